@@ -1,0 +1,18 @@
+"""The array type used in annotations, and two helpers that many modules need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+
+
+def grid_points(axes: list[Array]) -> Array:
+    """The tensor grid of these axes, with the coordinates along a last axis."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def length(vectors: Array) -> Array:
+    """Euclidean lengths along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))

@@ -1,0 +1,106 @@
+"""Direct solves with PETSc, and eigenvectors with SLEPc. Every outcome is checked."""
+
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx import parallel
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import NotConverged
+from fpdolfinx.fem.algebra import Owner, gather, through
+from fpdolfinx.fem.backend import PETSc, SLEPc
+
+PREFIX = "fpdolfinx_"
+
+
+class SolverFailure(NotConverged):
+    """PETSc or SLEPc gave no usable answer on this mesh."""
+
+
+def _configure(ksp: Any) -> None:
+    ksp.setOptionsPrefix(PREFIX)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    options = PETSc.Options(PREFIX)
+    for name, value in {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 60, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_20": 0}.items():
+        if not options.hasName(name):
+            options[name] = value
+    ksp.setFromOptions()
+
+
+def _failure(cause: object) -> SolverFailure:
+    return SolverFailure(f"the linear solver failed ({cause}). Try a larger --tol, or check the PETSc options.")
+
+
+class Solver(Owner):
+    """A factorised matrix."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        self._ksp = self.own(PETSc.KSP().create(parallel.communicator()))
+        self._ksp.setOperators(matrix)
+        self._vectors = [self.own(vector) for vector in matrix.createVecs()]
+        try:
+            _configure(self._ksp)
+            self._ksp.setUp()
+        except PETSc.Error as problem:
+            raise _failure(" ".join(str(problem).splitlines()[-3:])) from None
+
+    @property
+    def ksp(self) -> Any:
+        return self._ksp
+
+    def solve(self, vector: Array, *, transpose: bool = False) -> Array:
+        solution = through(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, vector)
+        if self._ksp.getConvergedReason() <= 0 or not np.isfinite(solution).all():
+            raise _failure(f"PETSc's reason is {self._ksp.getConvergedReason()}")
+        return solution
+
+    def solve_block(self, block: Any, solution: Any) -> None:
+        """Solve for all columns of a dense PETSc matrix at once."""
+        self._ksp.matSolve(block, solution)
+        if self._ksp.getConvergedReason() <= 0:
+            raise _failure(f"PETSc's reason is {self._ksp.getConvergedReason()}")
+
+
+class _Inverse:
+    """x -> A⁻¹ B x, as the shell matrix that SLEPc iterates on."""
+
+    def __init__(self, solver: Solver, matrix: Any, work: Any) -> None:
+        self.solver, self.matrix, self.work = solver, matrix, work
+
+    def mult(self, _shell: Any, x: Any, y: Any) -> None:
+        self.matrix.mult(x, self.work)
+        self.solver.ksp.solve(self.work, y)
+
+
+def dominant_modes(
+    solver: Solver, matrix: Any, start: Array, *, count: int, vectors: int, tol: float
+) -> tuple[Array, Array]:
+    """The largest eigenvalues of A⁻¹B, where `solver` inverts A, and the first's vector.
+
+    With A = K + εM and B = M this is shift-and-invert, on a factorisation that other solves share.
+    """
+    with Owner() as owner:
+        x, work = (owner.own(vector) for vector in matrix.createVecs())
+        context = _Inverse(solver, matrix, work)
+        shell = owner.own(PETSc.Mat().createPython(matrix.getSizes(), context, comm=matrix.comm))
+        shell.setUp()
+        eps = owner.own(SLEPc.EPS().create(matrix.comm))
+        eps.setOptionsPrefix(PREFIX)
+        eps.setOperators(shell)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(min(count, len(start) - 1), min(vectors, len(start)))
+        eps.setTolerances(tol, 60)
+        x.array[:] = start[slice(*x.getOwnershipRange())]
+        eps.setInitialSpace(x)
+        eps.setFromOptions()
+        try:
+            eps.solve()
+        except PETSc.Error as problem:
+            raise _failure(" ".join(str(problem).splitlines()[-3:])) from None
+        if solver.ksp.getConvergedReason() <= 0 or eps.getConverged() < 1:
+            raise _failure(f"PETSc's reason is {solver.ksp.getConvergedReason()}, and SLEPc's {eps.getConvergedReason()}")
+        eps.getEigenvector(0, x)
+        return np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())]), gather(x.array_r)

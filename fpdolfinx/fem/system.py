@@ -1,0 +1,150 @@
+"""The glued Fokker-Planck equation M dρ/dt = -K ρ, on one mesh at one degree."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fpdolfinx import parallel
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import BadInput
+from fpdolfinx.fem import forms
+from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply
+from fpdolfinx.fem.backend import PETSc
+from fpdolfinx.fem.borders import Coefficients, classify, pack
+from fpdolfinx.fem.glue import glue
+from fpdolfinx.fem.solvers import Solver
+from fpdolfinx.fem.space import Space
+from fpdolfinx.meshing.frame import Box
+from fpdolfinx.meshing.partition import Partition
+
+BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`soften` is the box whose cuts are softened; without one the discretisation is the paper's."""
+
+    partition: Partition
+    interface: str
+    soften: Box | None
+
+
+class System(Owner):
+    """K and M in PETSc. A vector of unknowns is a density ρ through G, or a test function through T."""
+
+    def __init__(
+        self, space: Space, equation: Equation, coefficients: Coefficients | None = None, clock: Array | None = None
+    ) -> None:
+        """`coefficients` replaces the model's own, and `clock` weights the mass matrix."""
+        super().__init__()
+        self.space, self.mesh, self.equation = space, space.mesh, equation
+        self.clock = np.ones(space.weights.shape) if clock is None else clock
+        coefficients = coefficients or space.mesh.coefficients
+        drift, self.diffusion, divergence = coefficients(space.points, space.mine)
+        self.b = drift - divergence
+        parallel.from_all(self._check_finite)
+        if equation.soften:
+            self._soften_cuts(equation.soften)
+        self.borders = classify(self.mesh, equation.partition, space.degree, coefficients, equation.interface)
+        self.glue = glue(space, self.borders, equation.partition)
+        self.size = len(self.glue.kept)
+        self._test = self.own(distribute(self.glue.T.T, self.glue.columns, space.rows))
+        self._trial = self.own(distribute(self.glue.G, space.rows, self.glue.columns))
+        with Owner() as parts:
+            balance = parts.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
+            if self.borders.sheared.any():
+                along = parts.own(self.over_borders(forms.along_curve, self.borders.sheared))
+                balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            outflow = parts.own(self.over_borders(forms.outflow, self.borders.open)) if self.borders.open.any() else None
+            if outflow is not None:
+                passed = (sparse.eye_array(space.size) - self.glue.onward).T
+                balance.axpy(1.0, parts.own(parts.own(distribute(passed, space.rows, space.rows)).matMult(outflow)))
+            self.exits = self._exits(balance, outflow)
+            self.K = self._glued(balance)
+
+    def _check_finite(self) -> None:
+        finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
+        if not finite.all():
+            cell, point = np.argwhere(~finite)[0]
+            dynamics = self.equation.partition.dynamics
+            raise BadInput(
+                f"the drift or noise of '{dynamics.laws[self.mesh.region[self.space.mine[cell]]].name}' is not finite at "
+                f"{dynamics.describe(self.mesh.frame.physical(self.space.xi[cell, point]))}. "
+                "Change it, or keep the state away with a [domain]."
+            )
+
+    def _soften_cuts(self, box: Box) -> None:
+        """Add diffusion across a cut where the flow runs into it, within the band next to it.
+
+        Without it probability would pile up on the cut in a layer that no mesh resolves, and feed
+        growing modes. Whatever lies in the band is counted as error.
+        """
+        bounds = box.scaled(self.mesh.frame)
+        for axis, upper in np.argwhere(box.cut):
+            band = BAND * np.ptp(bounds[axis])
+            nearness = np.maximum(1 - np.abs(self.space.xi[..., axis] - bounds[axis, upper]) / band, 0)
+            outward = np.maximum(self.b[..., axis] * (1 if upper else -1), 0)
+            self.diffusion[..., axis, axis] += band * nearness**2 * outward
+
+    def over_borders(self, form: Any, chosen: Array) -> Any:
+        borders = self.borders
+        return self.space.over_facets(form, borders.cell[chosen], borders.local[chosen], borders.coefficients[chosen])
+
+    def _glued(self, matrix: Any) -> Any:
+        return self.own(self._test.matMatMult(matrix, self._trial))
+
+    def _exits(self, balance: Any, outflow: Any) -> dict[int | str, tuple[Array, Array]]:
+        """For each way out, by side or "trap": the functional of ρ for its flux, and its share of each pinned copy."""
+        borders, on_border = self.borders, self.glue.on_border
+        ways: dict[int | str, Array] = {"trap": borders.trap} if borders.trap.any() else {}
+        leaves = (borders.pinned | borders.open) & ~borders.trap & (borders.twin == np.arange(len(borders.cell)))
+        ways |= {int(side): leaves & (borders.side == side) for side in np.unique(borders.side[leaves])}
+        marks = {way: np.isin(np.arange(self.space.size), on_border[chosen]) for way, chosen in ways.items()}
+        exits = {}
+        for way, mark in marks.items():
+            share = mark / np.maximum(sum(marks.values()), 1)
+            flux = -multiply(balance, share * self.glue.pinned, transpose=True)
+            if outflow is not None:
+                flux += multiply(outflow, share, transpose=True)
+            exits[way] = (self.glue.G.T @ flux, share * self.glue.pinned)
+        return exits
+
+    @cached_property
+    def M(self) -> Any:
+        with Owner() as parts:
+            return self._glued(parts.own(self.space.over_cells(forms.mass, scalar=self.clock)))
+
+    @cached_property
+    def mass(self) -> Array:
+        """The functional that gives a density's total probability."""
+        return self.functional(1.0)
+
+    def shifted(self, shift: float) -> Solver:
+        """K + shift M, factorised. The caller destroys it."""
+        matrix = self.K.copy()
+        matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        solver = Solver(matrix)
+        solver.own(matrix)
+        return solver
+
+    def density(self, unknowns: Array) -> Array:
+        """ρ at this rank's quadrature points."""
+        return self.space.sample(self.glue.G @ unknowns) * self.clock
+
+    def functional(self, values: Array | float) -> Array:
+        """The vector whose product with a density's unknowns is ∫ g ρ."""
+        return np.asarray(self.glue.G.T @ self.space.load(values * self.clock))
+
+    def source(self, values: Array) -> Array:
+        """∫ w g for each test function w."""
+        return np.asarray(self.glue.T.T @ self.space.load(values))
+
+    def pace(self, density: Array) -> float:
+        """The rate at which a density, given at quadrature points, moves by one unit of the frame."""
+        rate = length(self.b) + np.einsum("...ii->...", self.diffusion)
+        weight = self.space.weights * np.abs(density)
+        moved, held = add_up([np.vdot(weight, rate / self.clock), weight.sum()])
+        return float(moved / held)

@@ -1,0 +1,1 @@
+"""From switching curves, through Gmsh, to a conforming mesh in scaled coordinates."""

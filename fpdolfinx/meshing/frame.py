@@ -1,0 +1,36 @@
+"""The scaled coordinates that meshes and solves use, and the box that cuts off an open domain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    """x = centre + scale ξ."""
+
+    centre: Array
+    scale: Array
+
+    def scaled(self, x: Array) -> Array:
+        return (x - self.centre) / self.scale
+
+    def physical(self, xi: Array) -> Array:
+        return self.centre + self.scale * xi
+
+    @property
+    def volume(self) -> float:
+        return float(np.prod(self.scale))
+
+
+@dataclass(frozen=True)
+class Box:
+    """Physical bounds, as an array of [low, high] by coordinate, and which of those sides are cuts."""
+
+    bounds: Array
+    cut: Array
+
+    def scaled(self, frame: Frame) -> Array:
+        return frame.scaled(self.bounds.T).T

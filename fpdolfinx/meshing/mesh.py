@@ -1,0 +1,192 @@
+"""A simplex mesh as arrays: its topology, its geometry, and which cell holds a point."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.meshing.partition import Piece, scaled_coefficients
+
+ALL = slice(None)
+type Cells = Array | slice
+
+
+class Facets(NamedTuple):
+    """`corners` of each facet; and by cell and local facet, its `index` and the `twin` across it.
+
+    A twin is the other cell's position in the flattened table, or -1 on the boundary.
+    """
+
+    corners: Array
+    index: Array
+    twin: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Points are in the frame's coordinates, and each cell lists its corners in ascending order.
+
+    That order makes neighbours agree on the direction of every edge. If any cell is curved, `curved`
+    holds each cell's geometry nodes. `piece` is each cell's index in `pieces`.
+    """
+
+    frame: Frame
+    points: Array
+    cells: Array
+    piece: Array
+    pieces: tuple[Piece, ...] = ()
+    curved: Array | None = None
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def geometry_degree(self) -> int:
+        return 1 if self.curved is None else reference.GEOMETRY_DEGREE
+
+    @cached_property
+    def geometry(self) -> Array:
+        """Cells by geometry nodes by coordinates."""
+        return self.points[self.cells] if self.curved is None else self.curved
+
+    @cached_property
+    def region(self) -> Array:
+        return np.array([piece.region for piece in self.pieces])[self.piece]
+
+    @cached_property
+    def facets(self) -> Facets:
+        corners = self.cells[:, reference.FACET_CORNERS[self.dimension]].reshape(-1, self.dimension)
+        keys = corners[:, 0].astype(np.int64) * len(self.points) + corners[:, -1]
+        order = np.argsort(keys, kind="stable")
+        fresh = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])
+        index, twin = np.empty(len(keys), int), np.full(len(keys), -1)
+        index[order] = np.cumsum(fresh) - 1
+        second = np.flatnonzero(~fresh)
+        twin[order[second]], twin[order[second - 1]] = order[second - 1], order[second]
+        return Facets(corners[order[fresh]], index.reshape(self.cells.shape), twin.reshape(self.cells.shape))
+
+    @cached_property
+    def borders(self) -> tuple[Array, Array]:
+        """The cell and local facet of each side of each facet that bounds a piece."""
+        twin = self.facets.twin
+        cell, local = np.nonzero((twin < 0) | (self.piece[twin // twin.shape[1]] != self.piece[:, None]))
+        return cell, local
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The side of the regular simplex with each cell's volume."""
+        corners = self.points[self.cells]
+        volume = np.abs(determinant(corners[:, 1:] - corners[:, :1]))
+        return volume if self.dimension == 1 else np.sqrt(volume * 2 / np.sqrt(3))
+
+    def at(self, points: Array, cells: Cells = ALL) -> Array:
+        """The images of reference points: cells by points by coordinates."""
+        return reference.values(self.geometry_degree, points) @ self.geometry[cells]
+
+    def jacobian(self, points: Array, cells: Cells = ALL) -> Array:
+        """Cells by points by coordinates by directions. Straight cells have one for all points."""
+        slopes = reference.slopes(self.geometry_degree, points[:1] if self.curved is None else points)
+        nodes = self.geometry[cells]
+        return np.stack([slope @ (nodes - nodes[:, :1]) for slope in slopes], axis=-1)
+
+    def coefficients(self, points: Array, cells: Cells = ALL, law: int = 0) -> tuple[Array, Array, Array]:
+        """f, D and ∇·D at reference points of cells."""
+        xi, piece = self.at(points, cells), self.piece[cells]
+        drift, divergence = np.empty(xi.shape), np.empty(xi.shape)
+        diffusion = np.empty((*xi.shape, self.dimension))
+        for index in np.unique(piece):
+            here = piece == index
+            drift[here], diffusion[here], divergence[here] = scaled_coefficients(
+                self.pieces[index].laws[law], self.frame, xi[here]
+            )
+        return drift, diffusion, divergence
+
+    def normals(self, points: Array, cells: Array, local: Array) -> Array:
+        """Outward unit normals of one facet of each cell, carried to reference points."""
+        outward = np.array([[-1.0], [1.0]] if self.dimension == 1 else [[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
+        normal = np.einsum("cpri,cr->cpi", inverse(self.jacobian(points, cells)), outward[local])
+        return np.broadcast_to(normal / length(normal)[..., None], (len(cells), len(points), self.dimension))
+
+    def without(self, dropped: Array) -> "Mesh":
+        """The mesh less some cells, and less the points that no cell then uses."""
+        used, cells = np.unique(self.cells[~dropped], return_inverse=True)
+        curved = None if self.curved is None else self.curved[~dropped]
+        cells = cells.reshape(-1, self.dimension + 1)
+        return replace(self, points=self.points[used], cells=cells, piece=self.piece[~dropped], curved=curved)
+
+    @cached_property
+    def _tree(self) -> Any:
+        low, high = _planar(self.geometry.min(axis=1)), _planar(self.geometry.max(axis=1))
+        margin = (1e-7 if self.curved is None else 0.05) * (high - low).max(axis=1, keepdims=True) + 1e-12
+        return shapely.STRtree(shapely.box(*(low - margin).T, *(high + margin).T))
+
+    def locate(self, xi: Array) -> tuple[Array, Array]:
+        """The cell that holds each point, or -1, and the point's reference coordinates there."""
+        point, cell = self._tree.query(shapely.points(_planar(xi)))
+        corners = self.points[self.cells[cell]]
+        edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
+        local = np.einsum("nri,ni->nr", inverse(edges), xi[point] - corners[:, 0])
+        if self.curved is not None:
+            local = self._pull_back(xi[point], cell, local)
+        depth = np.nan_to_num(np.minimum(local.min(axis=1), 1 - local.sum(axis=1)), nan=-1.0)
+        order = np.flatnonzero(depth > -1e-6)
+        order = order[np.argsort(depth[order], kind="stable")]
+        found, where = np.full(len(xi), -1), np.zeros(xi.shape)
+        found[point[order]], where[point[order]] = cell[order], local[order]  # The deepest is written last.
+        return found, where
+
+    def _pull_back(self, xi: Array, cell: Array, local: Array) -> Array:
+        """Newton's method from the straight cell's answer, in those cells that are curved."""
+        straight = reference.values(1, reference.nodes(2, self.geometry_degree)) @ self.points[self.cells]
+        bent = np.flatnonzero((np.abs(self.geometry - straight).max(axis=(1, 2)) > 1e-11)[cell])
+        nodes, guess = self.geometry[cell[bent]], np.clip(local[bent], 0, 1)
+        step = np.zeros_like(guess)
+        with np.errstate(all="ignore"):
+            for _ in range(8 if len(bent) else 0):
+                miss = xi[bent] - np.einsum("nb,nbi->ni", reference.values(self.geometry_degree, guess), nodes)
+                jacobian = np.einsum("rnb,nbi->nir", reference.slopes(self.geometry_degree, guess), nodes)
+                step = np.einsum("nri,ni->nr", inverse(jacobian), miss)
+                guess = np.clip(guess + step, -0.3, 1.3)
+        local[bent] = np.where(length(step)[:, None] < 1e-6, guess, -1.0)
+        return local
+
+
+def _planar(points: Array) -> Array:
+    return points if points.shape[1] == 2 else np.column_stack([points, np.zeros(len(points))])
+
+
+def determinant(a: Array) -> Array:
+    return a[..., 0, 0] if a.shape[-1] == 1 else a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
+
+
+def inverse(a: Array) -> Array:
+    """Inverses of many 1-by-1 or 2-by-2 matrices, which LAPACK is slow at."""
+    if a.shape[-1] == 1:
+        return 1 / a
+    adjugate = np.stack([a[..., 1, 1], -a[..., 0, 1], -a[..., 1, 0], a[..., 0, 0]], axis=-1).reshape(a.shape)
+    return adjugate / determinant(a)[..., None, None]
+
+
+def number_nodes(mesh: Mesh, degree: int, group: Array | None = None) -> Array:
+    """Cells by Lagrange nodes. Cells share a node only if they are in the same `group`."""
+
+    def shared(entities: Array) -> Array:
+        if group is None:
+            return entities
+        keys = group[:, None].astype(np.int64) * (entities.max() + 1) + entities
+        return np.unique(keys, return_inverse=True)[1].reshape(entities.shape)
+
+    count = len(mesh.cells)
+    blocks = [shared(mesh.cells)]
+    if mesh.dimension == 2 and degree > 1:
+        along = shared(mesh.facets.index)[:, :, None] * (degree - 1) + np.arange(degree - 1)
+        blocks.append(blocks[0].max() + 1 + along.reshape(count, -1))
+    inner = len(reference.nodes(mesh.dimension, degree)) - sum(block.shape[1] for block in blocks)
+    blocks.append(blocks[-1].max() + 1 + np.arange(count * inner).reshape(count, inner))
+    return np.hstack(blocks)

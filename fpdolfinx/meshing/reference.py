@@ -1,0 +1,59 @@
+"""The reference interval and triangle: Lagrange bases and quadrature, from Basix."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.dependencies import needing
+
+with needing("DOLFINx"):
+    import basix
+
+GEOMETRY_DEGREE = 4
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle}
+FACET_CORNERS = {1: np.array([[0], [1]]), 2: np.array([[1, 2], [0, 2], [0, 1]])}
+
+
+@cache
+def element(dimension: int, degree: int) -> Any:
+    return basix.create_element(basix.ElementFamily.P, CELL_TYPES[dimension], degree, basix.LagrangeVariant.gll_warped)
+
+
+def nodes(dimension: int, degree: int) -> Array:
+    return np.asarray(element(dimension, degree).points)
+
+
+def values(degree: int, points: Array) -> Array:
+    """The basis at reference points: points by functions."""
+    return np.asarray(element(points.shape[1], degree).tabulate(0, np.ascontiguousarray(points))[0, :, :, 0])
+
+
+def slopes(degree: int, points: Array) -> Array:
+    """The basis's reference gradients: directions by points by functions."""
+    return np.asarray(element(points.shape[1], degree).tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0])
+
+
+@cache
+def quadrature(dimension: int, order: int) -> tuple[Array, Array]:
+    points, weights = basix.make_quadrature(CELL_TYPES[dimension], order)
+    return np.asarray(points), np.asarray(weights)
+
+
+@cache
+def facet_nodes(dimension: int, degree: int) -> Array:
+    """The nodes of each facet: its corners, then those between in order."""
+    return np.array(element(dimension, degree).entity_closure_dofs[dimension - 1])
+
+
+@cache
+def lattice(dimension: int, parts: int) -> tuple[Array, Array]:
+    """Points and cells that cut the reference cell into equal small ones."""
+    if dimension == 1:
+        return np.linspace(0, 1, parts + 1)[:, None], np.arange(parts)[:, None] + np.arange(2)
+    pairs = [(i, j) for j in range(parts + 1) for i in range(parts + 1 - j)]
+    at = {pair: index for index, pair in enumerate(pairs)}
+    upright = [(at[i, j], at[i + 1, j], at[i, j + 1]) for i, j in pairs if i + j < parts]
+    inverted = [(at[i + 1, j], at[i + 1, j + 1], at[i, j + 1]) for i, j in pairs if i + j < parts - 1]
+    return np.array(pairs) / parts, np.array(upright + inverted)

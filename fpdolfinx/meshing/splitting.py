@@ -1,0 +1,160 @@
+"""Splits cells: all alike for refinement studies, or into thin layers where the flow meets a border."""
+
+from itertools import pairwise
+from math import dist
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.mesh import Mesh
+
+_EDGES = {1: np.array([[0, 1]]), 2: reference.FACET_CORNERS[2]}
+
+
+def _children(mesh: Mesh, points: Array, cells: Array, parent: Array, corners: Array | None) -> Mesh:
+    """`corners` are the children's in the reference cell, by which they inherit a curved parent's shape."""
+    order = np.argsort(cells, axis=1)
+    curved = None
+    if mesh.curved is not None and corners is not None:
+        inside = reference.values(1, reference.nodes(2, mesh.geometry_degree)) @ np.take_along_axis(corners, order[..., None], 1)
+        basis = reference.values(mesh.geometry_degree, inside.reshape(-1, 2))
+        curved = basis.reshape(len(cells), inside.shape[1], -1) @ mesh.curved[parent]
+        points[np.take_along_axis(cells, order, 1)] = curved[:, :3]
+    return Mesh(mesh.frame, points, np.take_along_axis(cells, order, 1), mesh.piece[parent], mesh.pieces, curved)
+
+
+def _edges(mesh: Mesh) -> tuple[Array, Array]:
+    """The ends of each edge, and each cell's edges."""
+    if mesh.dimension == 1:
+        return mesh.cells, np.arange(len(mesh.cells))[:, None]
+    return mesh.facets.corners, mesh.facets.index
+
+
+def refine(mesh: Mesh, times: int = 1) -> Mesh:
+    """Halve every edge."""
+    template = np.array([[0, 2], [2, 1]] if mesh.dimension == 1 else [[0, 5, 4], [1, 5, 3], [2, 4, 3], [3, 4, 5]])
+    for _ in range(times):
+        ends, edge = _edges(mesh)
+        points = np.vstack([mesh.points, mesh.points[ends].mean(axis=1)])
+        cells = np.hstack([mesh.cells, len(mesh.points) + edge])[:, template].reshape(-1, mesh.dimension + 1)
+        parent = np.repeat(np.arange(len(mesh.cells)), len(template))
+        corners = None if mesh.curved is None else np.tile(reference.nodes(2, 2)[template], (len(mesh.cells), 1, 1))
+        mesh = _children(mesh, points, cells, parent, corners)
+    return mesh
+
+
+def _layer_widths(mesh: Mesh) -> tuple[Array, Array, Array, Array]:
+    """At each corner of each border facet: the vertex, its piece, the normal, and the layer's width.
+
+    Where the flow runs at a border with speed u against diffusion D, and something changes there,
+    the density has a layer of width D/u.
+    """
+    cell, local = mesh.borders
+    vertices = reference.nodes(mesh.dimension, 1)
+    at = (np.arange(len(cell))[:, None], reference.FACET_CORNERS[mesh.dimension][local])
+    normal = mesh.normals(vertices, cell, local)[at]
+    drift, diffusion, _ = mesh.coefficients(vertices, cell)
+    with np.errstate(all="ignore"):
+        speed = np.einsum("fci,fci->fc", drift[at], normal)
+        across = np.einsum("fci,fcij,fcj->fc", normal, diffusion[at], normal)
+        twin = mesh.facets.twin[cell, local]
+        other = np.searchsorted(cell * (mesh.dimension + 1) + local, np.maximum(twin, 0))
+        changes = (np.abs(speed + speed[other]) > 0.02 * speed) | (np.abs(across - across[other]) > 0.02 * across)
+        kinds = {piece.banks: index for index, piece in enumerate(mesh.pieces)}
+        bank = np.array([kinds[piece.banks] for piece in mesh.pieces])[mesh.piece[cell]]
+        changes |= ((twin < 0) | (bank != bank[other]))[:, None]
+        noisy = across > 1e-9 * np.einsum("fcii->fc", diffusion[at])
+        width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)
+    vertex = mesh.cells[cell][at]
+    return vertex.ravel(), np.repeat(mesh.piece[cell], vertex.shape[1]), normal.reshape(-1, mesh.dimension), width.ravel()
+
+
+def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array) -> dict[int, list[float]]:
+    """For each edge that leaves a border through a layer, the fractions at which to cut it."""
+    vertex, piece, normal, width = _layer_widths(mesh)
+    width = np.where(is_cut.repeat(mesh.dimension), np.inf, width)
+    ends, edge = _edges(mesh)
+    order = np.flatnonzero(width < np.inf)
+    order = order[np.argsort(-width[order])]
+    thinnest = dict(zip((vertex * len(mesh.pieces) + piece)[order].tolist(), order.tolist(), strict=True))
+    keys = ends[edge] * len(mesh.pieces) + mesh.piece[:, None, None]
+    cell, local, end = np.nonzero(np.isin(keys, list(thinnest)))
+    source = np.array([thinnest[key] for key in keys[cell, local, end].tolist()], dtype=int)
+    chosen = edge[cell, local]
+    reach = mesh.points[ends[chosen, 1 - end]] - mesh.points[ends[chosen, end]]
+    depth = -np.einsum("ni,ni->n", reach, normal[source])
+    leaves = depth > 0.25 * length(reach)
+    if mesh.dimension == 2:  # An edge that is itself a border leaves a layer only at a junction.
+        on_border = np.isin(chosen, mesh.facets.index[mesh.borders])
+        leaves = np.where(on_border, leaves, depth > 0.01 * length(reach))
+    starts = np.full((len(ends), 2), np.inf)
+    np.minimum.at(starts, (chosen[leaves], end[leaves]), (first * width[source] / np.where(leaves, depth, 1))[leaves])
+    cuts = {}
+    for index in np.flatnonzero(starts.min(axis=1) < 0.55).tolist():
+        limit = 0.4 if starts[index].max() < 0.55 else 0.55
+        near, far = (_ladder(max(start, 1e-7), growth, limit) for start in starts[index].tolist())
+        cuts[index] = near + [1 - fraction for fraction in reversed(far)]
+    return cuts
+
+
+def _ladder(start: float, growth: float, limit: float) -> list[float]:
+    """Depths of layers, each `growth` times as thick as the last, and faster once the layer has faded."""
+    depths, depth, thickness = [], start, start
+    while depth < limit:
+        depths.append(depth)
+        thickness *= growth ** min(len(depths), 2)
+        depth += thickness
+    return depths
+
+
+def _triangles(ring: list[tuple[int, tuple[float, ...], set[int]]]) -> list[tuple[int, int, int]]:
+    """Triangulate a triangle with points on its edges, always cutting the shortest diagonal.
+
+    Each entry is a point's index, its position, and the edges it lies on.
+    """
+    found = []
+    while len(ring) > 3:
+        best, shortest = 0, np.inf
+        for index, _ in enumerate(ring):
+            before, after = ring[index - 1], ring[(index + 1) % len(ring)]
+            if not before[2] & after[2] and (span := dist(before[1], after[1])) < shortest:
+                best, shortest = index, span
+        found.append((ring[best - 1][0], ring[best][0], ring[(best + 1) % len(ring)][0]))
+        del ring[best]
+    return [*found, (ring[0][0], ring[1][0], ring[2][0])]
+
+
+def add_layers(mesh: Mesh, first: float, growth: float, is_cut: Array) -> tuple[Mesh, Array]:
+    """The mesh with thin cells across each layer, and each new cell's parent.
+
+    The thinnest is `first` layer widths thick. `is_cut` marks the borders that only cut the domain off.
+    """
+    cuts = _cuts(mesh, first, growth, is_cut)
+    ends, edge = _edges(mesh)
+    added: dict[int, list[int]] = {}
+    points = mesh.points.tolist()
+    for index, fractions in cuts.items():
+        a, b = (points[end] for end in ends[index])
+        added[index] = list(range(len(points), len(points) + len(fractions)))
+        points += [[p + fraction * (q - p) for p, q in zip(a, b, strict=True)] for fraction in fractions]
+    split = np.isin(edge, list(cuts)).any(axis=1)
+    cells: list[tuple[int, ...]] = list(map(tuple, mesh.cells[~split].tolist()))
+    parents = np.flatnonzero(~split).tolist()
+    for cell in np.flatnonzero(split).tolist():
+        corner, along = mesh.cells[cell].tolist(), [added.get(index, []) for index in edge[cell].tolist()]
+        children: list[tuple[int, ...]]
+        if mesh.dimension == 1:
+            children = list(pairwise([corner[0], *along[0], corner[1]]))
+        else:
+            walk = [([corner[0]], {1, 2}), (along[2], {2}), ([corner[1]], {0, 2}), (along[0], {0})]
+            walk += [([corner[2]], {0, 1}), (along[1][::-1], {1})]
+            children = list(_triangles([(point, points[point], on) for run, on in walk for point in run]))
+        cells += children
+        parents += [cell] * len(children)
+    all_points, all_cells, parent = np.array(points), np.array(cells), np.array(parents)
+    corners = None
+    if mesh.curved is not None:
+        outer = mesh.points[mesh.cells[parent]]
+        corners = (all_points[all_cells] - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+    return _children(mesh, all_points, all_cells, parent, corners), parent

@@ -1,0 +1,1 @@
+"""Expressions, models and model files. Nothing here needs DOLFINx."""

@@ -1,0 +1,118 @@
+"""A model with its parameters worked in: what the solvers and the simulator read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+
+
+@dataclass(frozen=True)
+class Law:
+    """dX = drift dt + noise dW, for one region or one action."""
+
+    name: str
+    drift: tuple[Expr, ...]
+    noise: tuple[tuple[Expr, ...], ...]
+    where: Expr = ex.ONE
+    cost: Expr = ex.ZERO
+
+    @cached_property
+    def diffusion(self) -> tuple[tuple[Expr, ...], ...]:
+        """D = ΣΣᵀ/2."""
+
+        def entry(left: tuple[Expr, ...], right: tuple[Expr, ...]) -> Expr:
+            products = [ex.apply("*", a, b) for a, b in zip(left, right, strict=True)]
+            return ex.apply("*", ex.number(0.5), ex.total(products))
+
+        return tuple(tuple(entry(left, right) for right in self.noise) for left in self.noise)
+
+    @property
+    def noise_entries(self) -> list[Expr]:
+        return [entry for row in self.noise for entry in row]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [self.where, self.cost, *self.drift, *self.noise_entries]
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A finite side of the domain."""
+
+    name: str
+    axis: int
+    upper: bool
+    position: float
+    kind: str = "reflect"
+    to: tuple[Expr, ...] = ()
+
+    @property
+    def outward(self) -> float:
+        return 1.0 if self.upper else -1.0
+
+    def image(self, x: Array) -> Array:
+        """Where a reset sends these points of the wall."""
+        return np.stack([ex.evaluate(expr, x) for expr in self.to], axis=-1)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """`laws` are the regions in order, or the actions if `controlled`."""
+
+    state: tuple[str, ...]
+    laws: tuple[Law, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    walls: tuple[Wall, ...]
+    controlled: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return len(self.state)
+
+    @cached_property
+    def delayed(self) -> bool:
+        return any(n.op == "past" for law in self.laws for expr in law.expressions for n in ex.walk(expr))
+
+    @cached_property
+    def channels(self) -> int:
+        """The number of independent noises."""
+        return max(len(law.noise[0]) for law in self.laws)
+
+    def walls_of(self, *kinds: str) -> list[Wall]:
+        return [wall for wall in self.walls if wall.kind in kinds]
+
+    def describe(self, point: Array) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, point, strict=True))
+
+    def region_at(self, x: Array) -> Array:
+        """The index of the first region that holds at each point, or -1."""
+        region = np.full(x.shape[:-1], -1)
+        with np.errstate(all="ignore"):
+            for index in reversed(range(len(self.laws))):
+                region = np.where(ex.value_of(self.laws[index].where, x), index, region)
+        return region
+
+    def gap(self, point: Array) -> BadInput:
+        return BadInput(
+            f"no region covers the point {self.describe(point)}. "
+            "Add a region, or leave `where` out of the last one so that it takes the rest."
+        )
+
+    def coefficients(self, x: Array) -> tuple[Array, Array]:
+        """f and Σ at a list of points. The last region also serves where none holds."""
+        drift = np.empty(x.shape)
+        noise = np.zeros((*x.shape, self.channels))
+        with np.errstate(all="ignore"):
+            for law in reversed(self.laws):
+                here = True if law is self.laws[-1] else ex.value_of(law.where, x) > 0
+                for i, row in enumerate(law.noise):
+                    np.copyto(drift[:, i], ex.value_of(law.drift[i], x), where=here)
+                    for j in range(self.channels):
+                        np.copyto(noise[:, i, j], ex.value_of(row[j], x) if j < len(row) else 0.0, where=here)
+        return drift, noise

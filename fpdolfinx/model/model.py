@@ -1,0 +1,166 @@
+"""Models as users write them, checked when they are made."""
+
+import dataclasses
+import html
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.model.binding import bind
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.parser import canonical
+from fpdolfinx.model.scope import Formula, Scope, place
+
+type Noise = Sequence[Formula] | Sequence[Sequence[Formula]]
+
+
+@dataclass(frozen=True)
+class Region:
+    """dX = drift dt + noise dW wherever `where` holds and no earlier region does."""
+
+    name: str
+    drift: Sequence[Formula]
+    noise: Noise
+    where: str | None = None
+
+
+@dataclass(frozen=True)
+class Action:
+    """A choice of dynamics for `control`, and its cost per unit time."""
+
+    name: str
+    drift: Sequence[Formula]
+    noise: Noise
+    cost: Formula
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """What happens at a finite side such as "x = 1": `reflect`, `absorb`, or `reset` with `to`."""
+
+    name: str
+    at: str
+    kind: str
+    to: Sequence[Formula] | None = None
+
+
+TABLES: dict[str, tuple[str, type[Region | Action | Boundary]]] = {
+    "region": ("regions", Region),
+    "action": ("actions", Action),
+    "boundary": ("boundaries", Boundary),
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """The Itô equation dX = f(X) dt + Σ(X) dW, region by region. The fields are a model file's keys."""
+
+    state: Sequence[str]
+    regions: Sequence[Region] = ()
+    _: dataclasses.KW_ONLY
+    parameters: Mapping[str, Formula] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    domain: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
+    boundaries: Sequence[Boundary] = ()
+    actions: Sequence[Action] = ()
+    name: str = "model"
+    _dynamics: Dynamics = field(init=False, repr=False, compare=False)
+    _values: dict[str, float] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for key, (attribute, kind) in TABLES.items():
+            items = getattr(self, attribute)
+            if not isinstance(items, Sequence) or not all(isinstance(item, kind) for item in items):
+                raise BadInput(f"{key}: expected a list of {kind.__name__} objects.")
+        for entry in dataclasses.fields(self):
+            if entry.init:
+                object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
+        dynamics, scope = bind(self)
+        object.__setattr__(self, "_dynamics", dynamics)
+        object.__setattr__(self, "_values", scope.in_effect())
+
+    def with_parameters(self, /, **parameters: Formula) -> "Model":
+        """A copy with these parameters replaced. Those defined from them follow."""
+        spelling = {canonical(name): name for name in self.parameters}
+        changed = dict(self.parameters)
+        for name, formula in parameters.items():
+            if canonical(name) not in spelling:
+                raise BadInput(f"{self.name} has no parameter '{shorten(name)}'. {suggest(name, self.parameters)}")
+            changed[spelling[canonical(name)]] = formula
+        with place(self.name):
+            return dataclasses.replace(self, parameters=changed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_tables, (to_tables(self), self.name)
+
+    def _scope(self) -> Scope:
+        return Scope(self.state, self.parameters)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, *cells: object) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+        rows = [row("th", *(("action", "cost") if self.actions else ("region", "where")), "drift", "noise")]
+        rows += [row("td", r.name, r.where or "elsewhere", _plain(r.drift), _plain(r.noise)) for r in self.regions]
+        rows += [row("td", a.name, a.cost, _plain(a.drift), _plain(a.noise)) for a in self.actions]
+        rows += [row("td", b.name, b.at, b.kind, _plain(b.to) or "") for b in self.boundaries]
+        title = html.escape(f"{self.name}: {', '.join(self.state)}")
+        values = html.escape(", ".join(f"{name} = {value:.6g}" for name, value in self._values.items()))
+        return f"<table><caption>{title}</caption>{''.join(rows)}</table><p>{values}</p>"
+
+
+def _frozen(value: Any) -> Any:
+    """A copy that later changes to the caller's lists and dictionaries cannot reach."""
+    if isinstance(value, Region | Action | Boundary):
+        return type(value)(**{key: _frozen(item) for key, item in vars(value).items()})
+    if isinstance(value, Mapping):
+        return MappingProxyType({key: _frozen(item) for key, item in value.items()})
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return tuple(_frozen(item) for item in value) if isinstance(value, list | tuple) else value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Region | Action | Boundary):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def to_tables(model: Model) -> dict[str, Any]:
+    """The model as the tables of a model file, fit for strict JSON."""
+    tables = {key: getattr(model, key) for key in ("state", "parameters", "units", "domain")}
+    tables |= {key: getattr(model, attribute) for key, (attribute, _) in TABLES.items()}
+    return {key: _plain(value) for key, value in tables.items() if value}
+
+
+def from_tables(tables: Mapping[str, Any], name: str) -> Model:
+    """The model that the tables of a model file describe."""
+    _check_keys(tables, ["state"], ["parameters", "units", "domain", *TABLES])
+    arguments = {key: value for key, value in tables.items() if key not in TABLES}
+    for key, (attribute, kind) in TABLES.items():
+        entries = tables.get(key, [])
+        if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+            raise BadInput(f"{key}: start each one with [[{key}]], in double brackets.")
+        required = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
+        optional = [f.name for f in dataclasses.fields(kind) if f.name not in required]
+        for number, entry in enumerate(entries, 1):
+            with place(f"{key} '{shorten(entry['name'])}'" if "name" in entry else f"{key} {number}"):
+                _check_keys(entry, required, optional)
+        arguments[attribute] = [kind(**entry) for entry in entries]
+    return Model(**arguments, name=name)
+
+
+def _check_keys(table: Mapping[str, Any], required: list[str], optional: list[str]) -> None:
+    for key in table:
+        if key not in required + optional:
+            raise BadInput(f"unknown key '{shorten(key)}'. {suggest(key, required + optional)}")
+    for key in required:
+        if key not in table:
+            raise BadInput(f"the key '{key}' is missing. These are needed: {', '.join(required)}.")

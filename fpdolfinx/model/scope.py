@@ -1,0 +1,141 @@
+"""What a model's names mean, and the checks on an expression that uses them."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from numbers import Real
+
+from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.parser import KEYWORDS, NAME, canonical, parse
+
+MAX_EXPONENT = 1000
+type Formula = str | float
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put the place in front of any complaint about the input."""
+    try:
+        yield
+    except BadInput as problem:
+        raise BadInput(f"{where}: {problem}") from None
+
+
+def check_name(name: object) -> str:
+    """The canonical form of a name for a coordinate or a parameter."""
+    if not isinstance(name, str) or not re.fullmatch(NAME, name) or not re.fullmatch(NAME, canonical(name)):
+        raise BadInput(f"'{shorten(name)}' is not a name: use letters, digits and _, starting with a letter.")
+    if name == "t":
+        raise BadInput("'t' is kept for time; choose another name.")
+    if canonical(name) in (*KEYWORDS, *ex.FUNCTIONS, "pi"):
+        raise BadInput(f"'{name}' already has a meaning in expressions; choose another name.")
+    return canonical(name)
+
+
+def tree_of(formula: object) -> Expr:
+    if isinstance(formula, str):
+        return parse(formula)
+    if isinstance(formula, bool) or not isinstance(formula, Real):
+        raise BadInput(f"expected a number or an expression in quotes, not {shorten(repr(formula))}.")
+    if not abs(formula) <= 1.7e308:
+        raise BadInput("the number is not finite.")
+    return ex.number(float(formula))
+
+
+class Scope:
+    """The coordinates and the parameters' values. It remembers which parameters have been used."""
+
+    def __init__(self, state: Sequence[str], parameters: Mapping[str, Formula]) -> None:
+        self._meaning = {"pi": ex.number(math.pi), "\u03c0": ex.number(math.pi)}
+        self._spelling: dict[str, str] = {}
+        self._needs: dict[str, list[str]] = {}
+        self._used: set[str] = set()
+        with place("state"):
+            for index, name in enumerate(state):
+                self._meaning[self._declare(name)] = ex.coordinate(index)
+        trees = {}
+        for name, formula in parameters.items():
+            with place(f"parameter '{shorten(name)}'"):
+                trees[self._declare(name)] = tree_of(formula)
+        self._needs = {name: [n for n in ex.names(tree) if n in trees] for name, tree in trees.items()}
+        for name in self._in_order():
+            with place(f"parameter '{self._spelling[name]}'"):
+                self._meaning[name] = ex.number(self._constant(trees[name]))
+        self._used.clear()
+
+    def _declare(self, name: str) -> str:
+        key = check_name(name)
+        if key in self._spelling:
+            raise BadInput(f"the name '{name}' is used twice.")
+        self._spelling[key] = name
+        return key
+
+    def _in_order(self) -> list[str]:
+        try:
+            return list(TopologicalSorter(self._needs).static_order())
+        except CycleError as cycle:
+            circle = shorten(" -> ".join(reversed(cycle.args[1])), 200)
+            raise BadInput(f"parameters are defined in a circle: {circle}. Give one of them a number.") from None
+
+    def _bind(self, tree: Expr) -> Expr:
+        for name in ex.names(tree):
+            if name == "t":
+                raise BadInput("'t' is kept for time, and forcing in time is not supported.")
+            if name in ex.FUNCTIONS:
+                raise BadInput(f"'{name}' is a function: write {name}(...).")
+            if name not in self._meaning:
+                raise BadInput(f"unknown name '{shorten(name)}'. {suggest(name, [*self._spelling.values(), 'pi'])}")
+            self._used.add(name)
+        return self._checked(tree)
+
+    def _checked(self, tree: Expr) -> Expr:
+        if not tree.args:
+            return ex.substitute(tree, self._meaning)
+        op, args = tree.op, [self._checked(arg) for arg in tree.args]
+        if op == "/" and args[1] == ex.ZERO:
+            raise BadInput("there is a division by zero.")
+        if op == "^" and args[1].op == "number" and abs(args[1].value) > MAX_EXPONENT:
+            raise BadInput(f"the exponent {args[1].value:g} is past the limit of {MAX_EXPONENT}.")
+        if op == "past":
+            if args[0].op != "state" or args[1].op != "number":
+                raise BadInput("past(x, lag) takes a coordinate and a fixed lag.")
+            if args[1].value < 0:
+                raise BadInput(f"the lag of past is negative ({args[1].value:g}); it must be 0 or more.")
+        node = ex.apply(op, *args)
+        if node.op == "number" and not math.isfinite(node.value):
+            values = " and ".join(f"{arg.value:g}" for arg in args)
+            raise BadInput(f"'{op}' of {values} is not a finite real number.")
+        return node
+
+    def _constant(self, tree: Expr) -> float:
+        bound = self._bind(tree)
+        if bound.op != "number":
+            raise BadInput("this must be a constant, but it depends on the state.")
+        return float(bound.value)
+
+    def constant(self, formula: object) -> float:
+        return self._constant(tree_of(formula))
+
+    def expression(self, formula: object, *, delays: bool = False) -> Expr:
+        bound = self._bind(tree_of(formula))
+        if not delays and any(node.op == "past" for node in ex.walk(bound)):
+            raise BadInput("past(...) may stand only in a region's where, drift and noise.")
+        return bound
+
+    def condition(self, formula: object, *, delays: bool = False) -> Expr:
+        if not ex.is_condition(tree_of(formula)):
+            raise BadInput(f'"{shorten(formula)}" is not a condition; compare something, as in "x > 0".')
+        return self.expression(formula, delays=delays)
+
+    def in_effect(self) -> dict[str, float]:
+        """The values of the parameters that feed an expression bound so far."""
+        reached, waiting = set(), [name for name in self._used if name in self._needs]
+        while waiting:
+            if (name := waiting.pop()) not in reached:
+                reached.add(name)
+                waiting.extend(self._needs[name])
+        return {self._spelling[name]: self._meaning[name].value for name in self._needs if name in reached}
