@@ -1,6 +1,7 @@
 """MPI: who the ranks are, work that one rank does for all, and ending the job on an error."""
 
 import os
+import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,6 +49,11 @@ def size() -> int:
 
 def rank() -> int:
     return int(communicator().rank) if _launched() else 0
+
+
+def machines() -> int:
+    """How many computers the ranks run on."""
+    return len(set(from_all(platform.node)))
 
 
 def speaks() -> bool:

@@ -14,22 +14,25 @@ from fpdolfinx.fem import forms
 from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply
 from fpdolfinx.fem.backend import PETSc
 from fpdolfinx.fem.borders import Coefficients, classify, pack
+from fpdolfinx.fem.damping import add_damping
 from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.solvers import Solver
 from fpdolfinx.fem.space import Space
 from fpdolfinx.meshing.frame import Box
 from fpdolfinx.meshing.partition import Partition
+from fpdolfinx.model import expression as ex
 
 BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
 
 
 @dataclass(frozen=True)
 class Equation:
-    """`soften` is the box whose cuts are softened; without one the discretisation is the paper's."""
+    """`soften` is the box whose cuts are softened. With neither that nor damping the method is the paper's."""
 
     partition: Partition
     interface: str
     soften: Box | None
+    damped: bool = True
 
 
 class System(Owner):
@@ -54,16 +57,32 @@ class System(Owner):
         self._test = self.own(distribute(self.glue.T.T, self.glue.columns, space.rows))
         self._trial = self.own(distribute(self.glue.G, space.rows, self.glue.columns))
         with Owner() as parts:
-            balance = parts.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
-            if self.borders.sheared.any():
-                along = parts.own(self.over_borders(forms.along_curve, self.borders.sheared))
-                balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            outflow = parts.own(self.over_borders(forms.outflow, self.borders.open)) if self.borders.open.any() else None
-            if outflow is not None:
-                passed = (sparse.eye_array(space.size) - self.glue.onward).T
-                balance.axpy(1.0, parts.own(parts.own(distribute(passed, space.rows, space.rows)).matMult(outflow)))
+            balance, outflow = self.unglued(parts)
             self.exits = self._exits(balance, outflow)
             self.K = self._glued(balance)
+
+    def unglued(self, owner: Owner) -> tuple[Any, Any]:
+        """K on the copies, and its part for what flows out through open facets, if there are any."""
+        space, borders = self.space, self.borders
+        balance = owner.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
+        if self.equation.damped:
+            add_damping(balance, space, self.b, self.diffusion)
+        if borders.sheared.any():
+            along = owner.own(self.over_borders(forms.along_curve, borders.sheared))
+            balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if not borders.open.any():
+            return balance, None
+        outflow = owner.own(self.over_borders(forms.outflow, borders.open))
+        passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
+        balance.axpy(1.0, owner.own(passed.matMult(outflow)))
+        return balance, outflow
+
+    @cached_property
+    def conserves(self) -> bool:
+        """Whether every way out leads back in."""
+        partition = self.equation.partition
+        resets = [index for index, wall in enumerate(partition.dynamics.walls) if wall.kind == "reset"]
+        return all(way in resets for way in self.exits) and not (self.exits and partition.until != ex.ZERO)
 
     def _check_finite(self) -> None:
         finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
@@ -142,9 +161,21 @@ class System(Owner):
         """∫ w g for each test function w."""
         return np.asarray(self.glue.T.T @ self.space.load(values))
 
+    def test_function(self, unknowns: Array) -> Array:
+        """w at this rank's quadrature points."""
+        return self.space.sample(self.glue.T @ unknowns)
+
+    def with_moments(self, source: Array, *, transpose: bool = False) -> Array:
+        """M⁻¹ source: the density, or with `transpose` the test function, that has these integrals."""
+        with Solver(self.M) as solver:
+            return solver.solve(source, transpose=transpose)
+
     def pace(self, density: Array) -> float:
-        """The rate at which a density, given at quadrature points, moves by one unit of the frame."""
-        rate = length(self.b) + np.einsum("...ii->...", self.diffusion)
-        weight = self.space.weights * np.abs(density)
-        moved, held = add_up([np.vdot(weight, rate / self.clock), weight.sum()])
-        return float(moved / held)
+        """The rate at which a density, given at quadrature points, moves by one unit of the frame.
+
+        It is a geometric mean, so that a steep far tail does not set it.
+        """
+        rate = (length(self.b) + np.einsum("...ii->...", self.diffusion)) / self.clock
+        weight = self.space.weights * np.abs(density) * (rate > 0)
+        moved, held = add_up([np.vdot(weight, np.log(rate + 1e-300)), weight.sum()])
+        return float(np.exp(moved / held)) if held else 1.0

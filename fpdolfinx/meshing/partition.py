@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.meshing.curves import Level
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import resolve, switches, zero_levels
@@ -66,6 +67,11 @@ class Partition:
         found = [self._piece_at(x[index]) for index in first]
         pieces = {piece: index for index, piece in enumerate(sorted(dict.fromkeys(found), key=lambda p: p.region))}
         return np.array([pieces[piece] for piece in found])[group], tuple(pieces)
+
+    def nearest_level(self, frame: Frame, corners: Array) -> Array:
+        """For each facet, given its scaled corners, the index of the level that it follows most closely."""
+        distances = [Level(level, frame).distance(corners).sum(axis=1) for level in self.levels]
+        return np.asarray(np.argmin(distances or [np.zeros(len(corners))], axis=0))
 
     def _piece_at(self, point: Array) -> Piece:
         if ex.evaluate(self.until, point):

@@ -48,7 +48,8 @@ def _layer_widths(mesh: Mesh) -> tuple[Array, Array, Array, Array]:
     """At each corner of each border facet: the vertex, its piece, the normal, and the layer's width.
 
     Where the flow runs at a border with speed u against diffusion D, and something changes there,
-    the density has a layer of width D/u.
+    the density has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns
+    round within u³/(D s²) of it, s being the rate at which u changes along the wall.
     """
     cell, local = mesh.borders
     vertices = reference.nodes(mesh.dimension, 1)
@@ -66,7 +67,12 @@ def _layer_widths(mesh: Mesh) -> tuple[Array, Array, Array, Array]:
         changes |= ((twin < 0) | (bank != bank[other]))[:, None]
         noisy = across > 1e-9 * np.einsum("fcii->fc", diffusion[at])
         width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)
-    vertex = mesh.cells[cell][at]
+        vertex = mesh.cells[cell][at]
+        if mesh.dimension == 2:
+            change = np.abs(np.diff(speed, axis=1))
+            shear = change / length(np.diff(mesh.points[vertex], axis=1))
+            turn = 0.1 * (np.abs(speed) + 0.3 * change) ** 3 / (np.einsum("fcii->fc", diffusion[at]) * shear**2)
+            width = np.where((twin < 0)[:, None] & ~noisy & (turn > 0), turn, width)
     return vertex.ravel(), np.repeat(mesh.piece[cell], vertex.shape[1]), normal.reshape(-1, mesh.dimension), width.ravel()
 
 

@@ -55,6 +55,12 @@ class Wall:
     def outward(self) -> float:
         return 1.0 if self.upper else -1.0
 
+    def stuck(self, where: str) -> BadInput:
+        return BadInput(
+            f"the flow carries probability into the wall '{self.name}' near {where}, and no noise acts across it. "
+            'A reflecting wall is not a bounce: give it a [[boundary]] with kind = "reset", or move it away.'
+        )
+
     def image(self, x: Array) -> Array:
         """Where a reset sends these points of the wall."""
         return np.stack([ex.evaluate(expr, x) for expr in self.to], axis=-1)

@@ -1,0 +1,129 @@
+"""A Markov chain for a solved model, with its slow modes and its error against the finite elements."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+from fpdolfinx import parallel
+from fpdolfinx.analysis.adapt import Outcome
+from fpdolfinx.analysis.control import Controlled
+from fpdolfinx.analysis.moments import observe
+from fpdolfinx.analysis.policy import Policies
+from fpdolfinx.analysis.spectrum import autocorrelation
+from fpdolfinx.analysis.states import States, choose_states
+from fpdolfinx.analysis.stationary import Steady, steady_state
+from fpdolfinx.analysis.transitions import conditional_moments, expectations, transition_matrix
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import NotConverged
+from fpdolfinx.fem.space import Distributed, Space
+from fpdolfinx.fem.system import System
+from fpdolfinx.figures import Figure, Figures, difference
+from fpdolfinx.meshing.field import Field
+
+MODES = 6
+
+
+@dataclass(frozen=True)
+class Markov:
+    """With actions, `matrix` follows the best policy and `by_action` holds each action's own."""
+
+    x: Array
+    matrix: sparse.csr_array
+    by_action: list[sparse.csr_array]
+    arrays: dict[str, Array]
+    figures: Figures
+    error: float
+    worst: str
+
+
+def build_chain(outcome: Outcome, lag: float, most: int) -> Markov:
+    solution, equation = outcome.solution, outcome.equation
+    space, q = Space(Distributed(solution.mesh), solution.degree), solution.arrays.get("policy")
+    density = Field(solution.mesh, solution.degree, solution.arrays["density"])
+    policies = None if q is None else Policies(space)
+    with System(space, equation) if policies is None else Controlled(policies, equation, solution.arrays["policy"]) as system:
+        steady = steady_state(system)
+        rough = choose_states(density, 200, np.ones(space.mesh.dimension))
+        spread = np.einsum("pii->pi", conditional_moments(system, steady.pace, lag, rough.xi)[1])
+        states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)))
+        x, arrays, by_action = space.mesh.frame.physical(states.xi), {}, []
+        if q is None:
+            matrix = transition_matrix(system, steady.pace, states, lag)
+            kept = _recurrent(matrix)
+            x, matrix = x[kept], sparse.csr_array(matrix[kept][:, kept])
+            matrix = sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
+        else:
+            by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)  # type: ignore[assignment]
+            best = Field(solution.mesh, solution.degree, q).nearest(x).argmin(axis=0)
+            matrix = sparse.csr_array(sum(sparse.diags_array(1.0 * (best == a)) @ each for a, each in enumerate(by_action)))
+            arrays = {"cost": np.column_stack(costs), "action": best}
+        weights, values, modes = parallel.from_root(lambda: _modes(matrix))
+        timescales = -lag / np.log(np.clip(np.abs(values), 1e-300, 1 - 1e-16))
+        figures, exact = _compared(steady, matrix, x, weights, lag, timescales[0])
+    gap, worst = difference(solution.figures | exact, solution.figures | figures)
+    figures = {key: figure for key, figure in figures.items() if key[0] != "autocorrelation"}
+    figures["timescales",] = Figure(timescales)
+    arrays |= {"distribution": weights, "modes": modes}
+    return Markov(x, matrix, list(by_action), arrays, figures, gap + outcome.error, worst)
+
+
+def _one_action(steady: Steady, states: States, lag: float, action: int) -> tuple[sparse.csr_array, Array]:
+    """The chain under one action held for a lag, and the cost of that, by Gauss's rule in time."""
+    space, equation = steady.system.space, steady.system.equation
+    law = equation.partition.dynamics.laws[action]
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    with System(space, equation, partial(space.mesh.coefficients, law=action)) as system:
+        running = expectations(system, steady.pace, [observe(system, law.name, law.cost)], lag * (nodes + 1) / 2, states.xi)
+        return transition_matrix(system, steady.pace, states, lag), lag / 2 * weights @ running[0]
+
+
+def _recurrent(matrix: sparse.csr_array) -> Array:
+    """The states that the chain comes back to. Tools for Markov chains expect no others."""
+    _, part = connected_components(matrix, connection="strong")
+    rows, columns = matrix.nonzero()
+    return np.flatnonzero(~np.isin(part, part[rows[part[rows] != part[columns]]]))
+
+
+def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """The stationary distribution, and the next eigenvalues with their right eigenvectors."""
+    count = matrix.shape[0]
+    if count < 2:
+        raise NotConverged("the chain has shrunk to one state. Ask for more --states, or a longer --lag.")
+
+    def leading(operator: sparse.csr_array, wanted: int) -> tuple[Array, Array]:
+        try:
+            if count > 300:
+                start = np.random.default_rng(0).uniform(0.5, 1, count)
+                return eigs(operator, wanted, v0=start, ncv=60, tol=1e-12, maxiter=300)  # type: ignore[no-any-return]
+        except ArpackNoConvergence:
+            pass  # A short lag crowds the eigenvalues near 1.
+        return np.linalg.eig(operator.toarray())
+
+    values, vectors = leading(matrix.T, 2)
+    weights = np.abs(vectors[:, values.real.argmax()].real)
+    values, vectors = leading(matrix, MODES + 2)
+    order = np.lexsort((values.imag, -np.abs(values).round(12)))[1 : MODES + 1]
+    modes = np.where(values[order].imag > 0, vectors[:, order].imag, vectors[:, order].real)
+    return weights / weights.sum(), values[order], modes
+
+
+def _compared(steady: Steady, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float) -> tuple[Figures, Figures]:
+    """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
+    space, figures, exact = steady.system.space, {}, {}
+    steps = int(np.clip(4 * slowest / lag, 3, 2000))
+    checked = np.unique(np.geomspace(1, steps, 40).astype(int))
+    for axis, name in enumerate(steady.system.equation.partition.dynamics.state):
+        centred = x[:, axis] - weights @ x[:, axis]
+        variance, carried, own = weights @ centred**2 + 1e-300, centred, []
+        for _ in range(steps):
+            carried = matrix @ carried
+            own.append((weights * centred) @ carried / variance)
+        figures["mean", name], figures["std", name] = Figure(weights @ x[:, axis]), Figure(variance**0.5)
+        figures["autocorrelation", name] = Figure(np.array(own)[checked - 1])
+        g = space.xi[..., axis] - space.integral(space.xi[..., axis] * steady.density)
+        exact["autocorrelation", name] = Figure(autocorrelation(steady, g, lag * checked, 1e-5)[0])
+    return figures, exact

@@ -1,0 +1,113 @@
+"""Policy iteration: evaluate a policy by the backward equation, then act greedily against its value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fpdolfinx import progress
+from fpdolfinx.analysis.indicators import paired, tails
+from fpdolfinx.analysis.moments import Moments
+from fpdolfinx.analysis.policy import Policies
+from fpdolfinx.analysis.solution import Solution
+from fpdolfinx.analysis.stationary import describe, steady_state
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import BadInput
+from fpdolfinx.fem.glue import basis_at
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.system import Equation, System
+from fpdolfinx.figures import Figure
+from fpdolfinx.meshing.field import Field
+from fpdolfinx.model.expression import Expr
+
+MAX_STEPS = 25
+
+
+class Controlled(System):
+    """The equation under a policy, with each action's share of real time and the cost that it runs up."""
+
+    def __init__(self, policies: Policies, equation: Equation, q: Array) -> None:
+        space, actions = policies.space, policies.inside
+        slowed = policies.weights(q, space.points, space.mine) / actions.loudness
+        super().__init__(space, equation, partial(policies.coefficients, q), slowed.sum(axis=0))
+        self.shares = slowed / self.clock
+        self.cost = (self.shares * actions.cost).sum(axis=0)
+
+    def nodal(self, unknowns: Array) -> Array:
+        return np.asarray((self.glue.T @ unknowns)[self.space.copies])
+
+
+@dataclass
+class ControlProblem:
+    """Each solve starts from the policy of the one before, which is kept in `known`."""
+
+    expect: Mapping[str, Expr]
+    tol: float
+    discount: float | None = None
+    start: Array | None = None
+    known: Field | None = None
+    known_for: Equation | None = None
+
+    def _first_policy(self, policies: Policies, equation: Equation) -> Array:
+        """Without a policy for this box, look further and further ahead, which never leans on an unstable one."""
+        space, mesh = policies.space, policies.space.mesh
+        if not np.isfinite(policies.at_nodes.cost).all():
+            raise BadInput("an action's cost is not finite everywhere. Change it, or keep the state away with a [domain].")
+        if self.known is not None and self.known_for is not None and self.known_for.soften is equation.soften:
+            x = mesh.frame.physical(mesh.at(policies.nodes))
+            return self.known.nearest(x.reshape(-1, mesh.dimension)).reshape(-1, *x.shape[:2])
+        q, pace = policies.greedy(np.zeros(space.copies.shape), 0.0), 0.0
+        for share in (2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01):
+            with Controlled(policies, equation, q) as system:
+                pace = pace or system.pace(np.exp(-np.minimum(length(space.xi), 30)))
+                rate = max(share * pace, self.discount or 0)
+                value = system.nodal(system.own(system.shifted(rate)).solve(system.functional(system.cost), transpose=True))
+            q = policies.greedy(value, rate * value)
+        return q
+
+    def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
+        policies = Policies(space)
+        q, before, best = self._first_policy(policies, equation), np.inf, None
+        for step in range(MAX_STEPS):
+            progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
+            with Controlled(policies, equation, q) as system:
+                solution, better, density = self._evaluate(system, policies, indicators)
+                moved = policies.weights(better, space.points, space.mine) - policies.weights(q, space.points, space.mine)
+                cost, unit = solution.figures["cost",]
+                change = max(space.integral(np.abs(density) * np.abs(moved).max(axis=0)), abs(cost - before) / unit * (step > 0))
+            solution.arrays["policy"], before = q, cost
+            solution.error += change
+            best = solution if best is None or solution.error < best.error else best
+            if change < self.tol / 8:
+                break
+            q = better if step < 6 else (q + better) / 2  # Past the first steps, a switch may swing to and fro.
+        assert best is not None
+        self.known, self.known_for = Field(space.mesh, space.degree, best.arrays["policy"]), equation
+        return best
+
+    def _evaluate(self, system: Controlled, policies: Policies, indicators: bool) -> tuple[Solution, Array, Array]:
+        """A policy's figures, the policy that improves on it, and its density."""
+        space, steady = system.space, steady_state(system)
+        solution = describe(steady, Moments(system, self.expect, np.moveaxis(system.shares, 0, -1)), indicators=indicators)
+        running = system.functional(system.cost)
+        if self.discount and self.start is not None:
+            solver = system.own(system.shifted(self.discount))
+            probe = system.glue.T.T @ basis_at(space, space.mesh.frame.scaled(self.start[None])).toarray()[0]
+            value, visits = solver.solve(running, transpose=True), solver.solve(probe)
+            level = self.discount * system.nodal(value)
+        else:
+            value, visits = steady.adjoint(running), steady.unknowns
+            level = running @ visits
+        cost, stay = float(running @ visits), system.density(visits)
+        unit = max(abs(cost), 1e-3 * space.integral(np.abs(stay * system.cost)), 1e-300)
+        solution.figures["cost",] = Figure(cost, unit)
+        solution.tail = np.maximum(solution.tail, tails(system, stay * np.abs(system.cost) / unit))
+        if solution.indicators is not None:
+            blurred = (np.abs(steady.density) * (1 - (system.shares**2).sum(axis=0)) * space.weights).sum(axis=1)
+            solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])]))
+            solution.indicators += np.abs(space.distributed.everywhere(blurred)) * space.mesh.sizes
+        at_nodes = policies.weights(policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies)))
+        solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
+        solution.arrays["value"] = system.nodal(value)
+        return solution, policies.greedy(system.nodal(value), level), steady.density

@@ -1,0 +1,137 @@
+"""The paper's matrices, as a view of the glued equation."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from fpdolfinx import inputs, parallel
+from fpdolfinx.analysis.psi import require_stable
+from fpdolfinx.analysis.stationary import steady_state
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem import forms
+from fpdolfinx.fem.algebra import Owner, distribute, multiply
+from fpdolfinx.fem.backend import PETSc
+from fpdolfinx.fem.borders import pack
+from fpdolfinx.fem.solvers import Solver
+from fpdolfinx.fem.space import Distributed, Space
+from fpdolfinx.fem.system import Equation, System
+from fpdolfinx.machine import require_memory
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.mesh import Mesh, inverse
+from fpdolfinx.meshing.sides import INTERIOR
+from fpdolfinx.errors import Error
+
+
+class Psi(LinearOperator):  # type: ignore[misc]
+    """I - δt M⁻¹K, applied with `@` and never formed unless `toarray` is called."""
+
+    def __init__(self, mass_solver: Solver, stiffness: Any, dt: float) -> None:
+        super().__init__(float, stiffness.getSize())
+        self._solver, self._stiffness, self._dt = mass_solver, stiffness, dt
+
+    def _require_open(self) -> None:
+        if not self._stiffness:
+            raise Error("these matrices have been closed. Use Ψ inside their `with` block.")
+
+    def _matvec(self, vector: Array) -> Array:
+        self._require_open()
+        vector = np.ravel(vector)
+        if np.iscomplexobj(vector):
+            return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
+        return np.asarray(vector - self._dt * self._solver.solve(multiply(self._stiffness, vector)))
+
+    def _rmatvec(self, vector: Array) -> Array:
+        self._require_open()
+        vector = np.ravel(vector)
+        return np.asarray(vector - self._dt * multiply(self._stiffness, self._solver.solve(vector, transpose=True), transpose=True))
+
+    def toarray(self) -> Array:
+        size = self.shape[0]
+        what = f"Ψ as an array of {size:,} by {size:,}"
+        parallel.from_root(lambda: require_memory(8 * size**2 * parallel.size(), what, "Apply it with @, or use a coarser mesh."))
+        array = np.empty((size, size), order="F")
+        for column in range(size):
+            array[:, column] = self._matvec(np.eye(1, size, column)[0])
+        return array
+
+
+class Matrices:
+    """The paper's matrices as distributed PETSc matrices, in the model's own units.
+
+    M, K, Kd, Ks   By region, on that region's own nodes. `copies[region]` gives their places in the whole.
+    K_dagger       On all copies. Its null vector is the stationary density.
+    Z_elm, Z_cmb   Drop the copies on switching curves, and restore them.
+    points         The position of each unknown that Z_elm keeps.
+    weights        Their product with a density's values at `points` is its mass, which Ψ conserves.
+
+    Use it in a `with` block, or call `close`, on every rank.
+    """
+
+    def __init__(self, mesh: Mesh, equation: Equation, degree: int) -> None:
+        self._owner = owner = Owner()
+        space = Space(Distributed(mesh), degree)
+        self._system = system = owner.own(System(space, equation))
+        glue, volume, rows = system.glue, mesh.frame.volume, space.rows
+        region, points = np.empty(space.size, int), np.empty((space.size, mesh.dimension))
+        region[space.copies] = mesh.region[:, None]
+        points[space.copies] = mesh.frame.physical(mesh.at(reference.nodes(mesh.dimension, degree)))
+        self.points, self.weights = points[glue.kept], system.mass * volume
+        self.copies = {law.name: np.flatnonzero(region == i) for i, law in enumerate(equation.partition.dynamics.laws)}
+
+        mass = owner.own(space.over_cells(forms.mass, scalar=system.clock))
+        self.M = self._by_region(mass)
+        self.K = self._by_region(space.over_cells(forms.drift_diffusion, inside=pack(system.b, system.diffusion), scalar=_divergence(system)))
+        self.Kd = self._by_region(system.over_borders(forms.flux, system.borders.side != INTERIOR))
+        self.Ks = self._by_region(system.over_borders(forms.flux, system.borders.side == INTERIOR))
+
+        drop = sparse.eye_array(space.size, format="csr")[glue.kept]
+        self.Z_elm, self.Z_cmb = owner.own(distribute(drop, glue.columns, rows)), owner.own(distribute(glue.G, rows, glue.columns))
+        add_rows = owner.own(distribute(volume * drop.T @ glue.T.T, rows, rows))
+        ties = owner.own(distribute(volume * (sparse.eye_array(space.size) - glue.G @ drop), rows, rows))
+        self._balance = owner.own(add_rows.matMult(system.unglued(owner)[0]))
+        self.K_dagger, self._tied_mass = owner.own(self._balance.copy()), owner.own(add_rows.matMult(mass))
+        for matrix in (self.K_dagger, self._tied_mass):
+            matrix.axpy(1.0, ties)
+
+    def _by_region(self, matrix: Any) -> dict[str, Any]:
+        rows, blocks = self._owner.own(matrix).getOwnershipRange(), {}
+        for name, copies in self.copies.items():
+            mine = copies[(copies >= rows[0]) & (copies < rows[1])].astype(PETSc.IntType)
+            chosen = self._owner.own(PETSc.IS().createGeneral(mine, comm=parallel.communicator()))
+            blocks[name] = self._owner.own(matrix.createSubMatrix(chosen, chosen))
+            blocks[name].scale(self._system.mesh.frame.volume)
+        return blocks
+
+    def density(self) -> Array:
+        """The stationary density at `points`, on this mesh and with no check of its error."""
+        return steady_state(self._system).unknowns / self._system.mesh.frame.volume
+
+    def psi(self, dt: float) -> Psi:
+        """The redundancy-free Ψ = Z_elm Ψʳᵈⁿ Z_cmb. An unstable step is refused."""
+        dt, solver = inputs.positive("dt", dt), self._owner.own(Solver(self._system.M))
+        require_stable(self._system, solver, dt)
+        return Psi(solver, self._system.K, dt)
+
+    def psi_redundant(self, dt: float) -> Psi:
+        """Ψʳᵈⁿ, which acts on all copies and keeps them tied."""
+        return Psi(self._owner.own(Solver(self._tied_mass)), self._balance, self.psi(dt)._dt)
+
+    def close(self) -> None:
+        self._owner.destroy()
+
+    def __enter__(self) -> "Matrices":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._owner.__exit__(kind)
+
+
+def _divergence(system: System) -> Array:
+    """∇·b at the quadrature points, from b's interpolant in each cell."""
+    space, mesh, degree = system.space, system.mesh, system.space.degree + 2
+    nodes = reference.nodes(mesh.dimension, degree)
+    drift, _, divergence = mesh.coefficients(nodes, space.mine)
+    slopes = np.einsum("rpn,cni->cpri", reference.slopes(degree, space.points), np.nan_to_num(drift - divergence))
+    return np.asarray((slopes * inverse(mesh.jacobian(space.points, space.mine))).sum(axis=(-1, -2)))

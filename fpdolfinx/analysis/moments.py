@@ -1,0 +1,83 @@
+"""The statistics of a density: means, spreads, occupancies and expectations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fpdolfinx import parallel
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput, shorten
+from fpdolfinx.fem.algebra import add_up
+from fpdolfinx.fem.system import System
+from fpdolfinx.figures import Figure, Figures, Key
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+
+
+def observe(system: System, text: str, expr: Expr) -> Array:
+    """An expression at this rank's quadrature points."""
+    x = system.mesh.frame.physical(system.space.xi)
+    values = ex.evaluate(expr, x)
+
+    def check() -> None:
+        if not (finite := np.abs(values) < 1e150).all():
+            where = system.equation.partition.dynamics.describe(x[~finite][0])
+            raise BadInput(f"'{shorten(text)}' is not finite at {where}. Change it, so that it is wherever the density is.")
+
+    parallel.from_all(check)
+    return values
+
+
+class Moments:
+    """Measures densities on one system. `shares` replaces the regions as what occupancy is counted in."""
+
+    def __init__(self, system: System, expect: Mapping[str, Expr], shares: Array | None = None) -> None:
+        self.system = system
+        space, dynamics = system.space, system.equation.partition.dynamics
+        region = system.mesh.region[space.mine, None]
+        self.values: dict[Key, Array] = {("mean", name): space.xi[..., axis] for axis, name in enumerate(dynamics.state)}
+        for index, law in enumerate(dynamics.laws):
+            self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
+        self.values |= {("expect", text): observe(system, text, expr) for text, expr in expect.items()}
+        self._absolute = {key for key in self.values if key[0] == "occupancy"}
+        self._absolute |= {("expect", text) for text, expr in expect.items() if ex.is_condition(expr)}
+
+    def _moments(self, density: Array) -> tuple[float, Array, Array]:
+        weight = density * self.system.space.weights
+        mass, *sums = add_up([weight.sum(), *((weight * values).sum() for values in self.values.values())])
+        means = np.array(sums) / mass
+        squares = add_up([(weight * (v - mean) ** 2).sum() for v, mean in zip(self.values.values(), means, strict=True)])
+        return float(mass), means, np.sqrt(np.abs(squares / mass)) + 1e-9 * np.abs(means) + 1e-300
+
+    def frame(self, figures: Figures) -> Frame:
+        state = self.system.equation.partition.dynamics.state
+        return Frame(*(np.array([figures[kind, name].value for name in state]) for kind in ("mean", "std")))
+
+    def measure(self, density: Array) -> tuple[Figures, list[Array]]:
+        """The figures of a density given at quadrature points, and for each the function that it is sensitive to.
+
+        A small change δρ moves a figure by ∫ g δρ, in the unit of its error.
+        """
+        mass, means, spreads = self._moments(density)
+        frame, figures, sensitivities = self.system.mesh.frame, {}, []
+        for axis, (key, values) in enumerate(self.values.items()):
+            unit = 1.0 if key in self._absolute else spreads[axis]
+            sensitivities.append((values - means[axis]) / unit)
+            if key[0] == "mean":
+                std = spreads[axis] * frame.scale[axis]
+                figures[key] = Figure(frame.centre[axis] + means[axis] * frame.scale[axis], std)
+                figures["std", key[1]] = Figure(std, std)
+                sensitivities.append((sensitivities[-1] ** 2 - 1) / 2)
+            else:
+                figures[key] = Figure(np.clip(means[axis], 0, 1) if key in self._absolute else means[axis], unit)
+        figures["mass",] = Figure(mass)
+        return figures, sensitivities
+
+
+def reach(sensitivities: list[Array]) -> Array:
+    """At each point, the most that probability there moves any figure."""
+    total = np.ones(())
+    for each in sensitivities:
+        total = np.maximum(total, np.abs(each))
+    return total

@@ -1,0 +1,78 @@
+"""First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.analysis.indicators import paired, tails
+from fpdolfinx.analysis.propagation import Propagator
+from fpdolfinx.analysis.solution import Solution
+from fpdolfinx.analysis.stationary import trap_complaint
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.fem.algebra import multiply
+from fpdolfinx.fem.glue import basis_at
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.system import Equation, System
+from fpdolfinx.figures import Figure, Figures
+from fpdolfinx.meshing.sides import UNTIL
+from fpdolfinx.model import expression as ex
+
+SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
+
+
+@dataclass
+class PassageProblem:
+    """Times that are not given are chosen at the first solve, to span the survival curve."""
+
+    start: Array
+    times: Array | None
+    tol: float
+
+    def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
+        with System(space, equation) as system:
+            return self._solve(system, indicators)
+
+    def _solve(self, system: System, indicators: bool) -> Solution:
+        space, partition, T = system.space, system.equation.partition, system.glue.T
+        ways = {index: wall.name for index, wall in enumerate(partition.dynamics.walls) if wall.kind == "absorb"}
+        ways |= {UNTIL: "until"} if partition.until != ex.ZERO else {}
+        if system.conserves:
+            raise NoDensity("the mean time is infinite: no path can reach the end. Check --until, and the absorbing sides.")
+        at_start = basis_at(space, space.mesh.frame.scaled(self.start[None])).toarray()[0]
+        probe = T.T @ at_start
+        solver = system.own(system.shifted(SHIFT * system.pace(np.exp(-np.minimum(length(space.xi), 30)))))
+        first = solver.solve(system.mass, transpose=True)
+        second = solver.solve(2 * multiply(system.M, first, transpose=True), transpose=True)
+        mean, variance = abs(probe @ first), abs(probe @ second - (probe @ first) ** 2)
+        figures: Figures = {("mean_time",): Figure(mean, mean), ("std_time",): Figure(variance**0.5, variance**0.5)}
+        adjoints, total = [first / mean, second / (2 * variance)], 0.0
+        for way, name in ways.items():
+            flux, share = system.exits.get(way, (np.zeros(system.size), np.zeros(space.size)))
+            adjoints.append(solver.solve(flux, transpose=True))
+            total += (chance := probe @ adjoints[-1] + at_start @ share)
+            figures["probability", name] = Figure(np.clip(chance, 0, 1))
+
+        visits = solver.solve(probe)  # The time that paths from the start spend at each place.
+        stay, remaining = system.density(visits), system.test_function(first)
+        pace = system.pace(stay)
+        if self.times is None:
+            self.times = np.linspace(0, float(f"{mean + 4 * variance**0.5:.1e}"), 41)
+        with Propagator(system, pace, self.tol / 30, transpose=True) as propagator:
+            states = propagator.at(system.with_moments(system.mass, transpose=True), self.times)
+        survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
+        figures["survival",] = Figure(np.minimum.accumulate(np.clip(survival, 0, 1)))
+
+        typical = space.integral(stay * remaining) / mean
+        weight = 1 + length(space.xi) ** 2 + pace * np.abs(remaining - typical)
+        solution = Solution(figures, space.mesh, space.degree, system.size, tails(system, stay * weight / mean))
+        solution.error = max(state.error for state in states) + (0 if system.glue.onward.nnz else abs(1 - total))
+        solution.arrays = {"time": (T @ first)[space.copies], "visits": (system.glue.G @ visits)[space.copies]}
+        if "trap" in system.exits:
+            solution.loss, solution.complaint = abs(system.exits["trap"][0] @ visits), trap_complaint(system, stay)
+        if indicators:
+            moving = [state for state in states if state.time]
+            adjoints += [s.vector * np.exp(s.decay) * min(1 / (s.time * pace), 10) for s in moving[:2] + moving[2::10]]
+            later = solver.solve(multiply(system.M, visits))
+            solution.indicators = paired(system, [(visits, adjoints), (later, [first / variance])])
+        return solution

@@ -1,0 +1,117 @@
+"""The recipe for a mesh, and how to revise it from a solution."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpdolfinx.arrays import Array, grid_points, length
+from fpdolfinx.meshing.frame import Box, Frame
+from fpdolfinx.meshing.generate import generate
+from fpdolfinx.meshing.layout import Layout, lay_out
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.partition import Partition
+from fpdolfinx.meshing.sides import CUT, sides_of
+from fpdolfinx.meshing.sizes import Sizes
+from fpdolfinx.meshing.splitting import add_layers
+from fpdolfinx.scouting.terrain import Terrain, boxed
+
+SMALLEST = 2e-7  # In spreads. Gmsh and Qhull lose their footing below this.
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Cell sizes are wanted at scaled points. The thinnest cell in a layer is `layer` widths thick."""
+
+    layout: Layout
+    points: Array
+    sizes: Array
+    layer: float = 2.0
+
+    @property
+    def box(self) -> Box:
+        return self.layout.box
+
+    @cached_property
+    def base(self) -> Mesh:
+        """The mesh before its layers are cut."""
+        bounds = self.box.scaled(self.layout.frame)
+        return generate(self.layout, Sizes.graded(self.points, np.maximum(self.sizes, SMALLEST), bounds))
+
+    @cached_property
+    def _layered(self) -> tuple[Mesh, Array]:
+        return add_layers(self.base, self.layer, 1 + self.layer / 2, sides_of(self.base, self.layout.partition) == CUT)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._layered[0]
+
+    def scaled_by(self, factor: float) -> "Plan":
+        return replace(self, sizes=self.sizes * factor, layer=min(self.layer * max(factor, 1), 2.0))
+
+    def refined(self, indicators: Array, reduction: float, order: float) -> "Plan":
+        """Share the error equally among cells, so that its total falls by `reduction`."""
+        base, dimension = self.base, self.base.dimension
+        error = np.bincount(self._layered[1], indicators, len(base.cells))
+        error = error / (error.sum() + 1e-300) + 1e-300
+        low, high = -700.0, 0.0
+        for _ in range(20):
+            level = (low + high) / 2
+            ratio = np.clip((np.exp(level) / error) ** (1 / (order + dimension)), 1 / 3, 1.25)
+            low, high = (low, level) if (error * ratio**order).sum() > reduction else (level, high)
+        # A junction may be singular, and then only a much smaller cell helps.
+        junctions = self.layout.junctions
+        touches = (length(base.points[:, None] - junctions) < 1e-12)[base.cells].any(axis=1)
+        at_junctions = np.where(touches, (base.sizes * np.minimum(ratio, np.maximum(ratio**4, 0.02)))[:, None], np.inf).min(axis=0)
+        points = np.vstack([base.points[base.cells].mean(axis=1), junctions])
+        sizes = np.concatenate([base.sizes * ratio, at_junctions])
+        layered = error[np.bincount(self._layered[1]) > 1].sum()
+        return Plan(self.layout, points, sizes, max(self.layer * (0.8 if layered > 0.7 and reduction < 0.1 else 1), 0.5))
+
+    def widened(self, growth: Array) -> "Plan":
+        """Move each side away from the centre by a factor, with cells that grow on the way."""
+        layout = self.layout
+        bounds, frame = layout.box.bounds, layout.frame
+        span = np.maximum(np.abs(bounds - frame.centre[:, None]), 0.3 * np.ptp(bounds, axis=1, keepdims=True))
+        box = boxed(layout.partition.dynamics, bounds + (growth - 1) * span * [-1, 1])
+        points, sizes = _filled(self.points, self.sizes, box.scaled(frame), beyond=layout.box.scaled(frame))
+        return Plan(lay_out(layout.partition, frame, box), points, sizes, self.layer)
+
+    def reframed(self, frame: Frame) -> "Plan":
+        stretch = np.exp(np.log(self.layout.frame.scale / frame.scale).mean())
+        points = frame.scaled(self.layout.frame.physical(self.points))
+        return Plan(lay_out(self.layout.partition, frame, self.box), points, self.sizes * stretch, self.layer)
+
+
+def _filled(points: Array, sizes: Array, bounds: Array, beyond: Array | None = None) -> tuple[Array, Array]:
+    """Add points over a box, or over its part `beyond` a smaller one, with sizes that grow gently outward."""
+    axes = [np.sinh(np.linspace(*np.arcsinh(ends / 3), 17 if len(bounds) == 2 else 101)) * 3 for ends in bounds]
+    grid = grid_points(axes).reshape(-1, len(bounds))
+    if beyond is not None:
+        grid = grid[((grid < beyond[:, 0]) | (grid > beyond[:, 1])).any(axis=1)]
+    known = np.isfinite(sizes)
+    distance, nearest = KDTree(points[known]).query(grid, k=[1, 2, 3])
+    far = (np.append(sizes[known], np.inf)[nearest] + 0.4 * distance).min(axis=1, initial=np.inf)
+    return np.vstack([points, grid]), np.concatenate([sizes, far])
+
+
+def first_plan(partition: Partition, terrain: Terrain, size: float) -> Plan:
+    """Cells of `size` spreads where a cloud is dense, and larger toward its rim."""
+    points, sizes = [], []
+    for cloud in map(terrain.frame.scaled, terrain.clouds):
+        some = cloud[: max(12, 120 // len(terrain.clouds))]
+        neighbours = cloud[KDTree(cloud).query(some, k=max(24, len(cloud) // 24))[1]]
+        spread = neighbours - neighbours.mean(axis=1, keepdims=True)
+        thinnest = np.sqrt(np.abs(np.linalg.eigvalsh(np.swapaxes(spread, 1, 2) @ spread)[:, 0]) / spread.shape[1])
+        share = spread.shape[1] / len(cloud)
+        thinnest /= 0.7 * share ** (1 / cloud.shape[1])  # What it is at the middle of a unit Gaussian.
+        thinnest = np.clip(thinnest, 0.7 * np.median(thinnest), 1.5 * np.median(thinnest))
+        points.append(some)
+        sizes.append(size * np.maximum(thinnest, 0.015 * cloud.std(axis=0).max() if cloud.shape[1] == 2 else 0))
+    layout = lay_out(partition, terrain.frame, terrain.box)
+    at, wanted = np.vstack(points), np.concatenate(sizes)
+    distance, nearest = KDTree(at).query(layout.junctions)
+    near = distance < 2 * wanted[nearest]
+    at, wanted = np.vstack([at, layout.junctions[near]]), np.concatenate([wanted, 0.25 * wanted[nearest[near]]])
+    return Plan(layout, *_filled(at, wanted, terrain.box.scaled(terrain.frame)))

@@ -1,0 +1,157 @@
+"""exp(-t M⁻¹K) applied to a vector, by shift-and-invert Krylov spaces over segments of time.
+
+Each segment goes as far as its space is accurate, so steps grow without limit as the density settles.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem.algebra import Owner, gather, multiply
+from fpdolfinx.fem.solvers import Solver, SolverFailure
+from fpdolfinx.fem.system import System
+
+VECTORS = 48
+CHECK_EVERY = 8
+
+
+class State(NamedTuple):
+    """The vector at a time is exp(`decay`) times `vector`. `error` has built up since the start."""
+
+    time: float
+    vector: Array
+    decay: float
+    error: float
+
+
+class Basis:
+    """Vectors that are orthonormal in a diagonal inner product."""
+
+    def __init__(self, system: System, most: int) -> None:
+        diagonal = system.M.getDiagonal()
+        self.weights = np.abs(gather(diagonal.array_r))
+        diagonal.destroy()
+        self._rows, self.count = np.empty((most, system.size)), 0
+
+    @property
+    def vectors(self) -> Array:
+        return self._rows[: self.count]
+
+    def norm(self, vector: Array) -> float:
+        return float(np.sqrt(vector @ (self.weights * vector)))
+
+    def add(self, vector: Array) -> Array:
+        """Take in a vector, and give its coordinates. The last is 0 if it adds nothing."""
+        found, size = np.zeros(self.count + 1), self.norm(vector)
+        for _ in range(2):
+            shares = self.vectors @ (self.weights * vector)
+            vector = vector - shares @ self.vectors
+            found[:-1] += shares
+        if (rest := self.norm(vector)) > 1e-13 * size:
+            self._rows[self.count], found[-1] = vector / rest, rest
+            self.count += 1
+        return found
+
+
+def without_mass(system: System, vector: Array) -> Array:
+    """Remove the trace of mass that rounding leaves in a vector that should have none."""
+    return np.asarray(vector - (system.mass @ vector) / system.mass.sum())
+
+
+class Propagator(Owner):
+    """Carries densities forward in time, or with `transpose` test functions backward.
+
+    Where mass is conserved it works on the change of the density, which has none, so mass holds to rounding.
+    """
+
+    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False) -> None:
+        super().__init__()
+        self.system, self.pace, self.tol, self.transpose = system, pace, max(tol, 1e-11), transpose
+        self._increments = system.conserves and not transpose
+        self._basis = Basis(system, VECTORS + 1)
+        self._solvers: dict[float, Solver] = {}
+
+    def _solver(self, shift: float) -> Solver:
+        if shift not in self._solvers:
+            if len(self._solvers) > 1:
+                self._solvers.pop(max(self._solvers, key=lambda other: abs(np.log(other / shift)))).destroy()
+            self._solvers[shift] = self.system.shifted(shift)
+        return self._solvers[shift]
+
+    def destroy(self) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
+
+    def at(self, vector: Array, times: Array) -> list[State]:
+        """The states at these times, in their order."""
+        found = {state.time: state for state in self.along(vector, np.unique(times)) if state.time in times}
+        return [found[time] for time in times]
+
+    def along(self, vector: Array, times: Array) -> Iterator[State]:
+        """The states at increasing times, from the start, and at others between that come for free."""
+        state = State(0.0, vector, 0.0, 0.0)
+        yield state
+        span = min(times[-1], 3 / self.pace)
+        for _ in range(100_000):
+            if state.time >= times[-1]:
+                return
+            span = min(span, times[-1] - state.time)
+            ladder = state.time + span * 2 ** np.arange(-4, 5, 0.5)
+            stops = np.union1d(times[times > state.time], ladder[ladder < times[-1]])
+            reached = self._segment(state, stops, np.isin(stops, times), span)
+            yield from reached
+            span = max(1.5 * (reached[-1].time - state.time), span / 2) if reached else span / 6
+            state = reached[-1] if reached else state
+            if state.time + 1e-3 * span == state.time or span * self.pace < 1e-14:
+                break
+        raise SolverFailure("time stepping does not converge on this mesh. Try a wider start, or a larger --tol.")
+
+    def _segment(self, state: State, stops: Array, needed: Array, span: float) -> list[State]:
+        system, basis = self.system, self._basis
+        shift = self.pace * 4.0 ** max(np.round(np.log(8 / (span * self.pace)) / np.log(4)), -12)
+        solver = self._solver(shift)
+
+        def inverse(matrix: object, vector: Array) -> Array:
+            found = solver.solve(multiply(matrix, vector, transpose=self.transpose), transpose=self.transpose)
+            return without_mass(system, found) if self._increments else found
+
+        basis.count, size = 0, basis.norm(state.vector)
+        first = basis.add(inverse(system.K, state.vector) if self._increments else state.vector)[0]
+        if first <= 1e-14 * size:
+            return [state._replace(time=time) for time in stops[needed]]
+        hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
+        earlier = np.zeros(len(stops))
+        for count in range(1, VECTORS + 1):
+            hessenberg[: count + 1, count - 1] = basis.add(inverse(system.M, basis.vectors[-1]))
+            whole = basis.count == count
+            if count % CHECK_EVERY and not whole:
+                continue
+            now, decay = self._small(hessenberg[:count, :count], shift, stops - state.time)
+            with np.errstate(all="ignore"):
+                change = now - np.pad(before, [(0, 0), (0, count - before.shape[1])]) * np.exp(earlier - decay)[:, None]
+                sizes = size / first if self._increments else np.linalg.norm(now, axis=1)
+                errors = np.nan_to_num(np.linalg.norm(change, axis=1) / sizes, nan=1) * (not whole)
+            good = (errors <= self.tol) & (whole or count > CHECK_EVERY)
+            before, earlier = now, decay
+            if whole or good[needed].all():
+                break
+        good &= ~np.logical_or.accumulate(needed & ~good)
+        origin = state.vector if self._increments else 0
+        return [
+            State(stops[i], origin + first * now[i] @ basis.vectors[:count], state.decay + decay[i], state.error + errors[i])
+            for i in np.flatnonzero(good)
+        ]
+
+    def _small(self, hessenberg: Array, shift: float, times: Array) -> tuple[Array, Array]:
+        """The coordinates at each time, and the logarithm of a factor that has been taken out of them."""
+        values, modes = np.linalg.eig(hessenberg)
+        rates = 1 / (values + 1e-300) - shift
+        rates = np.abs(rates.real) + 1j * rates.imag  # No true mode grows.
+        shares = np.linalg.solve(modes, np.eye(len(values))[0])
+        slowest = 0.0 if self._increments else rates.real.min()
+        with np.errstate(all="ignore"):
+            exponents = -times[:, None] * (rates - slowest)
+            weights = np.expm1(exponents) / (1 - shift * values) if self._increments else np.exp(exponents)
+        return np.nan_to_num((weights * shares) @ modes.T).real, -slowest * times

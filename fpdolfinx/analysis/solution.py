@@ -1,0 +1,42 @@
+"""What one solve, on one mesh at one degree, hands to the refinement loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import Error
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.system import Equation
+from fpdolfinx.figures import Figures
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.meshing.mesh import Mesh
+
+
+@dataclass
+class Solution:
+    """Figures, and what is known about their error.
+
+    tail        The error that each side of the box may cause, by coordinate and side.
+    indicators  Each cell's share of the error of the degree below, if it was asked for.
+    error       Any error that neither the mesh nor the box causes.
+    loss        The share of probability that collects where no density can hold it, and `complaint` why.
+    frame       The density's own centre and spread.
+    arrays      Whatever else the result keeps. A field has its values by cell and node.
+    """
+
+    figures: Figures
+    mesh: Mesh
+    degree: int
+    dofs: int
+    tail: Array
+    indicators: Array | None = None
+    error: float = 0.0
+    loss: float = 0.0
+    complaint: Error | None = None
+    frame: Frame | None = None
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+
+type Problem = Callable[[Space, Equation, bool], Solution]
+"""Solves on a space. The flag asks for indicators too."""

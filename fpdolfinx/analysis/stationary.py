@@ -1,0 +1,142 @@
+"""The stationary density: the null vector of K, and the evidence that it is the only one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fpdolfinx.analysis.indicators import paired, tails
+from fpdolfinx.analysis.moments import Moments, reach
+from fpdolfinx.analysis.solution import Solution
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import Error, NoDensity
+from fpdolfinx.fem.algebra import add_up, multiply
+from fpdolfinx.fem.solvers import Solver, SolverFailure, dominant_modes
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.system import Equation, System
+from fpdolfinx.figures import Figure
+from fpdolfinx.meshing.sides import INTERIOR
+from fpdolfinx.model.expression import Expr
+
+SHIFT = 1e-11  # Keeps K from being singular, in units of the pace. Slower modes cannot be told from the first.
+
+
+@dataclass(frozen=True)
+class Steady:
+    """A stationary density of mass 1: its unknowns, and its values at quadrature points.
+
+    `solver` inverts K, `pace` is the rate at which the state moves, and `slowest` roughly the rate at
+    which the density is approached.
+    """
+
+    system: System
+    solver: Solver
+    unknowns: Array
+    density: Array
+    pace: float
+    slowest: float
+    doubt: float
+
+    def adjoint(self, functional: Array) -> Array:
+        """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
+        z = self.solver.solve(functional - (functional @ self.unknowns) * self.system.mass, transpose=True)
+        return np.asarray(z - z @ self.system.source(self.density))
+
+
+def steady_state(system: System) -> Steady:
+    xi = system.space.xi
+    shift = SHIFT * system.pace(np.exp(-np.minimum(length(xi), 30)))
+    solver = system.own(system.shifted(shift))
+    values, unknowns = dominant_modes(solver, system.M, np.ones(system.size), count=1, vectors=3, tol=1e-11)
+    mass = system.mass @ unknowns
+    if abs(values[0].imag) > 1e-6 * abs(values[0]) or not abs(mass) > 1e-9 * np.abs(system.mass) @ np.abs(unknowns):
+        raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
+    unknowns = unknowns / mass
+    density = system.density(unknowns)
+
+    # Two steps of inverse iteration from a disturbance of mass 0 find the next slowest rate.
+    centred = xi - add_up((system.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
+    disturbance = np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))
+    load, sizes = system.source(density * (disturbance - system.space.integral(density * disturbance))), []
+    for _ in range(2):
+        mode = solver.solve(load)
+        mode -= (system.mass @ mode) * unknowns
+        load = multiply(system.M, mode)
+        sizes.append(np.abs(load).sum())
+    slowest = sizes[0] / (sizes[1] + 1e-300)
+    negative = system.space.integral(np.maximum(-density, 0))
+    doubt = max(negative if negative > 0.02 else 0.0, 1.0 if slowest < 5 * shift else 0.0)
+    if slowest < 5 * shift:
+        _require_connected(system, density)
+    return Steady(system, solver, unknowns, density, system.pace(density), slowest, doubt)
+
+
+def _require_connected(system: System, density: Array) -> None:
+    """Refuse probability in parts of the domain that exchange none."""
+    mesh, borders = system.mesh, system.borders
+    twin = mesh.facets.twin.copy()
+    crossed = borders.tied & (borders.conductance.max(axis=1) > 0) | borders.open | borders.open[borders.twin]
+    twin[borders.cell[~crossed], borders.local[~crossed]] = -1
+    cell, local = np.nonzero(twin >= 0)
+    links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
+    count, part = connected_components(links, directed=False)
+    held = add_up(np.bincount(part[system.space.mine], (density * system.space.weights).sum(axis=1), count))
+    if (np.abs(held) > 1e-6).sum() > 1 and not system.glue.onward.nnz:
+        raise NoDensity(
+            "the model has many densities: no path crosses a curve where the noise vanishes, so each side keeps its own. "
+            "Choose one side under [domain], or add noise there."
+        )
+
+
+def trap_complaint(system: System, density: Array) -> Error:
+    """Why probability that reaches a trap has no density, for the trap that holds most."""
+    borders, mesh, dynamics = system.borders, system.mesh, system.equation.partition.dynamics
+    held = system.space.distributed.everywhere(np.abs(density).mean(axis=1))
+    worst = np.flatnonzero(borders.trap)[held[borders.cell[borders.trap]].argmax()]
+    facet = mesh.facets.index[borders.cell[worst], borders.local[worst]]
+    where = dynamics.describe(mesh.frame.physical(mesh.points[mesh.facets.corners[facet]].mean(axis=0).round(12)))
+    if borders.side[worst] == INTERIOR:
+        return NoDensity(
+            f"probability collapses onto a switching curve, near {where}: the flow leads there, and no noise carries it off. "
+            "Add noise across the curve on both sides, or use `simulate`."
+        )
+    return dynamics.walls[borders.side[worst]].stuck(where)
+
+
+def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
+    """The figures of a stationary density, and the sources of their error."""
+    system, density = steady.system, steady.density
+    space, walls = system.space, system.equation.partition.dynamics.walls
+    figures, sensitivities = moments.measure(density)
+    fluxes = []
+    for index, wall in enumerate(walls):
+        if wall.kind == "reset":
+            flux = system.exits[index][0] if index in system.exits else np.zeros(system.size)
+            rate = float(flux @ steady.unknowns)
+            unit = max(abs(rate), 1e-13 * steady.pace)
+            figures["rate", wall.name] = Figure(max(rate, 0.0), unit)
+            fluxes.append(flux / unit)
+    nodal = (system.glue.G @ steady.unknowns)[space.copies]
+    figures["min_density",] = Figure(nodal.min() / nodal.max(), np.inf)
+    solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
+    solution.frame, solution.error = moments.frame(figures), steady.doubt
+    solution.arrays = {"density": nodal, "pace": steady.pace, "slowest": steady.slowest}
+    if "trap" in system.exits:
+        solution.loss = abs(system.exits["trap"][0] @ steady.unknowns) / min(steady.slowest, steady.pace)
+        solution.complaint = trap_complaint(system, density)
+    if indicators:
+        functionals = [*(system.functional(each) for each in sensitivities), *fluxes]
+        solution.indicators = paired(system, [(steady.unknowns, map(steady.adjoint, functionals))])
+    return solution
+
+
+@dataclass(frozen=True)
+class StationaryProblem:
+    expect: Mapping[str, Expr]
+
+    def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
+        with System(space, equation) as system:
+            moments = Moments(system, self.expect)
+            return describe(steady_state(system), moments, indicators=indicators)

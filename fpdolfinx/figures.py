@@ -1,0 +1,49 @@
+"""Reported figures, each with the unit that its error is measured in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+
+
+class Figure(NamedTuple):
+    """A number or a list. An infinite unit leaves it outside the error."""
+
+    value: Any
+    unit: Any = 1.0
+
+
+type Key = tuple[str, ...]
+type Figures = dict[Key, Figure]
+
+
+def label(key: Key) -> str:
+    return f"`{key[0]}`" + (f" of {key[1]}" if len(key) > 1 else "")
+
+
+def difference(figures: Figures, others: Figures) -> tuple[float, str]:
+    """The largest difference on the scale of `error`, and the figure that has it."""
+    largest, name = 0.0, ""
+    for key, (value, unit) in figures.items():
+        with np.errstate(all="ignore"):
+            gap = np.abs(np.subtract(value, others[key].value))
+            gap = np.where((gap == 0) | np.isinf(unit), 0, gap / unit)
+        if (found := float(np.nan_to_num(gap, nan=1e9, posinf=1e9).max(initial=0))) > largest:
+            largest, name = found, label(key)
+    return largest, name
+
+
+def stacked(series: list[Figures]) -> Figures:
+    """One set of figures with a list in place of each number."""
+    return {key: Figure(*(np.array(part) for part in zip(*(each[key] for each in series), strict=True))) for key in series[0]}
+
+
+def nested(values: dict[Key, Any], *groups: str) -> dict[str, Any]:
+    """Plain numbers and lists in the shape of the JSON object. `groups` are there even if empty."""
+    tree: dict[str, Any] = {group: {} for group in groups}
+    for key, value in values.items():
+        plain: Array = np.asarray(value.value if isinstance(value, Figure) else value)
+        branch = tree.setdefault(key[0], {}) if len(key) > 1 else tree
+        branch[key[-1]] = plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, None).tolist()  # type: ignore[call-overload]
+    return tree

@@ -1,0 +1,104 @@
+"""A piecewise polynomial on a mesh, as plain arrays: its values at points, and its integrals along lines."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.meshing.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """`values` are by cell and node, after any leading axes."""
+
+    mesh: Mesh
+    degree: int
+    values: Array
+
+    def _in(self, cell: Array, local: Array) -> Array:
+        return np.asarray(np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local)))
+
+    def __call__(self, x: Array, outside: float = 0.0) -> Array:
+        found = np.full((*self.values.shape[:-2], len(x)), outside)
+        for part in (slice(start, start + 100_000) for start in range(0, len(x), 100_000)):
+            cell, local = self.mesh.locate(self.mesh.frame.scaled(x[part]))
+            found[..., part] = np.where(cell >= 0, self._in(cell, local), outside)
+        return found
+
+    def nearest(self, x: Array) -> Array:
+        """Values at points, those off the mesh taking a value from the nearest cell."""
+        found = self(x, np.nan)
+        if (off := np.isnan(found).reshape(-1, len(x)).any(axis=0)).any():
+            from scipy.spatial import KDTree
+
+            cell = KDTree(self.mesh.points[self.mesh.cells].mean(axis=1)).query(self.mesh.frame.scaled(x[off]))[1]
+            found[..., off] = self.values[..., cell, :].mean(axis=-1)
+        return found
+
+    @property
+    def bounds(self) -> Array:
+        return self.mesh.frame.physical(np.array([self.mesh.points.min(axis=0), self.mesh.points.max(axis=0)])).T
+
+    def sampled(self, most: int = 60_000) -> tuple[Array, Array, Array]:
+        """Points, cells and values of a finer linear mesh, with up to about `most` cells."""
+        mesh = self.mesh
+        parts = int(np.clip((most / len(mesh.cells)) ** (1 / mesh.dimension), 1, self.degree * (3 if mesh.dimension == 1 else 1)))
+        points, cells = reference.lattice(mesh.dimension, parts)
+        cells = (len(points) * np.arange(len(mesh.cells))[:, None, None] + cells).reshape(-1, mesh.dimension + 1)
+        values = self.values @ reference.values(self.degree, points).T
+        return mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension), cells, values.reshape(*values.shape[:-2], -1)
+
+    def marginal(self, axis: int, count: int = 2001) -> tuple[Array, Array]:
+        """Positions along a coordinate, closest where the mesh is, and the integral across the other."""
+        mesh = self.mesh
+        knots = np.sort(mesh.points[:, axis])
+        even = np.linspace(knots[0], knots[-1], 4 * count)
+        share = np.interp(even, knots, np.linspace(0, 1, len(knots))) * 2 + np.linspace(0, 1, len(even))
+        at = np.interp(np.linspace(share[0], share[-1], count), share, even)
+        if mesh.dimension == 1:  # Both sides of every vertex, since the density may jump there.
+            along = np.linspace(1e-9, 1 - 1e-9, max(3, 2 * count // len(mesh.cells)))[:, None]
+            at, values = mesh.at(along).ravel(), (self.values @ reference.values(self.degree, along).T).ravel()
+            return mesh.frame.physical(np.sort(at)), values[np.argsort(at)]
+        at[[0, -1]] += 1e-9 * np.array([1, -1]) * (at[-1] - at[0])
+        totals = self._across(axis, at) * mesh.frame.scale[1 - axis]
+        return mesh.frame.centre[axis] + mesh.frame.scale[axis] * at, totals
+
+    def _across(self, axis: int, at: Array) -> Array:
+        """Gauss's rule on each line's passage through each cell. Curved cells are cut into small straight ones."""
+        points, small = reference.lattice(2, 1 if self.mesh.curved is None else 6)
+        corners = self.mesh.at(points)[:, small].reshape(-1, 3, 2)
+        order = np.argsort(corners[..., axis], axis=1)[..., None]
+        along = np.take_along_axis(corners[..., axis], order[..., 0], axis=1)
+        carried = np.concatenate([corners[..., 1 - axis, None], np.tile(points[small], (len(self.mesh.cells), 1, 1))], axis=2)
+        carried = np.take_along_axis(carried, order, axis=1)
+        first, last = np.searchsorted(at, along[:, 0]), np.searchsorted(at, along[:, 2])
+        counts, totals = last - first, np.zeros(len(at))
+        nodes, weights = reference.quadrature(1, self.degree)
+        for block in np.array_split(np.arange(len(counts)), 1 + counts.sum() // 50_000):
+            triangle = np.repeat(block, counts[block])
+            line = first[triangle] + np.arange(len(triangle)) - np.repeat(np.cumsum(counts[block]) - counts[block], counts[block])
+            side = (at[line] >= along[triangle, 1]) * 1
+            ends = []
+            for a, b in ((0, 2), (side, side + 1)):
+                share = (at[line] - along[triangle, a]) / (along[triangle, b] - along[triangle, a])
+                ends.append(carried[triangle, a] + share[:, None] * (carried[triangle, b] - carried[triangle, a]))
+            for node, weight in zip(nodes[:, 0], weights, strict=True):
+                values = self._in(triangle // len(small), (ends[0] + node * (ends[1] - ends[0]))[:, 1:])
+                totals += np.bincount(line, weight * values * np.abs(ends[1] - ends[0])[:, 0], len(at))
+        return totals
+
+
+def mesh_arrays(mesh: Mesh, degree: int) -> dict[str, Any]:
+    """What a result keeps of its mesh."""
+    arrays = {"centre": mesh.frame.centre, "scale": mesh.frame.scale, "points": mesh.points, "cells": mesh.cells}
+    arrays |= {"piece": mesh.piece, "region": mesh.region, "degree": np.array(degree)}
+    return arrays if mesh.curved is None else arrays | {"curved": mesh.curved}
+
+
+def mesh_from(arrays: dict[str, Any]) -> Mesh:
+    frame = Frame(arrays["centre"], arrays["scale"])
+    return Mesh(frame, arrays["points"], arrays["cells"], arrays["piece"], curved=arrays.get("curved"))

@@ -1,0 +1,33 @@
+"""The paper's grid: equal triangles on its box, each given to the region that holds its centre."""
+
+import numpy as np
+
+from fpdolfinx.arrays import grid_points
+from fpdolfinx.errors import BadInput
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.partition import BEYOND, Partition
+
+HALF_WIDTHS = np.array([0.1, 0.02])
+CELLS = (400, 200)
+
+
+def require_plane(partition: Partition) -> None:
+    dynamics = partition.dynamics
+    if dynamics.dimension != 2 or any(abs(wall.position) < HALF_WIDTHS[wall.axis] for wall in dynamics.walls):
+        raise BadInput(
+            "--paper-grid is the box of ±0.1 by ±0.02, so it needs a two-dimensional model whose domain holds that. "
+            "Leave it out."
+        )
+
+
+def paper_grid(partition: Partition) -> Mesh:
+    require_plane(partition)
+    frame = Frame(np.zeros(2), HALF_WIDTHS / [10, 5])
+    points = grid_points([np.linspace(-1, 1, count + 1) for count in CELLS]).reshape(-1, 2) * [10, 5]
+    index = np.arange(len(points)).reshape(CELLS[0] + 1, -1)
+    here, up, right, across = (corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]))
+    cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
+    piece, pieces = partition.classify(frame.physical(points[cells].mean(axis=1)))
+    mesh = Mesh(frame, points, cells, piece, pieces)
+    return mesh.without(mesh.region == BEYOND)

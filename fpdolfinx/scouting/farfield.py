@@ -1,0 +1,102 @@
+"""What the flow does far from the density, where paths almost never go but may never return from."""
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.model.dynamics import Dynamics
+
+CONFINE = "Add a force that brings them back, or a wall under [domain]; `evolve` and `passage` work without one."
+SPREADS = f"the density spreads for ever: paths wander or drift off without bound. {CONFINE}"
+LEAKS = f"probability leaks away: the model is unstable, and paths leave for good. {CONFINE}"
+
+
+def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
+    """Scaled points at these distances in every direction, as far as the walls allow."""
+    angles = np.arange(16) * np.pi / 8 + 0.013
+    directions = np.array([[-1.0], [1.0]]) if dynamics.dimension == 1 else np.column_stack([np.cos(angles), np.sin(angles)])
+    low, high = frame.scaled(np.array([dynamics.low, dynamics.high]))
+    return np.asarray(np.clip(radii[:, None, None] * directions, low + 1e-3, high - 1e-3))
+
+
+def _flow(dynamics: Dynamics, frame: Frame, xi: Array) -> tuple[Array, Array]:
+    """The drift, and the trace of D, in scaled coordinates."""
+    drift, noise = dynamics.coefficients(frame.physical(xi.reshape(-1, xi.shape[-1])))
+    loudness = ((noise / frame.scale[:, None]) ** 2).sum(axis=(1, 2)) / 2
+    return (drift / frame.scale).reshape(xi.shape), loudness.reshape(xi.shape[:-1])
+
+
+def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float) -> tuple[Array, Array]:
+    """Follow the flow without noise. Gives the ends, and each path's reach in each quarter of the way."""
+    low, high = frame.scaled(np.array([dynamics.low, dynamics.high]))
+    drift = _flow(dynamics, frame, xi)[0]
+    dt = tol * length(xi) / (length(drift) + 1e-100)
+    reach = np.zeros((4, len(xi)))
+    for step in range(steps):
+        later = _flow(dynamics, frame, np.clip(xi + dt[:, None] * drift, low, high))[0]
+        excess = np.nan_to_num(dt * length(later - drift) / (2 * tol * (length(xi) + 1)), nan=np.inf)
+        moved = xi + dt[:, None] * (drift + later) / 2
+        for wall in dynamics.walls_of("reset"):
+            past = wall.outward * (frame.physical(moved)[:, wall.axis] - wall.position) > 0
+            moved[past] = frame.scaled(wall.image(frame.physical(np.clip(moved[past], low, high))))
+        xi = np.where(((excess < 1.5) & (length(moved) < 1e100))[:, None], np.clip(moved, low, high), xi)
+        drift = _flow(dynamics, frame, xi)[0]
+        dt = np.minimum(dt * np.clip(0.9 / np.sqrt(excess + 1e-9), 0.2, 1.4), 1e150)
+        reach[4 * step // steps] = np.maximum(reach[4 * step // steps], length(xi))
+    return xi, reach
+
+
+def _leaving(dynamics: Dynamics, frame: Frame, ends: Array, reach: Array, factor: float) -> Array:
+    """Which paths kept growing, where noise is too weak to change their fate."""
+    drift, loudness = _flow(dynamics, frame, ends)
+    return np.asarray((reach[1:] > factor * reach[:-1]).all(axis=0) & ~(loudness > 0.01 * length(drift) * length(ends)))
+
+
+def is_unstable(dynamics: Dynamics, frame: Frame) -> bool:
+    """A long and careful look, for a swarm that was still growing when its steps ran out."""
+    with np.errstate(all="ignore"):
+        starts = _shells(dynamics, frame, np.array([1e6]))[0]
+        starts = starts[length(starts) > 1e5]
+        return bool(len(starts) and _leaving(dynamics, frame, *_follow(dynamics, frame, starts, 8000, 3e-3), 1.03).any())
+
+
+def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
+    """Points past `radius` where the flow comes to rest. Raises NoDensity if paths can leave for good."""
+    none = np.empty((0, dynamics.dimension))
+    with np.errstate(all="ignore"):
+        shells = _shells(dynamics, frame, radius * np.geomspace(0.5, 1e4, 14 if dynamics.dimension == 2 else 100))
+        drift, loudness = _flow(dynamics, frame, shells)
+        size = length(shells)
+        pull = length(drift) * size
+        flat = (pull[-3:] < 0.5 * loudness[-3:]).all(axis=0) & (loudness[-1] < 2 * loudness[-3])
+        if (flat & (size[-1] > 1e3 * radius)).any():
+            raise NoDensity(SPREADS)
+        usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + 1e-300)
+        inward = np.einsum("...i,...i->...", drift, shells) < 0
+        shape = drift / size[..., None]
+        unlike = usable & (length(shape - shape[-1]) > 0.3 * np.median(length(shape[-1])))
+        if inward[usable].all() or (unlike[:3].mean() < 0.2 and unlike[3:].mean() < 0.03):  # The box will tell.
+            return none
+        ends, reach = _follow(dynamics, frame, shells[usable], 320, 3e-2)
+        if (leaving := _leaving(dynamics, frame, ends, reach, 30.0)).any():
+            start = shells[usable][leaving]
+            where = dynamics.describe(frame.physical(start[length(start).argmin()]))
+            raise NoDensity(f"probability leaks away: paths that reach {where} leave for good, however rare. {CONFINE}")
+        ends = ends[(length(ends) > radius) & _at_rest(dynamics, frame, ends)]
+    if len(np.unique(np.log(length(ends)).round())) > 6:  # Wells at every distance, as for an angle.
+        raise NoDensity(SPREADS)
+    return frame.physical(ends)
+
+
+def _at_rest(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
+    """Which points have a zero of the flow close by that is not a saddle, by the flow's winding round them."""
+    angles = np.linspace(0, 2 * np.pi, 33) + 0.013
+    ring = np.column_stack([np.cos(angles), np.sin(angles)]) if dynamics.dimension == 2 else np.array([[-1.0], [1.0]])
+    radii = length(xi)[:, None] * np.geomspace(0.2, 2e-4, 7)
+    drift = _flow(dynamics, frame, xi[:, None, None] + radii[..., None, None] * ring)[0]
+    if dynamics.dimension == 1:
+        return np.asarray(((drift[..., 0, 0] > 0) & (drift[..., 1, 0] < 0)).any(axis=1))
+    drift = drift / np.abs(drift).max(axis=2, keepdims=True)
+    turns = np.diff(np.unwrap(np.arctan2(drift[..., 1], drift[..., 0])))
+    return np.asarray(((turns.sum(axis=-1) > 6) & (np.abs(turns).max(axis=-1) < 2.9)).any(axis=1))
