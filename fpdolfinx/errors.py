@@ -11,6 +11,10 @@ class Error(Exception):
     status = "failed"
     exit_code = 1
 
+    def __init__(self, message: str, **details: Any) -> None:
+        super().__init__(message)
+        self._details = details
+
 
 class BadInput(Error):
     """A model, an option or a file cannot be used."""

@@ -71,3 +71,18 @@ def path(option: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise BadInput(f"{option} must be a path, not {shorten(repr(value))}.")
     return str(os.fspath(value))
+
+
+def points(values: Any, dimension: int) -> tuple[Array, tuple[int, ...]]:
+    """Rows of coordinates, and the shape that values at them should have. On a line, plain numbers will do."""
+    try:
+        x = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise BadInput("the points must be an array of numbers.") from None
+    if dimension == 1 and (x.ndim < 2 or x.shape[-1] != 1):
+        x = x[..., None]
+    if not x.ndim or x.shape[-1] != dimension:
+        raise BadInput(f"each point needs {dimension} coordinates, but the array has the shape {x.shape}.")
+    if not np.isfinite(x).all():
+        raise BadInput("the points must be finite.")
+    return x.reshape(-1, dimension), x.shape[:-1]

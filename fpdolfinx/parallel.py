@@ -51,6 +51,11 @@ def rank() -> int:
     return int(communicator().rank) if _launched() else 0
 
 
+def job_size() -> int:
+    """The number of ranks in the job, even while they work alone."""
+    return int(_mpi().COMM_WORLD.size) if _launched() else 1
+
+
 def machines() -> int:
     """How many computers the ranks run on."""
     return len(set(from_all(platform.node)))

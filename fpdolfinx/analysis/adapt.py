@@ -11,7 +11,7 @@ import numpy as np
 
 from fpdolfinx import parallel, progress
 from fpdolfinx.analysis.plan import Plan, first_plan
-from fpdolfinx.analysis.settings import Settings
+from fpdolfinx.settings import Settings
 from fpdolfinx.analysis.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.analysis.solution import Problem, Solution
 from fpdolfinx.arrays import Array

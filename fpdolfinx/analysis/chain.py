@@ -1,5 +1,6 @@
 """A Markov chain for a solved model, with its slow modes and its error against the finite elements."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,6 +24,8 @@ from fpdolfinx.fem.space import Distributed, Space
 from fpdolfinx.fem.system import System
 from fpdolfinx.figures import Figure, Figures, difference
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
 
 MODES = 6
 
@@ -40,7 +43,7 @@ class Markov:
     worst: str
 
 
-def build_chain(outcome: Outcome, lag: float, most: int) -> Markov:
+def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
     solution, equation = outcome.solution, outcome.equation
     space, q = Space(Distributed(solution.mesh), solution.degree), solution.arrays.get("policy")
     density = Field(solution.mesh, solution.degree, solution.arrays["density"])
@@ -64,6 +67,7 @@ def build_chain(outcome: Outcome, lag: float, most: int) -> Markov:
         weights, values, modes = parallel.from_root(lambda: _modes(matrix))
         timescales = -lag / np.log(np.clip(np.abs(values), 1e-300, 1 - 1e-16))
         figures, exact = _compared(steady, matrix, x, weights, lag, timescales[0])
+    figures |= {("expect", text): Figure(weights @ ex.evaluate(expr, x)) for text, expr in expect.items()}
     gap, worst = difference(solution.figures | exact, solution.figures | figures)
     figures = {key: figure for key, figure in figures.items() if key[0] != "autocorrelation"}
     figures["timescales",] = Figure(timescales)

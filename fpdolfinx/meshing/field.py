@@ -24,7 +24,7 @@ class Field:
 
     def __call__(self, x: Array, outside: float = 0.0) -> Array:
         found = np.full((*self.values.shape[:-2], len(x)), outside)
-        for part in (slice(start, start + 100_000) for start in range(0, len(x), 100_000)):
+        for part in (slice(start, start + 20_000) for start in range(0, len(x), 20_000)):
             cell, local = self.mesh.locate(self.mesh.frame.scaled(x[part]))
             found[..., part] = np.where(cell >= 0, self._in(cell, local), outside)
         return found

@@ -26,8 +26,7 @@ _GMSH_TYPES = {1: 15, 2: 1, 3: 2}  # By number of corners.
 def groups_of(mesh: Mesh, partition: Partition) -> dict[str, Array]:
     """The corners of the cells of each region, and of the facets of each wall and switching curve."""
     dynamics = partition.dynamics
-    names = ["domain"] if dynamics.controlled else [law.name for law in dynamics.laws]
-    groups = {name: mesh.cells[mesh.region == index] for index, name in enumerate(names)}
+    groups = {law.name: mesh.cells[mesh.region == index] for index, law in enumerate(dynamics.laws)}
     cell, local = mesh.borders
     side, facet = sides_of(mesh, partition), mesh.facets.index[cell, local]
     corners = mesh.facets.corners[facet]

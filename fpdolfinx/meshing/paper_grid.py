@@ -12,20 +12,17 @@ HALF_WIDTHS = np.array([0.1, 0.02])
 CELLS = (400, 200)
 
 
-def require_plane(partition: Partition) -> None:
-    dynamics = partition.dynamics
-    if dynamics.dimension != 2 or any(abs(wall.position) < HALF_WIDTHS[wall.axis] for wall in dynamics.walls):
+def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
+    """A finer grid is laid afresh, so that its polygon comes closer to the switching line."""
+    dynamics, counts = partition.dynamics, [count * 2**refinements + 1 for count in CELLS]
+    if dynamics.dimension != 2 or any(wall.outward * wall.position < HALF_WIDTHS[wall.axis] for wall in dynamics.walls):
         raise BadInput(
             "--paper-grid is the box of ±0.1 by ±0.02, so it needs a two-dimensional model whose domain holds that. "
             "Leave it out."
         )
-
-
-def paper_grid(partition: Partition) -> Mesh:
-    require_plane(partition)
     frame = Frame(np.zeros(2), HALF_WIDTHS / [10, 5])
-    points = grid_points([np.linspace(-1, 1, count + 1) for count in CELLS]).reshape(-1, 2) * [10, 5]
-    index = np.arange(len(points)).reshape(CELLS[0] + 1, -1)
+    points = grid_points([np.linspace(-1, 1, count) for count in counts]).reshape(-1, 2) * [10, 5]
+    index = np.arange(len(points)).reshape(counts)
     here, up, right, across = (corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]))
     cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
     piece, pieces = partition.classify(frame.physical(points[cells].mean(axis=1)))

@@ -110,13 +110,13 @@ class Dynamics:
             "Add a region, or leave `where` out of the last one so that it takes the rest."
         )
 
-    def coefficients(self, x: Array) -> tuple[Array, Array]:
-        """f and Σ at a list of points. The last region also serves where none holds."""
+    def coefficients(self, x: Array, chosen: Array | None = None) -> tuple[Array, Array]:
+        """f and Σ at a list of points, under the `chosen` actions if given. The last region also serves where none holds."""
         drift = np.empty(x.shape)
         noise = np.zeros((*x.shape, self.channels))
         with np.errstate(all="ignore"):
-            for law in reversed(self.laws):
-                here = True if law is self.laws[-1] else ex.value_of(law.where, x) > 0
+            for index, law in reversed(list(enumerate(self.laws))):
+                here = law is self.laws[-1] or (ex.value_of(law.where, x) > 0 if chosen is None else chosen == index)
                 for i, row in enumerate(law.noise):
                     np.copyto(drift[:, i], ex.value_of(law.drift[i], x), where=here)
                     for j in range(self.channels):

@@ -6,7 +6,7 @@ from pathlib import Path
 from fpdolfinx.errors import BadInput, shorten, suggest
 from fpdolfinx.model.model import Model, from_tables
 from fpdolfinx.model.scope import Formula, place
-from fpdolfinx.model.text import tables_in
+from fpdolfinx.model.text import decode, tables_in
 
 MAX_BYTES = 1_000_000
 _SHIPPED = Path(__file__).parent / "shipped"
@@ -33,8 +33,7 @@ def find(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def load(source: str | os.PathLike[str], /, **parameters: Formula) -> Model:
-    """A shipped model by name, or a model file by path. Keywords replace parameters."""
+def text_of(source: str | os.PathLike[str]) -> str:
     path = find(source)
     with place(str(source)):
         try:
@@ -44,7 +43,14 @@ def load(source: str | os.PathLike[str], /, **parameters: Formula) -> Model:
             raise BadInput(f"the file cannot be read: {problem.strerror}.") from None
         if len(data) > MAX_BYTES:
             raise BadInput(f"the file is larger than the limit of {MAX_BYTES:,} bytes.")
-        model = from_tables(tables_in(data, str(source)), path.stem)
+        return decode(data, str(source))
+
+
+def load(source: str | os.PathLike[str], /, **parameters: Formula) -> Model:
+    """A shipped model by name, or a model file by path. Keywords replace parameters."""
+    text = text_of(source)
+    with place(str(source)):
+        model = from_tables(tables_in(text), Path(source).stem)
     return model.with_parameters(**parameters) if parameters else model
 
 

@@ -21,8 +21,8 @@ _CURLY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u2018": "
 _BARE = str.maketrans({**TYPOGRAPHY, **dict.fromkeys("\u00a0\u202f\u2009", " "), "\u221e": "inf"})
 
 
-def tables_in(data: bytes, source: str) -> dict[str, Any]:
-    text = _decode(data, source).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+def tables_in(text: str) -> dict[str, Any]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     text = _outside_quotes(_outside_quotes(text, lambda bare: bare.translate(_CURLY)), _mend)
     depth = 0
     for bracket in re.findall(r"[][{}]", _QUOTED.sub("", text)):
@@ -38,7 +38,7 @@ def tables_in(data: bytes, source: str) -> dict[str, Any]:
         raise BadInput(f"this is not valid TOML: {shorten(problem, 150)}.{_remedy(text, str(problem))}") from None
 
 
-def _decode(data: bytes, source: str) -> str:
+def decode(data: bytes, source: str) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"

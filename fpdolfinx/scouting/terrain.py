@@ -202,19 +202,17 @@ def control_terrain(dynamics: Dynamics, start: Array | None, tol: float) -> Terr
     return Terrain(frame, enclose(dynamics, frame, np.vstack([cloud, *path]), tol), [cloud, *path])
 
 
-def any_terrain(dynamics: Dynamics, *, needed: bool) -> Terrain:
+def any_terrain(dynamics: Dynamics, tol: float, *, needed: bool) -> Terrain:
     """For a mesh that no question has been asked of. Unless it is `needed`, a model without one gets a stand-in."""
     closed = np.isfinite([dynamics.low, dynamics.high]).all()
     try:
-        if dynamics.controlled:
-            return control_terrain(dynamics, None, 1e-4)
         if dynamics.walls_of("absorb") and not closed:
             inside = np.clip(0.0, np.add(dynamics.low, 1e-3), np.subtract(dynamics.high, 1e-3))
             swarm = Swarm(dynamics, scattered(dynamics, inside))
             swarm.run(200)
-            return _travelled(swarm, 1e-4, swarm.x[:0])
+            return _travelled(swarm, tol, swarm.x[:0])
         if not dynamics.walls_of("absorb"):
-            return stationary_terrain(dynamics, 1e-4)
+            return stationary_terrain(dynamics, tol)
     except NoDensity:
         if needed and not closed:
             raise

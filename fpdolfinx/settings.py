@@ -41,6 +41,11 @@ class Settings:
         return self.paper_grid or self.mesh is not None or self.refine is not None
 
     @property
+    def box_tol(self) -> float:
+        """The tolerance that the first box is sized for. One that cannot grow is made generous."""
+        return min(self.aim, 1e-7) if self.fixed else self.aim
+
+    @property
     def chosen_degree(self) -> int:
         return self.degree or (1 if self.paper_grid else 5 if self.aim > 3e-6 or self.fixed else 7)
 

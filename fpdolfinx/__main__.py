@@ -1,0 +1,3 @@
+from fpdolfinx.cli import main
+
+main()

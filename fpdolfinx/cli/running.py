@@ -1,0 +1,63 @@
+"""Runs one command: loads the model, shows progress, saves the result and prints it."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fpdolfinx
+from fpdolfinx import inputs, parallel, progress
+from fpdolfinx.errors import BadInput, NotConverged, shorten
+from fpdolfinx.model.model import Model
+from fpdolfinx.model.scope import place
+from fpdolfinx.output.files import as_json
+from fpdolfinx.output.folder import require_writable
+
+
+@contextmanager
+def _showing_progress() -> Iterator[None]:
+    if not (sys.stderr.isatty() and parallel.speaks()):
+        yield
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("starting") as status, progress.listening(lambda line: status.update(Text(line))):
+        yield
+
+
+def load(source: str, changes: list[str]) -> Model:
+    parameters = {}
+    for change in changes:
+        name, equals, formula = change.partition("=")
+        if not equals:
+            raise BadInput(f"--set needs NAME=EXPRESSION, not '{shorten(change)}'.")
+        parameters[name.strip()] = formula
+    model = parallel.from_root(lambda: fpdolfinx.load(source))
+    with place("--set"):
+        return model.with_parameters(**parameters) if parameters else model
+
+
+def run(command: str, given: dict[str, Any]) -> int:
+    """`given` holds the command's options by their Python names. Gives the exit code."""
+    options = {name: value for name, value in given.items() if value is not None and value is not False}
+    as_object, changes = options.pop("json", False), options.pop("set", [])
+    models = [load(options.pop("model"), changes)] if "model" in options else []
+    folder = Path(inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}")))
+    parallel.from_root(lambda: require_writable(folder))
+    code, saves_itself = 0, command == "sweep"
+    with _showing_progress():
+        try:
+            result = getattr(fpdolfinx, command)(*models, **options, **({"out": folder} if saves_itself else {}))
+        except NotConverged as problem:
+            if problem.result is None:
+                raise
+            result, code = problem.result, problem.exit_code
+        if not saves_itself:
+            result.save(folder)
+    if parallel.speaks():
+        print(as_json(result.to_dict()) if as_object else f"{result!r}\nSaved in {folder}", flush=True)
+        if code:
+            print(f"fpdolfinx: {result.status}: {result.message}", file=sys.stderr)
+    return code

@@ -1,0 +1,70 @@
+"""`mesh`, and the paper's matrices on a mesh."""
+
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+from fpdolfinx import parallel
+from fpdolfinx.commands.task import Expect, Task, solving
+from fpdolfinx.errors import Error
+from fpdolfinx.meshing.partition import Partition
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.output.results import Meshing
+from fpdolfinx.scouting.terrain import any_terrain
+from fpdolfinx.settings import Options, Settings, settings_from
+
+if TYPE_CHECKING:
+    from fpdolfinx.analysis.fixed import Family
+    from fpdolfinx.analysis.matrices import Matrices
+
+
+def _family(task: Task, settings: Settings) -> "Family":
+    given = settings.paper_grid or settings.mesh is not None
+    terrain = parallel.from_root(lambda: any_terrain(task.dynamics, settings.box_tol, needed=not given))
+    with solving():
+        from fpdolfinx.analysis.fixed import Family
+
+        return Family(Partition(task.dynamics, tuple(task.expect.values())), terrain, settings)
+
+
+def mesh(model: ModelLike, *, expect: Expect = (), **options: Unpack[Options]) -> Meshing:
+    """The first mesh, from which `refine` counts, with its regions, walls and switching curves as named groups.
+
+    It also follows the kinks of any `expect`. Saving the result writes mesh.msh.
+    """
+    options["refine"] = options.get("refine") or 0
+    settings, task = settings_from(options, 1e-4), Task("mesh", model, expect, takes=("absorption",))
+    family = _family(task, settings)
+    from fpdolfinx.analysis.sizing import count_dofs
+    from fpdolfinx.meshing.field import mesh_arrays
+    from fpdolfinx.meshing.msh import groups_of, write_msh
+
+    made, degree = family.mesh(), settings.chosen_degree
+    groups = groups_of(made, family.equation.partition)
+
+    def as_bytes() -> bytes:
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                write_msh(Path(folder, "mesh.msh"), made.frame.physical(made.points), groups)
+                return Path(folder, "mesh.msh").read_bytes()
+        except OSError as problem:
+            raise Error(f"the mesh could not be written ({problem}). Is the temporary folder full?") from None
+
+    return Meshing(
+        _files={"mesh.msh": parallel.from_root(as_bytes)},
+        _arrays=mesh_arrays(made, degree),
+        cells=len(made.cells),
+        dofs=count_dofs(made, degree),
+        tags={name: tag for tag, name in enumerate(groups, 1)},
+        **task.header(),
+    )
+
+
+def matrices(model: ModelLike, **options: Unpack[Options]) -> "Matrices":
+    """The paper's matrices M, K, Kᵈ, Kˢ, K†, Zᵉˡᵐ, Zᶜᵐᵇ and Ψ, on the mesh that the options fix, or else the first."""
+    options["refine"] = options.get("refine") or 0
+    settings = settings_from(options, 1e-4)
+    family = _family(Task("matrices", model, takes=("absorption",)), settings)
+    from fpdolfinx.analysis.matrices import Matrices
+
+    return Matrices(family.mesh(), family.equation, settings.chosen_degree)

@@ -1,0 +1,109 @@
+"""What every command does first and last: check the model and the options, and build the result."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput, NoDensity, NotConverged, shorten
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.files import ModelLike, as_model
+from fpdolfinx.model.scope import place
+from fpdolfinx.model.survey import survey
+from fpdolfinx.output.results import Solved
+from fpdolfinx.settings import Settings
+
+if TYPE_CHECKING:
+    from fpdolfinx.analysis.adapt import Outcome
+
+type Expect = str | Iterable[str]
+
+
+class Task:
+    """A model that a command can take, with the expressions that the options name."""
+
+    def __init__(self, command: str, model: ModelLike, expect: Expect = (), *, takes: tuple[str, ...] = ()) -> None:
+        """`takes` lists which of "paths", "absorption" and "actions" the command can deal with."""
+        self.command, self.started = command, time.perf_counter()
+        self.model = as_model(model)
+        self.dynamics, self._scope = self.model._dynamics, self.model._scope()
+        texts = [expect] if isinstance(expect, str) or not isinstance(expect, Iterable) else list(expect)
+        self.expect = {str(text): self.expression("--expect", text) for text in texts}
+        with place(self.model.name):
+            self._require_kind(takes)
+            survey(self.dynamics)
+        if (absorbing := self.dynamics.walls_of("absorb")) and "absorption" not in takes:
+            raise NoDensity(
+                f"probability leaks away through the absorbing side '{absorbing[0].name}', so no density is stationary. "
+                "Use `passage`, `evolve` or `simulate --times`."
+            )
+
+    def _require_kind(self, takes: tuple[str, ...]) -> None:
+        dynamics = self.dynamics
+        if dynamics.controlled and "actions" not in takes:
+            raise BadInput("the model has actions, not regions. Use `control`, `chain`, or `simulate --policy`.")
+        if (dynamics.delayed or dynamics.dimension > 2) and "paths" not in takes:
+            cause = "uses past(...), so it has no density equation" if dynamics.delayed else "has more than two coordinates"
+            raise BadInput(f"the model {cause}. Use `simulate`, or `sweep --method simulate`.")
+
+    def expression(self, option: str, text: object, *, condition: bool = False) -> Expr:
+        with place(f"{option} '{shorten(text)}'"):
+            return self._scope.condition(text) if condition else self._scope.expression(text)
+
+    def vector(self, option: str, values: Any, *, one_for_all: bool = False) -> Array:
+        found, state = inputs.numbers(option, values), self.dynamics.state
+        if len(found) != len(state) and not (one_for_all and len(found) == 1):
+            raise BadInput(f"{option} needs one number for each of {', '.join(state)}, but has {len(found)}.")
+        return np.array(np.broadcast_to(found, len(state)))
+
+    def start(self, values: Any) -> Array:
+        """A point of the domain: the given one, or else the one nearest the origin."""
+        low, high = self.dynamics.low, self.dynamics.high
+        point = np.clip(0.0, low, high) if values is None else self.vector("--start", values)
+        if (outside := (point < low) | (point > high)).any():
+            axis = int(outside.argmax())
+            raise BadInput(f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, {high[axis]:g}].")
+        return np.asarray(point)
+
+    def header(self) -> dict[str, Any]:
+        """The keys that every result has."""
+        values = self.model._values | self._scope.in_effect()
+        parameters = {name: values[name] for name in self.model.parameters if name in values}
+        seconds = round(time.perf_counter() - self.started, 4)
+        return {"command": self.command, "model": self.model.name, "parameters": parameters, "seconds": seconds, "_model": self.model}
+
+    def finish[R: Solved](self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any) -> R:
+        """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
+        from fpdolfinx.meshing.field import mesh_arrays
+
+        solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=1e9)), 1e9)
+        if error > settings.limit:
+            worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
+            message = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}.{worst} {outcome.advice}"
+            keys |= {"status": NotConverged.status, "message": message.strip()}
+        arrays = mesh_arrays(solution.mesh, solution.degree) | arrays
+        result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
+        if result.status != "ok":
+            raise NotConverged(result.message or "", result)
+        return result
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    import fpdolfinx.analysis.fixed  # noqa: F401  Loads every BLAS that is to be limited.
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """Load the solver, and keep BLAS to one thread: the dense blocks are too small for more to help."""
+    with _libraries().limit(limits=1):
+        yield

@@ -1,0 +1,188 @@
+"""Writes the source of a model's stepping loop.
+
+No name or text of the user's enters the source, only the shape of the expressions. Numbers are passed
+at run time, so one compiled loop serves every value of the parameters.
+"""
+
+from collections.abc import Callable, Sequence
+from textwrap import indent
+
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics, Law, Wall
+from fpdolfinx.model.expression import Expr
+
+ABSORBED, ESCAPED, STUCK = 1, 2, 3
+OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
+_CALLS = {"atan": "np.arctan", "abs": "abs", "min": "min", "max": "max", "sign": "np.sign"}
+
+_TEMPLATE = """\
+import numpy as np
+
+from fpdolfinx.montecarlo.compiling import LANES, compiled
+from fpdolfinx.montecarlo.lookup import action_at
+from fpdolfinx.montecarlo.normals import fill
+
+
+@compiled
+def advance(x, fate, resets, history, generators, step, stride, dt, numbers, lags, table, grid, out):
+{numbers}
+    root = np.sqrt(dt)
+    noise = np.empty(({rows}, LANES), np.float32)
+    row, now = len(noise), step % len(history)
+    for sample in range(len(out)):
+        for _ in range(stride):
+            if row == len(noise):
+                fill(generators, noise)
+                row = 0
+{step_rows}
+            now = now + 1 if now + 1 < len(history) else 0
+            for lane in range(LANES):
+{step}
+            row += {channels}
+{store}
+{sample_rows}
+        for lane in range(LANES):
+{observe}
+"""
+
+
+class Source:
+    """`text` defines `advance`, which must be given `numbers` and `lags`.
+
+    Each sample in `out` has the state, the index of the region or action, the cost, then `observed`.
+    """
+
+    def __init__(self, dynamics: Dynamics, observed: Sequence[Expr]) -> None:
+        self.dynamics, self.axes = dynamics, range(dynamics.dimension)
+        self.numbers: list[float] = []
+        self.lags: list[float] = []
+        self.remembered: list[int] = []
+        self._lines: list[str] = []
+        self._depth = self._temporaries = 0
+        laws = dynamics.laws
+        self._channels = [j for j in range(dynamics.channels) if any(self._loud(law, i, j) for law in laws for i in self.axes)]
+        step, observe = self._block(self._step), self._block(lambda: self._observe(observed))
+        rows = [
+            f"near{k} = (now - int(lags[{k}] / dt)) % len(history); far{k} = (near{k} - 1) % len(history); "
+            f"share{k} = lags[{k}] / dt % 1"
+            for k in range(len(self.lags))
+        ]
+        store = [f"for lane in range(LANES): history[now, {k}, lane] = x[{i}, lane]" for k, i in enumerate(self.remembered)]
+        self.text = _TEMPLATE.format(
+            numbers=indent("\n".join(f"n{k} = numbers[{k}]" for k in range(len(self.numbers))), " " * 4),
+            rows=16 * len(self._channels),
+            channels=len(self._channels),
+            step_rows=indent("\n".join(rows), " " * 12),
+            sample_rows=indent("\n".join(rows), " " * 8),
+            store=indent("\n".join(store), " " * 12),
+            step=indent(step, " " * 16),
+            observe=indent(observe, " " * 12),
+        )
+
+    @staticmethod
+    def _loud(law: Law, axis: int, channel: int) -> bool:
+        return channel < len(law.noise[axis]) and law.noise[axis][channel] != ex.ZERO
+
+    def _block(self, write: Callable[[], None]) -> str:
+        self._lines = []
+        write()
+        return "\n".join(self._lines)
+
+    def _say(self, *lines: str) -> None:
+        self._lines += ["    " * self._depth + line for line in lines]
+
+    def _number(self, value: float) -> str:
+        self.numbers.append(value)
+        return f"n{len(self.numbers) - 1}"
+
+    def _value(self, expr: Expr, state: str = "x") -> str:
+        """A variable that holds an expression's value. Each operation gets a line, so depth is no limit."""
+        op, args, value = expr
+        if op == "number":
+            return self._number(value)
+        if op == "state":
+            return f"{state}{value}"
+        if op == "past":
+            text = self._past(args[0].value, args[1].value)
+        elif op == "^" and args[1].op == "number" and args[1].value in range(-8, 9):
+            text = f"{self._value(args[0], state)} ** {abs(int(args[1].value))}"
+            text = f"1.0 / {text}" if args[1].value < 0 else text
+        else:
+            text = _operation(op, [self._value(arg, state) for arg in args])
+        self._temporaries += 1
+        self._say(f"t{self._temporaries} = {text}")
+        return f"t{self._temporaries}"
+
+    def _past(self, axis: int, lag: float) -> str:
+        self.lags += [lag] * (lag not in self.lags)
+        self.remembered += [axis] * (axis not in self.remembered)
+        k, slot = self.lags.index(lag), self.remembered.index(axis)
+        return f"(1 - share{k}) * history[near{k}, {slot}, lane] + share{k} * history[far{k}, {slot}, lane]"
+
+    def _locate(self) -> None:
+        self._say(*(f"x{i} = x[{i}, lane]" for i in self.axes))
+        laws = self.dynamics.laws
+        if self.dynamics.controlled:
+            self._say(f"law = action_at(table, grid, x0, x{self.axes[-1]})")
+            return
+        self._say(f"law = {len(laws) - 1}")
+        for index in reversed(range(len(laws) - 1)):
+            self._say(f"law = {index} if {self._value(laws[index].where)} > 0 else law")
+
+    def _pick(self, name: str, entries: list[Expr]) -> None:
+        """Set a variable to the entry of the law in force. All are worked out, as a branch would not vectorise."""
+        self._say(f"{name} = {self._value(entries[-1])}")
+        for index, entry in enumerate(entries[:-1]):
+            if entry != entries[-1]:
+                self._say(f"{name} = {self._value(entry)} if law == {index} else {name}")
+
+    def _step(self) -> None:
+        laws = self.dynamics.laws
+        self._locate()
+        self._say(*(f"w{j} = root * noise[row + {k}, lane]" for k, j in enumerate(self._channels)))
+        self._loudness = {i: [j for j in self._channels if any(self._loud(law, i, j) for law in laws)] for i in self.axes}
+        for i, channels in self._loudness.items():
+            self._pick(f"f{i}", [law.drift[i] for law in laws])
+            for j in channels:
+                self._pick(f"s{i}_{j}", [law.noise[i][j] if self._loud(law, i, j) else ex.ZERO for law in laws])
+            self._say(f"kick{i} = {' + '.join(f's{i}_{j} * w{j}' for j in channels) or '0.0'}", f"y{i} = x{i} + dt * f{i} + kick{i}")
+        for index, wall in enumerate(self.dynamics.walls):
+            self._wall(index, wall)
+        self._say(*(f"x[{i}, lane] = y{i}" for i in self.axes))
+
+    def _covariance(self, i: int, k: int) -> str:
+        return " + ".join(f"s{i}_{j} * s{k}_{j}" for j in self._loudness[i] if j in self._loudness[k]) or "0.0"
+
+    def _wall(self, index: int, wall: Wall) -> None:
+        """Reflect along Dn. An exit is moved in by the mean overshoot, for the crossings between steps."""
+        a, position = wall.axis, self._number(wall.position)
+        margin = "0.0" if wall.kind == "reflect" else f"{OVERSHOOT} * np.sqrt(across * dt)"
+        self._say(f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:")
+        self._depth += 1
+        if wall.kind == "absorb":
+            self._say(f"fate[lane] = fate[lane] or {ABSORBED}")
+        elif wall.kind == "reflect":
+            self._say(f"fate[lane] = fate[lane] or ({STUCK + index} if across == 0 else 0)", f"push = 2 * (y{a} - {position})")
+            self._say(*(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self.axes if i != a), f"y{a} -= push")
+        else:
+            self._say(f"resets[{index}, lane] += 1", f"part = min(max(({position} - x{a}) / (y{a} - x{a} + 1e-300), 0.0), 1.0)")
+            self._say(*(f"a{i} = {position}" if i == a else f"a{i} = y{i} if across > 0 else x{i} + part * dt * f{i}" for i in self.axes))
+            for i, entry in enumerate(wall.to):
+                self._say(f"y{i} = {self._value(entry, 'a')} + (0.0 if across > 0 else kick{i})")
+        self._depth -= 1
+
+    def _observe(self, observed: Sequence[Expr]) -> None:
+        self._locate()
+        self._pick("cost", [law.cost for law in self.dynamics.laws])
+        values = [*(f"x{i}" for i in self.axes), "law", "cost", *(self._value(expr) for expr in observed)]
+        self._say(*(f"out[sample, {k}, lane] = {value}" for k, value in enumerate(values)))
+        self._say(f"if not {' + '.join(f'abs(x{i})' for i in self.axes)} < 1e100:", f"    fate[lane] = fate[lane] or {ESCAPED}")
+
+
+def _operation(op: str, args: list[str]) -> str:
+    if op in ex.COMPARISONS:
+        return f"1.0 * ({args[0]} {op} {args[1]})"
+    special = {"and": "{} * {}", "or": "max({}, {})", "not": "1.0 - {}", "neg": "-{}", "^": "{} ** {}"}
+    if op in special:
+        return special[op].format(*args)
+    return f" {op} ".join(args) if op in "+-*/" else f"{_CALLS.get(op, f'np.{op}')}({', '.join(args)})"

@@ -1,0 +1,169 @@
+"""Runs a simulation, and turns its sums into figures with standard errors taken across paths."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpdolfinx import parallel
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput, NoDensity
+from fpdolfinx.figures import Key, label
+from fpdolfinx.machine import require_memory
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.montecarlo.codegen import ABSORBED, ESCAPED
+from fpdolfinx.montecarlo.compiling import LANES
+from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
+from fpdolfinx.montecarlo.tallies import BINS, COARSER, Welch, accumulate, bin_edges, empty_histograms
+from fpdolfinx.scouting.terrain import frame_of
+
+UNITS = 32  # With fewer paths, each is cut into batches, so that standard errors have this many to go on.
+SPECTRA = 8  # The number of coordinates that get one.
+
+
+@dataclass
+class Estimates:
+    """`unsettled` says why the two halves of a run disagree, if they do."""
+
+    values: dict[Key, Array]
+    stderr: dict[Key, Array]
+    arrays: dict[str, Array] = field(default_factory=dict)
+    escaped: int = 0
+    unsettled: str = ""
+
+
+def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, means: Array) -> dict[Key, Array]:
+    """For each figure, one value for each independent unit, such that their mean is the figure.
+
+    `means` has the rows of `accumulate`'s sums, then the rates, as averages within each unit.
+    """
+    d, found = dynamics.dimension, {}
+    for axis, name in enumerate(dynamics.state):
+        centre = means[axis].mean()
+        squares = means[d + axis] - 2 * centre * means[axis] + centre**2
+        std = np.sqrt(abs(squares.mean()))
+        found["mean", name] = frame.centre[axis] + frame.scale[axis] * means[axis]
+        found["std", name] = frame.scale[axis] * (std + (squares - squares.mean()) / (2 * std + 1e-300))
+    cost, *rest = means[2 * d :]
+    found |= {("expect", text): rest.pop(0) for text in expect}
+    found |= {("occupancy", law.name): rest.pop(0) for law in dynamics.laws}
+    found |= {("rate", wall.name): row for wall, row in zip(dynamics.walls, rest, strict=False) if wall.kind == "reset"}
+    return found | ({("cost",): cost} if dynamics.controlled else {})  # type: ignore[return-value]
+
+
+def _standard_error(values: Array) -> Array:
+    return np.asarray(values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.nan)
+
+
+def _summary(influences: dict[Key, Array]) -> Estimates:
+    return Estimates({key: each.mean() for key, each in influences.items()}, {key: _standard_error(each) for key, each in influences.items()})
+
+
+def _histogram_arrays(frame: Frame, singles: Array, joint: Array) -> dict[str, Array]:
+    return {"edges": bin_edges(frame, BINS), "counts": singles, "joint_edges": bin_edges(frame, BINS // COARSER)[:2], "joint": joint}
+
+
+def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
+    """Averages over time after the burn-in. Raises NoDensity if the paths run away."""
+    dynamics, schedule = simulator.dynamics, simulator.schedule
+    d, dt, frame = dynamics.dimension, schedule.dt, schedule.frame
+    steps = round((schedule.duration - schedule.burn_in) / dt)
+    batches = min(-(-UNITS // schedule.paths), steps // 2)
+    stride = int(np.clip(schedule.interval / dt, 1, max(steps // (256 * batches), 1)))
+    samples, rows = steps // (2 * batches * stride), 2 * d + 1 + len(expect) + len(dynamics.laws)
+    length, spectra = 2 ** int(np.log2(min(2 * batches * samples, 4096))), min(d, SPECTRA)
+    require_memory(100 * (rows + len(dynamics.walls)) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths.")
+
+    def run(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
+        block.skip(round(schedule.burn_in / dt), dt)
+        sums, histograms, welch = np.zeros((2 * batches, rows + len(dynamics.walls), LANES)), empty_histograms(d), Welch(length, spectra)
+        at_once = int(np.clip(BURST // stride, 1, 4096 // d))
+        for batch in sums:
+            block.resets[:] = 0
+            for done in range(0, samples, at_once):
+                if block.fate[: block.count].any():
+                    break
+                out = block.advance(min(at_once, samples - done), stride, dt)
+                accumulate(out, block.count, frame.centre, frame.scale, batch, *histograms)
+                with np.errstate(all="ignore"):
+                    welch.feed(out[:, :spectra, : block.count] - frame.centre[:spectra, None])
+            batch[rows:] = block.resets / (stride * dt)
+        return sums[..., : block.count] / samples, block.fate[: block.count], (*histograms, welch.sums)
+
+    def own_share() -> tuple[list[Array], int, list[Array]]:
+        parts, escaped, totals = [], 0, [*empty_histograms(d), Welch(length, spectra).sums]
+        for part, fate, tallies in simulator.blocks(run):
+            parts.append(part)
+            escaped += int((fate == ESCAPED).sum())
+            totals = [total + tally for total, tally in zip(totals, tallies, strict=True)]
+        return parts, escaped, totals
+
+    parts, escapes, totals = zip(*parallel.from_all(own_share), strict=True)
+    means = np.concatenate([part for share in parts for part in share], axis=-1)
+    halves = np.moveaxis(means.reshape(2, batches, -1, schedule.paths), 1, 2).reshape(2, -1, batches * schedule.paths)
+    unsettled = _compare_halves(simulator, expect, halves, sum(escapes))
+    units = halves.mean(axis=0) if batches == 1 else np.concatenate(halves, axis=1)
+    estimates = _summary(_influences(dynamics, expect, frame, units) | {("mass",): np.ones(2)})
+    singles, joint, power = (sum(each) for each in zip(*totals, strict=True))
+    frequency, psd = Welch(length, spectra).density(power, (frame.scale * units[:d].mean(axis=1))[:spectra], stride * dt)
+    estimates.arrays = _histogram_arrays(frame, singles, joint) | {"frequency": frequency, "psd": psd}
+    estimates.unsettled = unsettled
+    return estimates
+
+
+def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Array, escaped: int) -> str:
+    dynamics, schedule = simulator.dynamics, simulator.schedule
+    causes = f"The model is unstable, or the step {schedule.dt:g} is too long for it: try a smaller --dt."
+    if escaped:
+        raise NoDensity(f"{escaped:,} of {schedule.paths:,} paths overflowed. {causes}", escaped=escaped)
+    with np.errstate(all="ignore"):
+        first, second = (_influences(dynamics, expect, schedule.frame, half) for half in halves)
+        for name in dynamics.state:
+            if not (growth := second["std", name].mean() / (first["std", name].mean() + 1e-300)) < 10:
+                raise NoDensity(f"the spread of {name} grew {growth:.3g}-fold between the two halves of the run. {causes}", escaped=0)
+        if bad := [key[1] for key in first if key[0] == "expect" and not np.isfinite(first[key] + second[key]).all()]:
+            raise BadInput(f"--expect: '{bad[0]}' is not finite on some paths. Change it, so that it is wherever they go.")
+        gaps = {key: abs((second[key] - first[key]).mean()) / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + 1e-300) for key in first}
+    worst = max(gaps, key=lambda key: np.nan_to_num(gaps[key]))
+    if not gaps[worst] > 5:
+        return ""
+    return (
+        f"the run has not settled: {label(worst)} differs by {min(gaps[worst], 9999):.1f} standard errors between its two halves. "
+        "Try a longer --burn-in and --duration. If that does not help, the model may have no stationary density."
+    )
+
+
+def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) -> Estimates:
+    """Averages over the surviving paths at each time."""
+    dynamics, schedule = simulator.dynamics, simulator.schedule
+    d, dt = dynamics.dimension, schedule.dt
+    require_memory(24 * (d + 3 + len(expect)) * len(times) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths or --times.")
+    if dynamics.delayed:  # The history needs equal steps.
+        steps = np.diff(np.rint(times / dt), prepend=0).astype(int)
+        lengths = np.full(len(times), dt)
+    else:
+        steps = np.ceil(np.diff(times, prepend=0) / dt - 1e-6).astype(int)
+        lengths = np.diff(times, prepend=0) / np.maximum(steps, 1) + dt * (steps == 0)
+
+    def run(block: Block) -> Array:
+        seen = [np.vstack([block.skip(int(count), length), block.fate]) for count, length in zip(steps, lengths, strict=True)]
+        return np.array(seen)[..., : block.count]
+
+    seen = np.concatenate([part for share in parallel.from_all(lambda: list(simulator.blocks(run))) for part in share], axis=-1)
+    series, tallies = [], []
+    for sample in seen:
+        alive = np.ascontiguousarray(sample[:-1, sample[-1] == 0])
+        frame = frame_of(alive[:d].T) if alive.size else schedule.frame
+        sums, histograms = np.zeros((2 * d + 1 + len(expect) + len(dynamics.laws), alive.shape[1])), empty_histograms(d)
+        accumulate(alive[None], alive.shape[1], frame.centre, frame.scale, sums, *histograms)
+        figures = _influences(dynamics, expect, frame, sums if alive.size else np.full((len(sums), 1), np.nan))
+        series.append(_summary(figures | {("mass",): 1.0 * (sample[-1] != ABSORBED)}))
+        tallies.append(_histogram_arrays(frame, *histograms))
+
+    def joined[K](parts: list[dict[K, Array]]) -> dict[K, Array]:
+        return {key: np.array([part[key] for part in parts]) for key in parts[0]}
+
+    values, stderr = joined([each.values for each in series]), joined([each.stderr for each in series])
+    return Estimates(values, stderr, joined(tallies), int((seen[-1, -1] == ESCAPED).sum()))

@@ -1,0 +1,119 @@
+"""Blocks of paths: loading a model's compiled loop, stepping it, and sharing blocks among threads and ranks."""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx import parallel, progress
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import Error
+from fpdolfinx.machine import cache_folder, cores, require_memory
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.montecarlo.codegen import STUCK, Source
+from fpdolfinx.montecarlo.compiling import LANES
+from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
+from fpdolfinx.montecarlo.normals import generators
+from fpdolfinx.montecarlo.schedule import Schedule
+
+BURST = 200_000  # Steps between two looks at whether to stop.
+
+
+@cache
+def _loop(text: str) -> Any:
+    """Numba caches only what comes from a file. Its name changes with anything that the code depends on."""
+    helpers = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling"))
+    name = f"fpdolfinx_loop_{hashlib.sha256(text.encode() + helpers).hexdigest()[:24]}"
+    path = cache_folder("loops") / f"{name}.py"
+    if not path.exists() or path.read_bytes() != text.encode():
+        progress.report("compiling the model, which is done only once")
+        draft = path.with_suffix(f".{os.getpid()}")
+        try:
+            draft.write_text(text, encoding="ascii")
+            draft.replace(path)
+        except OSError as problem:
+            raise Error(f"the compiled model cannot be kept in {path.parent}: {problem.strerror}.") from None
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module.advance
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """What all blocks of one run share."""
+
+    dynamics: Dynamics
+    observed: Sequence[Expr]
+    schedule: Schedule
+    policy: PolicyTable = NO_POLICY
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
+        """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
+        source = Source(self.dynamics, self.observed)
+        loop, threads = _loop(source.text), _threads()
+        mine = np.array_split(np.arange(-(-self.schedule.paths // LANES)), parallel.size())[parallel.rank()].tolist()
+        history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
+        require_memory(history * threads, "the history for the delay", "Use a larger --dt.")
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for start in range(0, len(mine), 256):
+                    values = pool.map(lambda index: work(Block(self, source, loop, index)), mine[start : start + 256])
+                    for done, value in enumerate(values, start + 1):
+                        progress.report(f"simulating: {done / len(mine):.0%}")
+                        yield value
+            except BaseException:
+                self.stop.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+
+
+def _threads() -> int:
+    asked = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
+    return max(int(asked) if asked.isdigit() else cores() // parallel.job_size(), 1)
+
+
+class Block:
+    """LANES paths, of which the first `count` are wanted. `fate` is 0 while a path runs."""
+
+    def __init__(self, simulator: Simulator, source: Source, loop: Any, index: int) -> None:
+        dynamics, schedule = simulator.dynamics, simulator.schedule
+        self._simulator, self._loop, self._step = simulator, loop, 0
+        self._numbers, self._lags = np.array(source.numbers, float), np.array(source.lags, float)
+        self.count = min(LANES, schedule.paths - index * LANES)
+        self.x = np.ascontiguousarray(schedule.draw_starts(dynamics, index, LANES).T)
+        self.fate, self.resets = np.zeros(LANES, np.int64), np.zeros((len(dynamics.walls), LANES))
+        self._history = np.tile(self.x[source.remembered], (int(max(source.lags, default=0) / schedule.dt) + 3, 1, 1))
+        self._generators = generators(schedule.seed, index)
+
+    def advance(self, samples: int, stride: int, dt: float) -> Array:
+        """Take `stride` steps for each sample. Gives samples by quantities by paths."""
+        simulator = self._simulator
+        if simulator.stop.is_set():
+            raise InterruptedError
+        out = np.empty((samples, len(self.x) + 2 + len(simulator.observed), LANES))
+        state = (self.x, self.fate, self.resets, self._history, self._generators)
+        self._loop(*state, self._step, stride, float(dt), self._numbers, self._lags, *simulator.policy, out)
+        self._step += samples * stride
+        if (stuck := self.fate[: self.count].max()) >= STUCK:
+            where = simulator.dynamics.describe(self.x[:, self.fate[: self.count].argmax()])
+            raise simulator.dynamics.walls[stuck - STUCK].stuck(where)
+        return out
+
+    def skip(self, steps: int, dt: float) -> Array:
+        """Take some steps, and give the sample at their end."""
+        for _ in range(steps // BURST):
+            self.advance(1, BURST, dt)
+        return np.asarray(self.advance(1, steps % BURST, dt)[0])

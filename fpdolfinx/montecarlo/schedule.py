@@ -1,0 +1,100 @@
+"""The size of a simulation: what the user asked for, and for the rest what suits the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.scouting.swarm import Swarm, scattered
+from fpdolfinx.scouting.terrain import frame_of
+
+WORK = 3e9  # The most steps, over all paths, that the defaults ask for.
+MAX_STEPS = 1e15
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's options, checked. None leaves one to the model."""
+
+    start: Array
+    spread: Array
+    seed: int = 0
+    paths: int | None = None
+    dt: float | None = None
+    duration: float | None = None
+    burn_in: float | None = None
+    times: Array | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`interval` is the time between samples, and `frame` roughly the centre and spread of the paths."""
+
+    start: Array
+    spread: Array
+    seed: int
+    paths: int
+    dt: float
+    duration: float
+    burn_in: float
+    interval: float
+    frame: Frame
+
+    def draw_starts(self, dynamics: Dynamics, block: int, count: int) -> Array:
+        """Points of the starting Gaussian. Those outside the domain are drawn again."""
+        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(block, 1)))
+        x = self.start + self.spread * random.standard_normal((count, len(self.start)))
+        for _ in range(100_000):
+            if not (outside := (x < dynamics.low) | (x > dynamics.high)).any():
+                return np.asarray(x)
+            x = np.where(outside, self.start + self.spread * random.standard_normal(x.shape), x)
+        raise BadInput("--spread is far wider than the domain. Make it narrower.")
+
+
+def _round(value: float) -> float:
+    """The next number down that starts with 1, 2 or 5."""
+    power = 10.0 ** np.floor(np.log10(value) + 1e-9)
+    return float(f"{power * max(digit for digit in (1, 2, 5) if digit * power <= value * (1 + 1e-8)):.0e}")
+
+
+def _time_scales(swarm: Swarm, settled: bool) -> tuple[float, float, float]:
+    """The time over which the drift changes, a step that keeps Euler's bias near 0.2%, and the time to settle."""
+    rates = swarm.rates[np.abs(swarm.rates) * swarm.time > 0.05]
+    quick = min([np.median(swarm.steps[len(swarm.steps) * 2 // 3 :]), *(0.5 / np.abs(rates))])
+    if not settled and (quick > 0.02 * swarm.time or not 0 < quick < 1e30):  # Nothing sets a scale.
+        return 0.2, 1e-3, 5.0
+    ringing = [0.004 * max(-rate.real, 0.01 * abs(rate)) / abs(rate) ** 2 for rate in rates if rate.real < 0]
+    return quick, min([quick / 100, *ringing]), swarm.time if settled else swarm.time / 10
+
+
+def make_schedule(dynamics: Dynamics, request: Request, law: Callable[[Array], tuple[Array, Array]] | None = None) -> Schedule:
+    swarm = Swarm(dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law)
+    end = np.inf if request.times is None else float(request.times[-1]) or 1.0
+    settled = swarm.run(1500, min(end, request.duration or np.inf))
+    quick, dt, settling = _time_scales(swarm, settled)
+    lags = [node.args[1].value for law in dynamics.laws for expr in law.expressions for node in ex.walk(expr) if node.op == "past"]
+    settling = max(settling, 10 * max(lags, default=0))
+    if request.times is None:
+        burn_in = request.burn_in if request.burn_in is not None else min(_round(12 * settling), (request.duration or np.inf) / 4)
+        duration = request.duration or burn_in + _round(60 * settling)
+        dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
+        paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))
+        if request.duration is None and (cut := WORK / 128 / ((duration - burn_in) / dt)) < 1:
+            burn_in, span = burn_in * (cut if request.burn_in is None else 1), (duration - burn_in) * cut
+            duration = burn_in + span
+        if duration - burn_in < 4 * dt:
+            raise BadInput(f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, or a longer --duration.")
+    else:
+        burn_in, duration = 0.0, float(request.times[-1])
+        dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=1) / 200))
+        paths = request.paths or int(np.clip(WORK / (duration / dt + 1) // 128 * 128, 1024, 16384))
+    if duration / dt > MAX_STEPS:
+        raise BadInput(f"the run would take {duration / dt:.0e} steps a path. Use a larger --dt, or a shorter time.")
+    with np.errstate(all="ignore"):
+        frame = frame_of(swarm.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * swarm.time))
+    return Schedule(request.start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)

@@ -1,0 +1,42 @@
+"""A policy that can be called on points."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.arrays import Array
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.field import Field
+
+
+class Policy:
+    """Gives the name of the best action at points.
+
+    Near a cut the best action leans on a wall that the model does not have. So a point there, or
+    beyond, takes the action of the last trusted point on its line to the density's centre.
+    """
+
+    def __init__(self, scores: "Field", trusted: Array, actions: list[str]) -> None:
+        self._scores, self._trusted, self.actions = scores, trusted, tuple(actions)
+
+    def _indices(self, x: Array) -> Array:
+        low, high, centre = self._trusted
+        out = np.maximum((x - centre) / (high - centre), (x - centre) / (low - centre)).max(axis=1, initial=1)
+        return np.asarray(self._scores.nearest(centre + (x - centre) / out[:, None]).argmin(axis=0))
+
+    def __call__(self, points: Any) -> Array:
+        x, shape = inputs.points(points, self._trusted.shape[1])
+        return np.array(self.actions)[self._indices(x)].reshape(shape)
+
+    def _table(self) -> tuple[Array, Array]:
+        """Scores on a grid, and its bounds and centre. A line is given a second, idle coordinate."""
+        from fpdolfinx.arrays import grid_points
+
+        plane = self._trusted.shape[1] == 2
+        x = grid_points([np.linspace(low, high, 400 if plane else 50_000) for low, high in self._trusted[:2].T])
+        scores = np.moveaxis(self._scores.nearest(x.reshape(-1, x.shape[-1])).reshape(-1, *x.shape[:-1]), 0, -1)
+        if not plane:
+            return np.stack([scores, scores], axis=1), np.repeat(self._trusted, 2, axis=1)
+        return np.ascontiguousarray(scores), self._trusted

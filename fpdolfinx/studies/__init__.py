@@ -1,0 +1,1 @@
+"""Commands that run the others many times: sweeps, refinement studies and the paper's figures."""

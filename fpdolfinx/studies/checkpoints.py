@@ -1,0 +1,55 @@
+"""The finished values of a sweep, kept on disk until the whole is saved."""
+
+import hashlib
+import json
+import os
+import shutil
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.output.folder import PROGRESS, writing
+
+
+class Point(NamedTuple):
+    """One value's JSON object, and its marginals by coordinate, then position or density."""
+
+    content: dict[str, Any]
+    marginals: Array
+
+
+class Checkpoints:
+    """A file's name is a hash of everything that its figures depend on, so no other run can take it up."""
+
+    def __init__(self, out: Path | None) -> None:
+        self._folder = None if out is None else out / PROGRESS
+
+    def _path(self, recipe: dict[str, Any]) -> Path | None:
+        digest = hashlib.sha256(json.dumps([version("fpdolfinx"), recipe]).encode()).hexdigest()
+        return None if self._folder is None else self._folder / f"{digest}.npz"
+
+    def get(self, recipe: dict[str, Any]) -> Point | None:
+        if (path := self._path(recipe)) is None:
+            return None
+        try:
+            with np.load(path) as stored:
+                return Point(json.loads(str(stored["content"])), stored["marginals"])
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def put(self, recipe: dict[str, Any], point: Point) -> None:
+        if (path := self._path(recipe)) is None:
+            return
+        with writing(path.parent.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_name(f"{os.getpid()}-{path.name}")
+            np.savez(draft, content=np.array(json.dumps(point.content)), marginals=point.marginals)
+            draft.replace(path)
+
+    def clear(self) -> None:
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,0 +1,95 @@
+"""`converge`: the stationary figures on a mesh and its uniform refinements."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple, Unpack
+
+import numpy as np
+
+from fpdolfinx import inputs, parallel, progress
+from fpdolfinx.commands.stationary import scout
+from fpdolfinx.commands.task import Expect, Task, solving
+from fpdolfinx.errors import NotConverged
+from fpdolfinx.figures import difference, nested
+from fpdolfinx.meshing.partition import Partition
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.output.results import Convergence
+from fpdolfinx.settings import Options, Settings, settings_from
+
+NOISE = 1e-11  # A relative change below this is rounding.
+
+
+class Trend(NamedTuple):
+    order: float | None
+    limit: float
+    asymptotic: bool
+
+
+def trend(values: list[float], degree: int) -> Trend:
+    """The observed order in the cell size, and Richardson's limit, from the last levels that still change.
+
+    They are asymptotic if the order agrees with that of the levels before, or with twice the degree.
+    """
+    changes = np.diff(values)
+    moving = np.abs(changes) > NOISE * abs(values[-1])
+    if not moving[-1]:
+        changes = changes[: moving.argmin()]
+    if len(changes) < 2:
+        return Trend(None, values[-1], not moving[-1])
+    ratios = changes[:-1] / changes[1:]
+    orders = np.log2(np.abs(ratios))
+    expected = [2 * degree, *orders[-2:-1]]
+    steady = bool(ratios[-1] > 1.2 and any(abs(orders[-1] - each) < 0.15 * each + 0.1 for each in expected))
+    limit = values[-1] + (changes[-1] / (ratios[-1] - 1) if ratios[-1] > 1.5 and moving[-1] else 0.0)
+    return Trend(float(orders[-1]), float(limit), steady or not moving[-1])
+
+
+def converge(model: ModelLike, *, levels: int | None = None, expect: Expect = (), **options: Unpack[Options]) -> Convergence:
+    """A refinement study, at degree 2 unless given, over 4 levels or on the paper's grid 3. Each halves the cells' size.
+
+    A level's error is its distance from an adaptive solution, plus that solution's own error.
+    """
+    options["refine"] = options.get("refine") or 0
+    settings, task = settings_from(options, 1e-4), Task("converge", model, expect)
+    settings = replace(settings, degree=settings.degree or (1 if settings.paper_grid else 2))
+    count = (3 if settings.paper_grid else 4) if levels is None else inputs.whole("--levels", levels, 2, 40)
+    terrain, degree = scout(task, settings), settings.chosen_degree
+    with solving():
+        from fpdolfinx.analysis.adapt import adapt
+        from fpdolfinx.analysis.fixed import Family
+        from fpdolfinx.analysis.stationary import StationaryProblem
+        from fpdolfinx.fem.space import Distributed, Space
+
+        partition, problem = Partition(task.dynamics, tuple(task.expect.values())), StationaryProblem(task.expect)
+        family, found = Family(partition, terrain, settings), []
+        family.require_room(count - 1, degree)
+        for level in (0, *range(count)):  # The first solve also loads the forms, and is not timed.
+            progress.report(f"level {level + 1} of {count}")
+            started = time.perf_counter()
+            solution = problem(Space(Distributed(family.mesh(level)), degree), family.equation, False)
+            found[level:] = [(solution.figures, solution.dofs, max(parallel.from_all(lambda: time.perf_counter() - started)))]  # noqa: B023
+        aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, 1e-9, 1e-4))
+        with progress.within("finding a reference for the error"):
+            reference = adapt(problem, partition, terrain, Settings(aim, aim, settings.interface, max_dofs=100_000))
+    rows = [
+        {"dofs": dofs, "std": nested(figures)["std"], "error": difference(reference.solution.figures, figures)[0] + reference.error, "seconds": seconds}
+        for figures, dofs, seconds in found
+    ]
+    trends = {name: trend([row["std"][name] for row in rows], degree) for name in task.dynamics.state}
+    early = [name for name, each in trends.items() if not each.asymptotic]
+    note = f"The levels are not yet in the asymptotic range for {' and '.join(early)}, so the order and the extrapolation are rough. Add --levels."
+    result = Convergence(
+        **task.header(),
+        message=note if early else None,
+        degree=degree,
+        dofs=rows[-1]["dofs"],
+        error=rows[-1]["error"],
+        levels=rows,
+        order={name: each.order for name, each in trends.items()},
+        extrapolated={name: each.limit for name, each in trends.items()},
+        asymptotic=not early,
+    )
+    if result.error > settings.limit:
+        message = f"the finest level's error is {result.error:.1e}, which is past {settings.limit:g}. Add --levels, or raise --degree."
+        raise NotConverged(message, replace(result, status=NotConverged.status, message=message))
+    return result
