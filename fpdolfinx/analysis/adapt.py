@@ -59,7 +59,8 @@ class Pair:
     @property
     def tail(self) -> Array:
         """The tails that both degrees see, and so are not noise."""
-        return np.minimum(self.solution.tail, self.partner.tail)
+        low, high = np.sort([self.solution.tail, self.partner.tail], axis=0)
+        return np.where(low > 0.5 * high, low, 0.0)
 
     @property
     def error(self) -> float:
@@ -129,14 +130,14 @@ def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
             advice = "Probability passes between the density's parts too slowly to find their shares. Try more noise, or one part as the [domain]."
             break
         widen = pair.tail > tol / 8
-        if widen.any():
-            widenings.append(float(pair.tail.sum()))
-            if len(widenings) > 6 and widenings[-1] > 0.5 * widenings[-5]:
-                advice = _follows_box(history)
-                break
-        elif dofs > 0.8 * most:
+        if dofs > 0.8 * most and pair.mesh_error > pair.tail.sum():
             advice = f"Refinement stopped at the limit of {most:,} unknowns. Raise --max-dofs, or --tol."
             break
+        if widen.any() and pair.tail.sum() > pair.mesh_error:
+            widenings.append(float(pair.tail.sum()))
+            if len(widenings) > 5 and widenings[-1] > 0.5 * widenings[-4]:
+                advice = _follows_box(history)
+                break
         elif _stalled([each.error for each, _ in history[-5:]]):
             break
         try:

@@ -88,9 +88,9 @@ def _settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
         steady = ((growth > 1.5) & (growth < 600)).all(axis=0).any()  # Like a power of time, not an exponential.
         if steady and (swarm.time * np.abs(swarm.rates).max() > 1e9 or swarm.steps[-1] > 0.5 * swarm.time):
             raise NoDensity(SPREADS)
-        if not (swarm.escaped or (growth[1] > 1e4).any()):
+        if not (swarm.escaped or (growth[1] > 5).any()):
             break
-    else:
+    if swarm.escaped or (growth[1] > 1e4).any():
         raise NoDensity(LEAKS)
     before, now = width(seen[1]), width(seen[2])
     if swarm.survival < 1 or until != ex.ZERO:
