@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpdolfinx import parallel, progress
-from fpdolfinx.analysis.plan import Plan, first_plan
+from fpdolfinx.analysis.plan import GRAZING, Plan, first_plan
 from fpdolfinx.settings import Settings
 from fpdolfinx.analysis.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.analysis.solution import Problem, Solution
@@ -72,9 +72,14 @@ def partner_degree(degree: int) -> int:
     return degree + 1 if degree <= 2 else degree - 1
 
 
-def solve_pair(problem: Problem, mesh: Mesh, equation: Equation, degree: int, tol: float) -> Pair:
+def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, degree: int, tol: float) -> Pair:
     distributed, other = Distributed(mesh), partner_degree(degree)
-    first, second = (problem(Space(distributed, each), equation, each == max(degree, other)) for each in (degree, other))
+    first = problem(Space(distributed, degree), equation, degree > other)
+    if blunter is not mesh and other < degree:
+        distributed = Distributed(blunter)
+        assert first.indicators is not None
+        first.indicators[mesh.sizes < GRAZING / 10] = 0  # No cell resolves the point itself; the blunter mesh measures it.
+    second = problem(Space(distributed, other), equation, degree < other)
     if first.complaint and min(first.loss, second.loss) > max(min(tol, 1e-3) / 4, 0.5 * first.loss, 0.5 * second.loss):
         raise first.complaint
     gap, worst = difference(first.figures, second.figures)
@@ -117,7 +122,7 @@ def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
         dofs, equation = count_dofs(plan.mesh, degree), Equation(partition, settings.interface, plan.box)
         progress.report(f"solving with {dofs:,} unknowns" + (f", after an error of {history[-1][0].error:.1e}" if history else ""))
         try:
-            pair = solve_pair(problem, plan.mesh, equation, degree, tol)
+            pair = solve_pair(problem, plan.mesh, plan.blunter, equation, degree, tol)
         except SolverFailure as problem_:
             if failure or attempt > 8:
                 break

@@ -26,6 +26,7 @@ class Family:
 
     def __init__(self, partition: Partition, terrain: Terrain, settings: Settings) -> None:
         self._partition, self._settings, box = partition, settings, None
+        self._blunter: Mesh | None = None
         if settings.paper_grid:
             self._first = parallel.from_root(lambda: paper_grid(partition))
         elif (path := settings.mesh) is not None:
@@ -33,6 +34,7 @@ class Family:
         else:
             plan = starting_plan(partition, terrain, 1e-4, 5)
             self._first, box = plan.mesh, plan.box
+            self._blunter = None if plan.blunter is plan.mesh else plan.blunter
         self.equation = Equation(partition, settings.interface, box, damped=not settings.paper_grid)
 
     def require_room(self, level: int, degree: int) -> None:
@@ -45,6 +47,9 @@ class Family:
         self.require_room(level, self._settings.chosen_degree)
         times = level + (self._settings.refine or 0)
         return paper_grid(self._partition, times) if self._settings.paper_grid and times else refine(self._first, times)
+
+    def blunter(self) -> Mesh | None:
+        return self._blunter and refine(self._blunter, self._settings.refine or 0)
 
 
 def _reference(problem: Problem, partition: Partition, terrain: Terrain, settings: Settings) -> Outcome:
@@ -76,7 +81,7 @@ def solve(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
     family.require_room(0, max(degree, partner_degree(degree)))
     mesh = family.mesh()
     progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")
-    pair = solve_pair(problem, mesh, family.equation, degree, settings.limit)
+    pair = solve_pair(problem, mesh, family.blunter() or mesh, family.equation, degree, settings.limit)
     if pair.tail.sum() > 0.01:  # Only a growing box tells a wide density from none.
         _reference(problem, partition, terrain, settings)
     return Outcome(pair.solution, pair.error, pair.worst, family.equation, FINER)

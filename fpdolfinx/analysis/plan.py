@@ -15,9 +15,13 @@ from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.meshing.sides import CUT, sides_of
 from fpdolfinx.meshing.sizes import Sizes
 from fpdolfinx.meshing.splitting import add_layers
+from fpdolfinx.model.expression import ZERO
 from fpdolfinx.scouting.terrain import Terrain, boxed
 
 SMALLEST = 2e-7  # In spreads. Gmsh and Qhull lose their footing below this.
+
+BLUNT = 30.0
+GRAZING = 2e-3  # The least size at a wall that paths graze, where layers are as thin as its cube.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +43,36 @@ class Plan:
         bounds = self.box.scaled(self.layout.frame)
         return generate(self.layout, Sizes.graded(self.points, np.maximum(self.sizes, SMALLEST), bounds))
 
+    def _with_layers(self, blunt: float) -> tuple[Mesh, Array]:
+        is_cut = sides_of(self.base, self.layout.partition) == CUT
+        return add_layers(self.base, self.layer, 1 + self.layer / 2, is_cut, blunt)
+
     @cached_property
     def _layered(self) -> tuple[Mesh, Array]:
-        return add_layers(self.base, self.layer, 1 + self.layer / 2, sides_of(self.base, self.layout.partition) == CUT)
+        return self._with_layers(1.0)
 
     @property
     def mesh(self) -> Mesh:
         return self._layered[0]
 
+    @cached_property
+    def blunter(self) -> Mesh:
+        """The mesh for the check by a lower degree.
+
+        Where paths graze a wall, the density is so singular that degrees agree long before they are
+        right. So the check also has thicker layers there.
+        """
+        if self.base.dimension == 1 or self.box.cut.all() and self.layout.partition.until == ZERO:
+            return self.mesh
+        mesh = self._with_layers(BLUNT)[0]
+        return self.mesh if np.array_equal(mesh.points, self.mesh.points) else mesh
+
     def scaled_by(self, factor: float) -> "Plan":
         return replace(self, sizes=self.sizes * factor, layer=min(self.layer * max(factor, 1), 2.0))
+
+    def _floor(self, xi: Array) -> Array:
+        near = length(xi[:, None] - self.layout.junctions).min(axis=1) < 10 * GRAZING
+        return np.where(near & (self.blunter is not self.mesh), GRAZING, SMALLEST)
 
     def refined(self, indicators: Array, reduction: float, order: float) -> "Plan":
         """Share the error equally among cells, so that its total falls by `reduction`."""
@@ -65,7 +89,7 @@ class Plan:
         touches = (length(base.points[:, None] - junctions) < 1e-12)[base.cells].any(axis=1)
         at_junctions = np.where(touches, (base.sizes * np.minimum(ratio, np.maximum(ratio**4, 0.02)))[:, None], np.inf).min(axis=0)
         points = np.vstack([base.points[base.cells].mean(axis=1), junctions])
-        sizes = np.concatenate([base.sizes * ratio, at_junctions])
+        sizes = np.maximum(np.concatenate([base.sizes * ratio, at_junctions]), self._floor(points))
         layered = error[np.bincount(self._layered[1]) > 1].sum()
         return Plan(self.layout, points, sizes, max(self.layer * (0.8 if layered > 0.7 and reduction < 0.1 else 1), 0.5))
 

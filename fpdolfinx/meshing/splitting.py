@@ -1,7 +1,7 @@
 """Splits cells: all alike for refinement studies, or into thin layers where the flow meets a border."""
 
 from itertools import pairwise
-from math import dist
+from math import dist, inf, log
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fpdolfinx.arrays import Array, length
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
 
-_EDGES = {1: np.array([[0, 1]]), 2: reference.FACET_CORNERS[2]}
+THINNEST = 2e-9  # In spreads. Points closer to a wall than this could not be told from it.
 
 
 def _children(mesh: Mesh, points: Array, cells: Array, parent: Array, corners: Array | None) -> Mesh:
@@ -44,7 +44,7 @@ def refine(mesh: Mesh, times: int = 1) -> Mesh:
     return mesh
 
 
-def _layer_widths(mesh: Mesh) -> tuple[Array, Array, Array, Array]:
+def _layer_widths(mesh: Mesh, is_cut: Array, blunt: float) -> tuple[Array, Array, Array, Array]:
     """At each corner of each border facet: the vertex, its piece, the normal, and the layer's width.
 
     Where the flow runs at a border with speed u against diffusion D, and something changes there,
@@ -72,21 +72,25 @@ def _layer_widths(mesh: Mesh) -> tuple[Array, Array, Array, Array]:
             change = np.abs(np.diff(speed, axis=1))
             shear = change / length(np.diff(mesh.points[vertex], axis=1))
             turn = 0.1 * (np.abs(speed) + 0.3 * change) ** 3 / (np.einsum("fcii->fc", diffusion[at]) * shear**2)
-            width = np.where((twin < 0)[:, None] & ~noisy & (turn > 0), turn, width)
+            noise_jumps = (noisy & (np.abs(across - across[other]) > 1e-3 * across))[twin >= 0].any()
+            grazed = ((twin < 0) | noise_jumps)[:, None] & ~noisy & (shear > 0) & ~is_cut[:, None]
+            thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
+            width = np.where(grazed, np.maximum(turn, thinnest * np.where(twin < 0, blunt, 1)[:, None]), width)
+        width[is_cut] = np.inf
     return vertex.ravel(), np.repeat(mesh.piece[cell], vertex.shape[1]), normal.reshape(-1, mesh.dimension), width.ravel()
 
 
-def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array) -> dict[int, list[float]]:
+def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array, blunt: float) -> dict[int, list[float]]:
     """For each edge that leaves a border through a layer, the fractions at which to cut it."""
-    vertex, piece, normal, width = _layer_widths(mesh)
-    width = np.where(is_cut.repeat(mesh.dimension), np.inf, width)
+    vertex, piece, normal, width = _layer_widths(mesh, is_cut, blunt)
     ends, edge = _edges(mesh)
     order = np.flatnonzero(width < np.inf)
-    order = order[np.argsort(-width[order])]
-    thinnest = dict(zip((vertex * len(mesh.pieces) + piece)[order].tolist(), order.tolist(), strict=True))
+    owners = (vertex * len(mesh.pieces) + piece)[order]
+    order, owners = order[np.argsort(owners)], np.sort(owners)
     keys = ends[edge] * len(mesh.pieces) + mesh.piece[:, None, None]
-    cell, local, end = np.nonzero(np.isin(keys, list(thinnest)))
-    source = np.array([thinnest[key] for key in keys[cell, local, end].tolist()], dtype=int)
+    low, high = (np.searchsorted(owners, keys, side) for side in ("left", "right"))
+    cell, local, end, nth = np.nonzero(np.arange((high - low).max()) < (high - low)[..., None])
+    source = order[low[cell, local, end] + nth]
     chosen = edge[cell, local]
     reach = mesh.points[ends[chosen, 1 - end]] - mesh.points[ends[chosen, end]]
     depth = -np.einsum("ni,ni->n", reach, normal[source])
@@ -99,7 +103,7 @@ def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array) -> dict[int, l
     cuts = {}
     for index in np.flatnonzero(starts.min(axis=1) < 0.55).tolist():
         limit = 0.4 if starts[index].max() < 0.55 else 0.55
-        near, far = (_ladder(max(start, 1e-7), growth, limit) for start in starts[index].tolist())
+        near, far = (_ladder(max(start, 1e-9), growth, limit) for start in starts[index].tolist())
         cuts[index] = near + [1 - fraction for fraction in reversed(far)]
     return cuts
 
@@ -114,29 +118,38 @@ def _ladder(start: float, growth: float, limit: float) -> list[float]:
     return depths
 
 
-def _triangles(ring: list[tuple[int, tuple[float, ...], set[int]]]) -> list[tuple[int, int, int]]:
-    """Triangulate a triangle with points on its edges, always cutting the shortest diagonal.
+def _triangles(corner: list[int], added: list[list[int]], cuts: list[list[float]]) -> list[tuple[int, int, int]]:
+    """Triangulate a triangle with points on its edges, always cutting off the shortest diagonal.
 
-    Each entry is a point's index, its position, and the edges it lies on.
+    Length is measured in the logarithms of the barycentric coordinates, so that points at like depths
+    in a layer are joined, and its cells lie along it.
     """
+    shares = [(1.0, 0.0, 0.0), *((1 - t, t, 0.0) for t in cuts[2]), (0.0, 1.0, 0.0), *((0.0, 1 - t, t) for t in cuts[0])]
+    shares += [(0.0, 0.0, 1.0), *((1 - t, 0.0, t) for t in reversed(cuts[1]))]
+    floors = [min(share for share in column if share) / 3 for column in zip(*shares, strict=True)]
+    places = [[log(share + floor) for share, floor in zip(each, floors, strict=True)] for each in shares]
+    edges = [(not a) + 2 * (not b) + 4 * (not c) for a, b, c in shares]
+    ring = list(zip([corner[0], *added[2], corner[1], *added[0], corner[2], *added[1][::-1]], places, edges, strict=True))
+
+    def diagonal(index: int) -> float:
+        before, after = ring[index - 1], ring[(index + 1) % len(ring)]
+        return inf if before[2] & after[2] else dist(before[1], after[1])
+
     found = []
     while len(ring) > 3:
-        best, shortest = 0, np.inf
-        for index, _ in enumerate(ring):
-            before, after = ring[index - 1], ring[(index + 1) % len(ring)]
-            if not before[2] & after[2] and (span := dist(before[1], after[1])) < shortest:
-                best, shortest = index, span
+        best = min(range(len(ring)), key=diagonal)
         found.append((ring[best - 1][0], ring[best][0], ring[(best + 1) % len(ring)][0]))
         del ring[best]
     return [*found, (ring[0][0], ring[1][0], ring[2][0])]
 
 
-def add_layers(mesh: Mesh, first: float, growth: float, is_cut: Array) -> tuple[Mesh, Array]:
+def add_layers(mesh: Mesh, first: float, growth: float, is_cut: Array, blunt: float = 1.0) -> tuple[Mesh, Array]:
     """The mesh with thin cells across each layer, and each new cell's parent.
 
     The thinnest is `first` layer widths thick. `is_cut` marks the borders that only cut the domain off.
+    `blunt` thickens the layers at walls that no noise crosses.
     """
-    cuts = _cuts(mesh, first, growth, is_cut)
+    cuts = _cuts(mesh, first, growth, is_cut, blunt)
     ends, edge = _edges(mesh)
     added: dict[int, list[int]] = {}
     points = mesh.points.tolist()
@@ -153,9 +166,7 @@ def add_layers(mesh: Mesh, first: float, growth: float, is_cut: Array) -> tuple[
         if mesh.dimension == 1:
             children = list(pairwise([corner[0], *along[0], corner[1]]))
         else:
-            walk = [([corner[0]], {1, 2}), (along[2], {2}), ([corner[1]], {0, 2}), (along[0], {0})]
-            walk += [([corner[2]], {0, 1}), (along[1][::-1], {1})]
-            children = list(_triangles([(point, points[point], on) for run, on in walk for point in run]))
+            children = list(_triangles(corner, along, [cuts.get(index, []) for index in edge[cell].tolist()]))
         cells += children
         parents += [cell] * len(children)
     all_points, all_cells, parent = np.array(points), np.array(cells), np.array(parents)
