@@ -83,7 +83,7 @@ def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, 
     if first.complaint and min(first.loss, second.loss) > max(min(tol, 1e-3) / 4, 0.5 * first.loss, 0.5 * second.loss):
         raise first.complaint
     gap, worst = difference(first.figures, second.figures)
-    pair = Pair(first, second, gap * (1.5 if other > degree else 1), worst)
+    pair = Pair(first, second, gap * (1.5 if other > degree else 1) + first.bias, worst)
     return Pair(first, second, max(pair.mesh_error, FLOOR * pair.indicators.sum()), worst)
 
 
@@ -171,11 +171,11 @@ def _follows_box(history: list[tuple[Pair, Equation]]) -> str:
 
 
 def _revised(plan: Plan, pair: Pair, widen: Array, tol: float) -> Plan:
-    lower = min(pair.solution.degree, pair.partner.degree)
+    order = pair.solution.order or 1.5 * min(pair.solution.degree, pair.partner.degree)
     noise = pair.solution.tail.sum() - pair.tail[widen].sum()
     error = pair.mesh_error + noise + pair.solution.loss
-    reduction = np.clip(0.35 * tol / error, 0.2 if widen.any() else 2.0 ** (-2.0 * lower), 0.5 if error > tol / 2 else 1)
-    plan = plan.refined(pair.indicators, float(reduction), 1.5 * lower)
+    reduction = np.clip(0.35 * tol / error, 0.2 if widen.any() else 2.5**-order, 0.5 if error > tol / 2 else 1)
+    plan = plan.refined(pair.indicators, float(reduction), order)
     if widen.any():
         plan = plan.widened(np.where(widen, np.where(pair.tail > 1e3 * tol, 2.5, np.where(pair.tail > 10 * tol, 1.8, 1.4)), 1))
     own, frame = pair.solution.frame, plan.layout.frame

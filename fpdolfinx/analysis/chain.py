@@ -47,7 +47,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
     solution, equation = outcome.solution, outcome.equation
     space, q = Space(Distributed(solution.mesh), solution.degree), solution.arrays.get("policy")
     density = Field(solution.mesh, solution.degree, solution.arrays["density"])
-    policies = None if q is None else Policies(space)
+    policies = None if q is None else Policies(space, solution.arrays["peclet"])
     with System(space, equation) if policies is None else Controlled(policies, equation, solution.arrays["policy"]) as system:
         steady = steady_state(system)
         rough = choose_states(density, 200, np.ones(space.mesh.dimension))

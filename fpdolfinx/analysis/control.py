@@ -14,6 +14,7 @@ from fpdolfinx.analysis.solution import Solution
 from fpdolfinx.analysis.stationary import describe, steady_state
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import BadInput
+from fpdolfinx.fem.algebra import add_up
 from fpdolfinx.fem.glue import basis_at
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
@@ -46,6 +47,7 @@ class ControlProblem:
     tol: float
     discount: float | None = None
     start: Array | None = None
+    peclet: float = 3.0
     known: Field | None = None
     known_for: Equation | None = None
 
@@ -67,7 +69,14 @@ class ControlProblem:
         return q
 
     def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
-        policies = Policies(space)
+        solution = self._iterate(space, equation, indicators)
+        if solution.error > 0.02 and self.peclet > 1.5 and space.mesh.dimension == 2:  # Coarse cells have upset it.
+            self.peclet, self.known = self.peclet / 1.4, None
+            return self(space, equation, indicators)
+        return solution
+
+    def _iterate(self, space: Space, equation: Equation, indicators: bool) -> Solution:
+        policies = Policies(space, self.peclet)
         q, before, best = self._first_policy(policies, equation), np.inf, None
         for step in range(MAX_STEPS):
             progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
@@ -76,7 +85,8 @@ class ControlProblem:
                 moved = policies.weights(better, space.points, space.mine) - policies.weights(q, space.points, space.mine)
                 cost, unit = solution.figures["cost",]
                 change = max(space.integral(np.abs(density) * np.abs(moved).max(axis=0)), abs(cost - before) / unit * (step > 0))
-            solution.arrays["policy"], before = q, cost
+            solution.arrays |= {"policy": q, "peclet": self.peclet}
+            before = cost
             solution.error += change
             best = solution if best is None or solution.error < best.error else best
             if change < self.tol / 8:
@@ -103,10 +113,13 @@ class ControlProblem:
         unit = max(abs(cost), 1e-3 * space.integral(np.abs(stay * system.cost)), 1e-300)
         solution.figures["cost",] = Figure(cost, unit)
         solution.tail = np.maximum(solution.tail, tails(system, stay * np.abs(system.cost) / unit))
+        weight = np.abs(steady.density) * space.weights
+        boosted = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
+        blurred = weight * (1 - (system.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
+        solution.bias, solution.order = float(add_up(boosted.sum() + blurred.sum() / 4)), 2.0
         if solution.indicators is not None:
-            blurred = (np.abs(steady.density) * (1 - (system.shares**2).sum(axis=0)) * space.weights).sum(axis=1)
             solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])]))
-            solution.indicators += np.abs(space.distributed.everywhere(blurred)) * space.mesh.sizes
+            solution.indicators += np.abs(space.distributed.everywhere((blurred + boosted).sum(axis=1)))
         at_nodes = policies.weights(policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies)))
         solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
         solution.arrays["value"] = system.nodal(value)

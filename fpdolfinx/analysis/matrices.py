@@ -110,7 +110,7 @@ class Matrices:
 
     def psi(self, dt: float) -> Psi:
         """The redundancy-free Ψ = Z_elm Ψʳᵈⁿ Z_cmb. An unstable step is refused."""
-        dt, solver = inputs.positive("dt", dt), self._owner.own(Solver(self._system.M))
+        dt, solver = inputs.positive("dt", dt), self._owner.own(Solver(self._system.M, pivoting=False))
         require_stable(self._system, solver, dt)
         return Psi(solver, self._system.K, dt)
 

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.space import Space
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Cells, inverse
 from fpdolfinx.meshing.partition import scaled_coefficients
 from fpdolfinx.model import expression as ex
 
-SOFTNESS = 0.2  # The width of a switch, in units of the distance between nodes.
+SOFTNESS = 0.12  # The width of a switch, in units of the distance between nodes.
 
 
 class Actions:
@@ -50,14 +50,21 @@ def gradient(space: Space, nodal: Array, points: Array, cells: Cells = slice(Non
 
 
 class Policies:
-    """Makes policies on one space. A policy is its q, by action, cell and node."""
+    """Makes policies on one space. A policy is its q, by action, cell and node.
 
-    def __init__(self, space: Space) -> None:
+    `peclet` is the most that the distance between nodes may be, in widths of the layer at a switch.
+    """
+
+    def __init__(self, space: Space, peclet: float) -> None:
         self.space = space
         nodes = reference.nodes(space.mesh.dimension, space.degree)
         self.nodes = nodes + 1e-9 * (nodes.mean(axis=0) - nodes)
         self.at_nodes = Actions(space, self.nodes, slice(None))
         self.inside = Actions(space, space.points, space.mine)
+        jump = length(np.ptp(self.inside.drift, axis=0)) * space.mesh.sizes[space.mine, None] / space.degree
+        noise = np.einsum("...ii->...", self.inside.diffusion)
+        self.boost = np.maximum(jump / (peclet * np.where(noise > 0, noise, np.inf)), 1)
+        """The factor on D that lets a cell hold the layer at a switch, wherever that falls. Refinement makes it 1."""
 
     def greedy(self, value: Array, level: Array | float) -> Array:
         """The policy that is best against a value function. `level` is λ, or βV with a discount."""
@@ -92,11 +99,12 @@ class Policies:
         space, weights = self.space, self.weights(q, points, cells)
         actions = self.inside if points is space.points else Actions(space, points, cells)
         drift = ((weights / actions.loudness)[..., None] * actions.drift).sum(axis=0)
+        boost = self.boost[..., None, None] if actions is self.inside else 1.0
         if self.at_nodes.proportional:
-            return drift, actions.diffusion.copy(), actions.divergence
+            return drift, boost * actions.diffusion, actions.divergence
         slope = gradient(space, self._continuous(q)[:, cells], points, cells)
         divergence = actions.divergence + np.einsum("acpij,acpj->cpi", actions.excess, slope)
         for axis, step in enumerate(1e-7 * np.eye(space.mesh.dimension)):
             change = (Actions(space, points, cells, step).excess - actions.excess)[..., axis] / 1e-7
             divergence += (weights[..., None] * np.nan_to_num(change)).sum(axis=0)
-        return drift, actions.diffusion + (weights[..., None, None] * actions.excess).sum(axis=0), divergence
+        return drift, boost * (actions.diffusion + (weights[..., None, None] * actions.excess).sum(axis=0)), divergence

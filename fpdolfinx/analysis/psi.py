@@ -37,7 +37,7 @@ def require_stable(system: System, mass_solver: Solver, dt: float) -> None:
 
 def iterate(system: System, vector: Array, times: Array, dt: float) -> Iterator[State]:
     """Apply Ψ step by step. A time between two steps gets a short last one. Some states between come too."""
-    with Solver(system.M) as solver:
+    with Solver(system.M, pivoting=False) as solver:
         require_stable(system, solver, dt)
         bound = 3 * system.space.integral(np.abs(system.density(vector)))
         step, pending, total = 0, list(times), int(times[-1] / dt + 1e-9)

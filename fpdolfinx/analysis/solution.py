@@ -19,6 +19,8 @@ class Solution:
 
     tail        The error that each side of the box may cause, by coordinate and side.
     indicators  Each cell's share of the error of the degree below, if it was asked for.
+    order       The power of the cell size at which that error falls, if it is not the degree's.
+    bias        Any error from the mesh that a second degree would share.
     error       Any error that neither the mesh nor the box causes.
     loss        The share of probability that collects where no density can hold it, and `complaint` why.
     frame       The density's own centre and spread.
@@ -31,6 +33,8 @@ class Solution:
     dofs: int
     tail: Array
     indicators: Array | None = None
+    order: float | None = None
+    bias: float = 0.0
     error: float = 0.0
     loss: float = 0.0
     complaint: Error | None = None

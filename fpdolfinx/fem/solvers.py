@@ -11,19 +11,26 @@ from fpdolfinx.fem.algebra import Owner, gather, through
 from fpdolfinx.fem.backend import PETSc, SLEPc
 
 PREFIX = "fpdolfinx_"
+_MUMPS = {
+    "mat_mumps_icntl_6": 0,  # No column permutation.
+    "mat_mumps_icntl_7": 0,  # Minimum degree ordering, which is the quickest to find.
+    "mat_mumps_icntl_14": 60,  # Room for pivoting, in percent.
+    "mat_mumps_icntl_20": 0,  # Right-hand sides are dense.
+}
 
 
 class SolverFailure(NotConverged):
     """PETSc or SLEPc gave no usable answer on this mesh."""
 
 
-def _configure(ksp: Any) -> None:
+def _configure(ksp: Any, pivoting: bool) -> None:
     ksp.setOptionsPrefix(PREFIX)
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
+    if pivoting or parallel.size() > 1:
+        ksp.getPC().setFactorSolverType("mumps")
     options = PETSc.Options(PREFIX)
-    for name, value in {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 60, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_20": 0}.items():
+    for name, value in _MUMPS.items():
         if not options.hasName(name):
             options[name] = value
     ksp.setFromOptions()
@@ -34,15 +41,15 @@ def _failure(cause: object) -> SolverFailure:
 
 
 class Solver(Owner):
-    """A factorised matrix."""
+    """A factorised matrix. One that needs no `pivoting`, such as M, gets PETSc's own LU, whose solves are quicker."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, *, pivoting: bool = True) -> None:
         super().__init__()
         self._ksp = self.own(PETSc.KSP().create(parallel.communicator()))
         self._ksp.setOperators(matrix)
         self._vectors = [self.own(vector) for vector in matrix.createVecs()]
         try:
-            _configure(self._ksp)
+            _configure(self._ksp, pivoting)
             self._ksp.setUp()
         except PETSc.Error as problem:
             raise _failure(" ".join(str(problem).splitlines()[-3:])) from None

@@ -165,10 +165,13 @@ class System(Owner):
         """w at this rank's quadrature points."""
         return self.space.sample(self.glue.T @ unknowns)
 
+    @cached_property
+    def _mass_solver(self) -> Solver:
+        return self.own(Solver(self.M))
+
     def with_moments(self, source: Array, *, transpose: bool = False) -> Array:
         """M⁻¹ source: the density, or with `transpose` the test function, that has these integrals."""
-        with Solver(self.M) as solver:
-            return solver.solve(source, transpose=transpose)
+        return self._mass_solver.solve(source, transpose=transpose)
 
     def pace(self, density: Array) -> float:
         """The rate at which a density, given at quadrature points, moves by one unit of the frame.

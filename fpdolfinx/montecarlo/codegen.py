@@ -157,19 +157,21 @@ class Source:
         """Reflect along Dn. An exit is moved in by the mean overshoot, for the crossings between steps."""
         a, position = wall.axis, self._number(wall.position)
         margin = "0.0" if wall.kind == "reflect" else f"{OVERSHOOT} * np.sqrt(across * dt)"
-        self._say(f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:")
+        self._say("ended = 0", f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:")
         self._depth += 1
         if wall.kind == "absorb":
-            self._say(f"fate[lane] = fate[lane] or {ABSORBED}")
+            self._say(f"ended = {ABSORBED}")
         elif wall.kind == "reflect":
-            self._say(f"fate[lane] = fate[lane] or ({STUCK + index} if across == 0 else 0)", f"push = 2 * (y{a} - {position})")
+            self._say(f"ended = {STUCK + index} if across == 0 else 0", f"push = 2 * (y{a} - {position})")
             self._say(*(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self.axes if i != a), f"y{a} -= push")
         else:
-            self._say(f"resets[{index}, lane] += 1", f"part = min(max(({position} - x{a}) / (y{a} - x{a} + 1e-300), 0.0), 1.0)")
+            self._say("ended = 1", f"part = min(max(({position} - x{a}) / (y{a} - x{a} + 1e-300), 0.0), 1.0)")
             self._say(*(f"a{i} = {position}" if i == a else f"a{i} = y{i} if across > 0 else x{i} + part * dt * f{i}" for i in self.axes))
             for i, entry in enumerate(wall.to):
                 self._say(f"y{i} = {self._value(entry, 'a')} + (0.0 if across > 0 else kick{i})")
         self._depth -= 1
+        # Stored for every path, since a store under a condition is many times slower.
+        self._say(f"resets[{index}, lane] += ended" if wall.kind == "reset" else "fate[lane] += ended * (fate[lane] == 0)")
 
     def _observe(self, observed: Sequence[Expr]) -> None:
         self._locate()

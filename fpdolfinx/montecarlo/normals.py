@@ -22,7 +22,8 @@ def generators(seed: int, block: int) -> Array:
 @compiled
 def fill(state: Array, out: Array) -> None:
     """Fill an even number of rows of `out`, which has a column for each path."""
-    for row in range(len(out) // 2):
+    half = len(out) // 2  # Interleaved rows would look as though they overlap, and the loop would not vectorise.
+    for row in range(half):
         for lane in range(LANES):
             a, b, c, d = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
             bits = ((a + d) << u8(23) | (a + d) >> u8(41)) + a
@@ -45,5 +46,5 @@ def fill(state: Array, out: Array) -> None:
             sine = f4(1 / 120) - q * (f4(1 / 5040) - q * (f4(1 / 362880) - q * f4(1 / 39916800)))
             cosine = f4(1 / 720) - q * (f4(1 / 40320) - q * (f4(1 / 3628800) - q * f4(1 / 479001600)))
             side = f4(i4(low >> i4(22) & i4(2))) - f4(1)
-            out[2 * row, lane] = radius * angle * (f4(1) - q * (f4(1 / 6) - q * sine))
-            out[2 * row + 1, lane] = radius * side * (f4(1) - q * (f4(1 / 2) - q * (f4(1 / 24) - q * cosine)))
+            out[row, lane] = radius * angle * (f4(1) - q * (f4(1 / 6) - q * sine))
+            out[half + row, lane] = radius * side * (f4(1) - q * (f4(1 / 2) - q * (f4(1 / 24) - q * cosine)))

@@ -65,7 +65,7 @@ def _round(value: float) -> float:
 def _time_scales(swarm: Swarm, settled: bool) -> tuple[float, float, float]:
     """The time over which the drift changes, a step that keeps Euler's bias near 0.2%, and the time to settle."""
     rates = swarm.rates[np.abs(swarm.rates) * swarm.time > 0.05]
-    quick = min([np.median(swarm.steps[len(swarm.steps) * 2 // 3 :]), *(0.5 / np.abs(rates))])
+    quick = min([np.median(swarm.steps[np.searchsorted(swarm.times, swarm.time / 2) :]), *(0.5 / np.abs(rates))])
     if not settled and (quick > 0.02 * swarm.time or not 0 < quick < 1e30):  # Nothing sets a scale.
         return 0.2, 1e-3, 5.0
     ringing = [0.004 * max(-rate.real, 0.01 * abs(rate)) / abs(rate) ** 2 for rate in rates if rate.real < 0]
