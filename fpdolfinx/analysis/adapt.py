@@ -5,7 +5,8 @@ could add. The cells' indicators set a floor, in case the two degrees agree by c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from fpdolfinx.analysis.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.analysis.solution import Problem, Solution
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity, NotConverged
-from fpdolfinx.fem.solvers import SolverFailure
 from fpdolfinx.fem.space import Distributed, Space
 from fpdolfinx.fem.system import Equation
 from fpdolfinx.figures import difference
@@ -28,6 +28,12 @@ from fpdolfinx.scouting.terrain import Terrain
 DEFAULT_DOFS = 400_000
 FLOOR = 0.004  # The share of the indicators' sum below which no difference is believed.
 ROUNDING = 1e-12
+STALLED = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol."
+HEAVY = "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. Try walls under [domain]."
+SPLIT = (
+    "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
+    "Try more noise, or one part as the [domain]."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Pair:
     partner: Solution
     mesh_error: float
     worst: str
+    equation: Equation
 
     @property
     def indicators(self) -> Array:
@@ -64,7 +71,8 @@ class Pair:
 
     @property
     def error(self) -> float:
-        return float(self.mesh_error + self.solution.tail.sum() + self.solution.error + self.solution.loss + ROUNDING)
+        own = self.solution
+        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + own.split + ROUNDING)
 
 
 def partner_degree(degree: int) -> int:
@@ -83,8 +91,8 @@ def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, 
     if first.complaint and min(first.loss, second.loss) > max(min(tol, 1e-3) / 4, 0.5 * first.loss, 0.5 * second.loss):
         raise first.complaint
     gap, worst = difference(first.figures, second.figures)
-    pair = Pair(first, second, gap * (1.5 if other > degree else 1) + first.bias, worst)
-    return Pair(first, second, max(pair.mesh_error, FLOOR * pair.indicators.sum()), worst)
+    pair = Pair(first, second, gap * (1.5 if other > degree else 1) + first.bias, worst, equation)
+    return replace(pair, mesh_error=max(pair.mesh_error, FLOOR * pair.indicators.sum()))
 
 
 def starting_plan(partition: Partition, terrain: Terrain, tol: float, degree: int) -> Plan:
@@ -107,74 +115,76 @@ def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:
     return parallel.from_root(build)
 
 
+def _first(partition: Partition, terrain: Terrain, settings: Settings, most: int) -> tuple[Plan, int]:
+    """The first plan and the degree. Under a tight limit, a lower degree serves better than a coarser mesh."""
+    degree = settings.chosen_degree
+    plan = starting_plan(partition, terrain, settings.aim, degree)
+    while not settings.degree and degree > 1 and count_dofs(plan.mesh, degree) > most * (1.3 if degree > 3 else 3):
+        degree -= 1
+    return _built(lambda: plan, degree, most), degree
+
+
 def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Settings) -> Outcome:
     """The best solution found. Whether it is good enough is for the caller to say."""
     tol, degree = settings.aim, settings.chosen_degree
     most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, partner_degree(degree)))
-    plan = starting_plan(partition, terrain, tol, degree)
-    plan = _built(lambda: plan, degree, most)
-    while count_dofs(plan.mesh, degree) > most and degree > 1 and not settings.degree:
-        degree -= 1
-    history: list[tuple[Pair, Equation]] = []
-    widenings: list[float] = []
-    advice, failure = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol.", None
-    for attempt in range(16 if plan.mesh.dimension == 2 else 40):
-        dofs, equation = count_dofs(plan.mesh, degree), Equation(partition, settings.interface, plan.box)
-        progress.report(f"solving with {dofs:,} unknowns" + (f", after an error of {history[-1][0].error:.1e}" if history else ""))
+    plan, degree = _first(partition, terrain, settings, most)
+    history: list[Pair] = []
+    advice, failures = STALLED, 0
+    for _ in range(16 if plan.mesh.dimension == 2 else 40):
+        after = f", after an error of {history[-1].error:.1e}" if history else ""
+        progress.report(f"solving with {count_dofs(plan.mesh, degree):,} unknowns{after}")
         try:
-            pair = solve_pair(problem, plan.mesh, plan.blunter, equation, degree, tol)
-        except SolverFailure as problem_:
-            if failure or attempt > 8:
+            equation = Equation(partition, settings.interface, plan.box)
+            history.append(pair := solve_pair(problem, plan.mesh, plan.blunter, equation, degree, tol))
+            if pair.error <= tol or (advice := _reason_to_stop(history, tol, most)):
                 break
-            failure, plan = problem_, _built(lambda: plan.scaled_by(0.6), degree, most)  # noqa: B023
-            continue
-        history.append((pair, equation))
-        if pair.error <= tol:
-            break
-        if pair.solution.error >= 1 and pair.partner.error >= 1 and pair.mesh_error < 0.01:
-            advice = "Probability passes between the density's parts too slowly to find their shares. Try more noise, or one part as the [domain]."
-            break
-        widen = pair.tail > tol / 8
-        if dofs > 0.8 * most and pair.mesh_error > pair.tail.sum():
-            advice = f"Refinement stopped at the limit of {most:,} unknowns. Raise --max-dofs, or --tol."
-            break
-        if widen.any() and pair.tail.sum() > pair.mesh_error:
-            widenings.append(float(pair.tail.sum()))
-            if len(widenings) > 5 and widenings[-1] > 0.5 * widenings[-4]:
-                advice = _follows_box(history)
+            plan = _built(partial(_revised, plan, pair, tol), degree, most)
+        except NotConverged as failure:
+            advice, failures = str(failure), failures + 1
+            if failures > 2:
                 break
-        elif _stalled([each.error for each, _ in history[-5:]]):
-            break
-        try:
-            plan = _built(lambda: _revised(plan, pair, widen, tol), degree, most)  # noqa: B023
-        except NotConverged as problem_:
-            advice = str(problem_)
-            break
+            plan = _built(partial(plan.scaled_by, 0.6), degree, most)
     if not history:
-        raise NotConverged(str(failure))
-    pair, equation = min(history, key=lambda entry: entry[0].error)
-    return Outcome(pair.solution, pair.error, pair.worst, equation, advice)
+        raise NotConverged(advice)
+    best = history[-1] if advice == HEAVY else min(history, key=lambda pair: pair.error)
+    return Outcome(best.solution, best.error, "" if best.solution.split else best.worst, best.equation, advice or STALLED)
 
 
-def _stalled(errors: list[float]) -> bool:
-    return len(errors) == 5 and min(errors[2:]) > 0.7 * min(errors[:2]) and min(errors) < 0.3
+def _reason_to_stop(history: list[Pair], tol: float, most: int) -> str:
+    pair, errors = history[-1], [each.error for each in history]
+    if len(history) > 1 and all(each.solution.split and each.partner.split for each in history[-2:]):
+        return SPLIT
+    if pair.tail.sum() > max(pair.mesh_error, tol / 8):
+        tails = [each.tail.sum() for each in history if each.tail.sum() > each.mesh_error]
+        return _follows_box(history) if len(tails) > 5 and tails[-1] > 0.5 * tails[-4] else ""
+    if pair.solution.dofs > 0.75 * most:
+        return f"Refinement stopped at the limit of {most:,} unknowns. Raise --max-dofs, or --tol."
+    if min(errors) > 0.3 and pair.solution.dofs > max(most / 3, DEFAULT_DOFS / 3):
+        return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
+    return STALLED if len(errors) > 5 and min(errors[-3:]) > 0.7 * min(errors[:-3]) and max(errors[-3:]) < 0.3 + 3 * min(errors) else ""
 
 
-def _follows_box(history: list[tuple[Pair, Equation]]) -> str:
+def _follows_box(history: list[Pair]) -> str:
     """Raises NoDensity if the whole density has grown with the box. Otherwise only its tails matter."""
-    if history[-1][0].solution.frame is not None:
-        sizes = np.array([[pair.solution.frame.scale, np.ptp(equation.soften.bounds, axis=1)] for pair, equation in history[-4:]])  # type: ignore[union-attr]
-        spread, box = np.log(sizes[-1] / sizes[0])
+    sizes = [
+        (pair.solution.frame.scale, np.ptp(pair.equation.soften.bounds, axis=1))
+        for pair in history[-4:]
+        if pair.solution.frame and pair.equation.soften
+    ]
+    if sizes:
+        spread, box = np.log(np.divide(sizes[-1], sizes[0]))
         if ((box > 1) & (spread > 0.85 * box)).any():
             raise NoDensity(f"the density spreads for ever: it follows the box, however far that is widened. {CONFINE}")
-    return "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. Try walls under [domain]."
+    return HEAVY
 
 
-def _revised(plan: Plan, pair: Pair, widen: Array, tol: float) -> Plan:
+def _revised(plan: Plan, pair: Pair, tol: float) -> Plan:
+    widen = (pair.tail > tol / 8) & (pair.mesh_error < max(30 * tol, pair.tail.sum()))
     order = pair.solution.order or 1.5 * min(pair.solution.degree, pair.partner.degree)
     noise = pair.solution.tail.sum() - pair.tail[widen].sum()
     error = pair.mesh_error + noise + pair.solution.loss
-    reduction = np.clip(0.35 * tol / error, 0.2 if widen.any() else 2.5**-order, 0.5 if error > tol / 2 else 1)
+    reduction = np.clip(0.35 * tol / error, 0.2 if widen.any() else (2.0 if error < 0.01 or pair.solution.order else 1.6) ** -order, 0.5 if error > tol / 2 else 1)
     plan = plan.refined(pair.indicators, float(reduction), order)
     if widen.any():
         plan = plan.widened(np.where(widen, np.where(pair.tail > 1e3 * tol, 2.5, np.where(pair.tail > 10 * tol, 1.8, 1.4)), 1))

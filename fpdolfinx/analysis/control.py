@@ -116,7 +116,8 @@ class ControlProblem:
         weight = np.abs(steady.density) * space.weights
         boosted = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
         blurred = weight * (1 - (system.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
-        solution.bias, solution.order = float(add_up(boosted.sum() + blurred.sum() / 4)), 2.0
+        solution.error, solution.order = solution.bias, 2.0
+        solution.bias = float(add_up(boosted.sum() + blurred.sum() / 4))
         if solution.indicators is not None:
             solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])]))
             solution.indicators += np.abs(space.distributed.everywhere((blurred + boosted).sum(axis=1)))

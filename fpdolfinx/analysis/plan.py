@@ -120,22 +120,34 @@ def _filled(points: Array, sizes: Array, bounds: Array, beyond: Array | None = N
     return np.vstack([points, grid]), np.concatenate([sizes, far])
 
 
+def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
+    """How thick a cloud is near some of its points, such that a Gaussian gives its standard deviation.
+
+    Thinness across a switching curve does not count, as the layers that are cut there take care of it.
+    """
+    neighbours = cloud[KDTree(cloud).query(some, k=max(24, len(cloud) // 24))[1]]
+    offsets = neighbours - neighbours.mean(axis=1, keepdims=True)
+    spreads = np.sqrt(np.abs(np.linalg.eigvalsh(np.swapaxes(offsets, 1, 2) @ offsets)) / offsets.shape[1])
+    thickness = spreads[:, 0] / (0.7 * (offsets.shape[1] / len(cloud)) ** (1 / cloud.shape[1]))
+    thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
+    if cloud.shape[1] == 1:
+        return np.asarray(thickness)
+    distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.inf], axis=0)
+    on_curve = np.mean(distance < 3 * spreads[:, 0]) > 0.3
+    return np.asarray(np.maximum(thickness, (0.3 if on_curve else 0.015) * cloud.std(axis=0).max()))
+
+
 def first_plan(partition: Partition, terrain: Terrain, size: float) -> Plan:
-    """Cells of `size` spreads where a cloud is dense, and larger toward its rim."""
-    points, sizes = [], []
-    for cloud in map(terrain.frame.scaled, terrain.clouds):
-        some = cloud[: max(12, 120 // len(terrain.clouds))]
-        neighbours = cloud[KDTree(cloud).query(some, k=max(24, len(cloud) // 24))[1]]
-        spread = neighbours - neighbours.mean(axis=1, keepdims=True)
-        thinnest = np.sqrt(np.abs(np.linalg.eigvalsh(np.swapaxes(spread, 1, 2) @ spread)[:, 0]) / spread.shape[1])
-        share = spread.shape[1] / len(cloud)
-        thinnest /= 0.7 * share ** (1 / cloud.shape[1])  # What it is at the middle of a unit Gaussian.
-        thinnest = np.clip(thinnest, 0.7 * np.median(thinnest), 1.5 * np.median(thinnest))
-        points.append(some)
-        sizes.append(size * np.maximum(thinnest, 0.015 * cloud.std(axis=0).max() if cloud.shape[1] == 2 else 0))
+    """Cells of `size` times a cloud's thickness within it, smaller at junctions, and growing slowest along curves."""
     layout = lay_out(partition, terrain.frame, terrain.box)
-    at, wanted = np.vstack(points), np.concatenate(sizes)
-    distance, nearest = KDTree(at).query(layout.junctions)
-    near = distance < 2 * wanted[nearest]
-    at, wanted = np.vstack([at, layout.junctions[near]]), np.concatenate([wanted, 0.25 * wanted[nearest[near]]])
-    return Plan(layout, *_filled(at, wanted, terrain.box.scaled(terrain.frame)))
+    clouds = [terrain.frame.scaled(cloud) for cloud in terrain.clouds]
+    points = [cloud[: max(12, 120 // len(clouds))] for cloud in clouds]
+    at = np.vstack(points)
+    wanted = size * np.concatenate([_thickness(cloud, some, layout) for cloud, some in zip(clouds, points, strict=True)])
+    along = [np.linspace(*arc.line, 12) for arc in layout.arcs if not arc.outer and arc.level.straight]
+    marks = np.vstack([layout.junctions, *along])
+    distance, nearest = KDTree(at).query(marks)
+    close = (np.arange(len(marks)) < len(layout.junctions)) & (distance < 2 * wanted[nearest])
+    sizes = np.where(close, 0.25 * wanted[nearest], wanted[nearest] + 0.2 * distance)
+    at, wanted = _filled(at, wanted, terrain.box.scaled(terrain.frame))
+    return Plan(layout, np.vstack([marks, at]), np.concatenate([sizes, wanted]))

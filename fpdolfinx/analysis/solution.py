@@ -23,6 +23,7 @@ class Solution:
     bias        Any error from the mesh that a second degree would share.
     error       Any error that neither the mesh nor the box causes.
     loss        The share of probability that collects where no density can hold it, and `complaint` why.
+    split       Whether the density has parts that exchange too little for their shares to be found.
     frame       The density's own centre and spread.
     arrays      Whatever else the result keeps. A field has its values by cell and node.
     """
@@ -38,6 +39,7 @@ class Solution:
     error: float = 0.0
     loss: float = 0.0
     complaint: Error | None = None
+    split: bool = False
     frame: Frame | None = None
     arrays: dict[str, Any] = field(default_factory=dict)
 

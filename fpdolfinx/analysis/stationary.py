@@ -28,7 +28,8 @@ class Steady:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
     `solver` inverts K, `pace` is the rate at which the state moves, and `slowest` roughly the rate at
-    which the density is approached.
+    which the density is approached. `negative` is the mass below zero. It is `split` if rounding hides how its
+    parts share the probability.
     """
 
     system: System
@@ -37,7 +38,8 @@ class Steady:
     density: Array
     pace: float
     slowest: float
-    doubt: float
+    negative: float
+    split: bool
 
     def adjoint(self, functional: Array) -> Array:
         """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
@@ -67,23 +69,20 @@ def steady_state(system: System) -> Steady:
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + 1e-300)
     negative = system.space.integral(np.maximum(-density, 0))
-    doubt = max(negative if negative > 0.02 else 0.0, 1.0 if slowest < 5 * shift else 0.0)
-    if slowest < 5 * shift:
-        _require_connected(system, density)
-    return Steady(system, solver, unknowns, density, system.pace(density), slowest, doubt)
+    if split := bool(slowest < 5 * shift):
+        _require_connected(system)
+    return Steady(system, solver, unknowns, density, system.pace(density), slowest, negative, split)
 
 
-def _require_connected(system: System, density: Array) -> None:
-    """Refuse probability in parts of the domain that exchange none."""
+def _require_connected(system: System) -> None:
+    """Refuse a domain with parts that exchange no probability."""
     mesh, borders = system.mesh, system.borders
     twin = mesh.facets.twin.copy()
-    crossed = borders.tied & (borders.conductance.max(axis=1) > 0) | borders.open | borders.open[borders.twin]
+    crossed = borders.tied | borders.leaving | borders.leaving[borders.twin]
     twin[borders.cell[~crossed], borders.local[~crossed]] = -1
     cell, local = np.nonzero(twin >= 0)
     links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
-    count, part = connected_components(links, directed=False)
-    held = add_up(np.bincount(part[system.space.mine], (density * system.space.weights).sum(axis=1), count))
-    if (np.abs(held) > 1e-6).sum() > 1 and not system.glue.onward.nnz:
+    if connected_components(links, directed=False)[0] > 1 and not system.exits:
         raise NoDensity(
             "the model has many densities: no path crosses a curve where the noise vanishes, so each side keeps its own. "
             "Choose one side under [domain], or add noise there."
@@ -121,7 +120,8 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     nodal = (system.glue.G @ steady.unknowns)[space.copies]
     figures["min_density",] = Figure(nodal.min() / nodal.max(), np.inf)
     solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
-    solution.frame, solution.error = moments.frame(figures), steady.doubt
+    solution.frame, solution.split = moments.frame(figures), steady.split
+    solution.bias = steady.negative if steady.negative > 0.02 else 0.0
     solution.arrays = {"density": nodal, "pace": steady.pace, "slowest": steady.slowest}
     if "trap" in system.exits:
         solution.loss = abs(system.exits["trap"][0] @ steady.unknowns) / min(steady.slowest, steady.pace)

@@ -58,7 +58,14 @@ def is_unstable(dynamics: Dynamics, frame: Frame) -> bool:
     with np.errstate(all="ignore"):
         starts = _shells(dynamics, frame, np.array([1e6]))[0]
         starts = starts[length(starts) > 1e5]
-        return bool(len(starts) and _leaving(dynamics, frame, *_follow(dynamics, frame, starts, 8000, 3e-3), 1.03).any())
+        if not len(starts):
+            return False
+        earlier, reach = _follow(dynamics, frame, starts, 6000, 3e-3)
+        ends, later = _follow(dynamics, frame, earlier, 2000, 3e-3)
+        # Growth along a ray is proof however slow it is, as when paths slide out along a switching line.
+        turned = length(ends / length(ends)[:, None] - earlier / length(earlier)[:, None])
+        along_ray = _leaving(dynamics, frame, ends, later, 1.00002) & (turned < 0.5 * np.log(length(ends) / length(earlier)))
+        return bool((_leaving(dynamics, frame, earlier, reach, 1.03) | along_ray).any())
 
 
 def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
@@ -69,7 +76,7 @@ def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
         drift, loudness = _flow(dynamics, frame, shells)
         size = length(shells)
         pull = length(drift) * size
-        flat = (pull[-3:] < 0.5 * loudness[-3:]).all(axis=0) & (loudness[-1] < 2 * loudness[-3])
+        flat = (pull[-3:] < 0.98 * loudness[-3:]).all(axis=0) & (loudness[-1] < 2 * loudness[-3])
         if (flat & (size[-1] > 1e3 * radius)).any():
             raise NoDensity(SPREADS)
         usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + 1e-300)

@@ -84,9 +84,11 @@ def _settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
         if swarm.run(BUDGET):
             return swarm
         seen = swarm.at(swarm.time * np.array([1 / 64, 1 / 8, 1]))
-        growth = np.exp(np.diff(np.log(np.median(np.abs(seen - seen[0].mean(axis=0)), axis=1) + 1e-300), axis=0))
-        steady = ((growth > 1.5) & (growth < 600)).all(axis=0).any()  # Like a power of time, not an exponential.
-        if steady and (swarm.time * np.abs(swarm.rates).max() > 1e9 or swarm.steps[-1] > 0.5 * swarm.time):
+        away = np.abs(seen - x.mean(axis=0)) + 1e-300
+        growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
+        steady = ((growth > 1.5) & (growth < 3000)).all(axis=0)  # Like a power of time, not an exponential.
+        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(np.subtract(dynamics.high, dynamics.low))
+        if steady.any() and (swarm.time * np.abs(swarm.rates).max() > 1e9 or np.abs(swarm.x).max() > 1e25):
             raise NoDensity(SPREADS)
         if not (swarm.escaped or (growth[1] > 5).any()):
             break
@@ -111,6 +113,9 @@ def stationary_terrain(dynamics: Dynamics, tol: float) -> Terrain:
     require_mixing(dynamics)
     swarm = _settle(dynamics, scattered(dynamics, home(dynamics)))
     clouds = [swarm.pooled(0.6 * swarm.time, swarm.time)]
+    spreading = (width(swarm.x) > 1.25 * width(swarm.at(np.array([swarm.time / 3]))[0])) & (len(swarm.times) > BUDGET)
+    for axis in np.flatnonzero(spreading & np.isfinite(np.subtract(dynamics.high, dynamics.low))):
+        clouds[0][:, axis] = swarm.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
     wells = far_wells(dynamics, frame, float(length(frame.scaled(clouds[0])).max()) + 2)
     while len(wells):
