@@ -1,7 +1,7 @@
 """The package's exceptions: one for each exit code."""
 
-from difflib import get_close_matches
 from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 

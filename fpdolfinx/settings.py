@@ -25,7 +25,10 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """Refinement aims at `aim`. A run whose error passes `limit` has not converged."""
+    """Refinement aims at `aim`. A run whose error passes `limit` has not converged.
+
+    The first mesh and box are sized for a density that is `caution` times as accurate as that.
+    """
 
     aim: float
     limit: float
@@ -35,6 +38,7 @@ class Settings:
     refine: int | None = None
     degree: int | None = None
     max_dofs: int | None = None
+    caution: float = 1.0
 
     @property
     def fixed(self) -> bool:
@@ -43,7 +47,7 @@ class Settings:
     @property
     def box_tol(self) -> float:
         """The tolerance that the first box is sized for. One that cannot grow is made generous."""
-        return min(self.aim, 1e-7) if self.fixed else self.aim
+        return min(self.aim, 1e-7) if self.fixed else self.aim / self.caution
 
     @property
     def chosen_degree(self) -> int:

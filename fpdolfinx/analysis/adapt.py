@@ -12,7 +12,6 @@ import numpy as np
 
 from fpdolfinx import parallel, progress
 from fpdolfinx.analysis.plan import GRAZING, Plan, first_plan
-from fpdolfinx.settings import Settings
 from fpdolfinx.analysis.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.analysis.solution import Problem, Solution
 from fpdolfinx.arrays import Array
@@ -24,16 +23,13 @@ from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.scouting.farfield import CONFINE
 from fpdolfinx.scouting.terrain import Terrain
+from fpdolfinx.settings import Settings
 
 DEFAULT_DOFS = 400_000
 FLOOR = 0.004  # The share of the indicators' sum below which no difference is believed.
 ROUNDING = 1e-12
 STALLED = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol."
 HEAVY = "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. Try walls under [domain]."
-SPLIT = (
-    "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
-    "Try more noise, or one part as the [domain]."
-)
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Pair:
     @property
     def error(self) -> float:
         own = self.solution
-        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + own.split + ROUNDING)
+        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + bool(own.hopeless) + ROUNDING)
 
 
 def partner_degree(degree: int) -> int:
@@ -118,7 +114,7 @@ def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:
 def _first(partition: Partition, terrain: Terrain, settings: Settings, most: int) -> tuple[Plan, int]:
     """The first plan and the degree. Under a tight limit, a lower degree serves better than a coarser mesh."""
     degree = settings.chosen_degree
-    plan = starting_plan(partition, terrain, settings.aim, degree)
+    plan = starting_plan(partition, terrain, settings.aim / settings.caution, degree)
     while not settings.degree and degree > 1 and count_dofs(plan.mesh, degree) > most * (1.3 if degree > 3 else 3):
         degree -= 1
     return _built(lambda: plan, degree, most), degree
@@ -148,13 +144,13 @@ def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
     if not history:
         raise NotConverged(advice)
     best = history[-1] if advice == HEAVY else min(history, key=lambda pair: pair.error)
-    return Outcome(best.solution, best.error, "" if best.solution.split else best.worst, best.equation, advice or STALLED)
+    return Outcome(best.solution, best.error, "" if best.solution.hopeless else best.worst, best.equation, advice or STALLED)
 
 
 def _reason_to_stop(history: list[Pair], tol: float, most: int) -> str:
     pair, errors = history[-1], [each.error for each in history]
-    if len(history) > 1 and all(each.solution.split and each.partner.split for each in history[-2:]):
-        return SPLIT
+    if len(history) > 1 and all(each.solution.hopeless and each.partner.hopeless for each in history[-2:]):
+        return pair.solution.hopeless
     if pair.tail.sum() > max(pair.mesh_error, tol / 8):
         tails = [each.tail.sum() for each in history if each.tail.sum() > each.mesh_error]
         return _follows_box(history) if len(tails) > 5 and tails[-1] > 0.5 * tails[-4] else ""

@@ -17,7 +17,11 @@ from fpdolfinx.analysis.policy import Policies
 from fpdolfinx.analysis.spectrum import autocorrelation
 from fpdolfinx.analysis.states import States, choose_states
 from fpdolfinx.analysis.stationary import Steady, steady_state
-from fpdolfinx.analysis.transitions import conditional_moments, expectations, transition_matrix
+from fpdolfinx.analysis.transitions import (
+    conditional_moments,
+    expectations,
+    transition_matrix,
+)
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.space import Distributed, Space
@@ -86,10 +90,9 @@ def _one_action(steady: Steady, states: States, lag: float, action: int) -> tupl
 
 
 def _recurrent(matrix: sparse.csr_array) -> Array:
-    """The states that the chain comes back to. Tools for Markov chains expect no others."""
+    """The largest set of states that all lead to each other. Tools for Markov chains expect no others."""
     _, part = connected_components(matrix, connection="strong")
-    rows, columns = matrix.nonzero()
-    return np.flatnonzero(~np.isin(part, part[rows[part[rows] != part[columns]]]))
+    return np.flatnonzero(part == np.bincount(part).argmax())
 
 
 def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:

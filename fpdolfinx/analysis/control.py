@@ -26,13 +26,18 @@ MAX_STEPS = 25
 
 
 class Controlled(System):
-    """The equation under a policy, with each action's share of real time and the cost that it runs up."""
+    """The equation under a policy, with each action's share of real time and the cost that it runs up.
+
+    `regret` is the part of that cost which comes from softening the switches.
+    """
 
     def __init__(self, policies: Policies, equation: Equation, q: Array) -> None:
         space, actions = policies.space, policies.inside
         slowed = policies.weights(q, space.points, space.mine) / actions.loudness
         super().__init__(space, equation, partial(policies.coefficients, q), slowed.sum(axis=0))
         self.shares = slowed / self.clock
+        scores = q[:, space.mine] @ space.basis.T
+        self.regret = (self.shares * actions.loudness * (scores - scores.min(axis=0))).sum(axis=0)
         self.cost = (self.shares * actions.cost).sum(axis=0)
 
     def nodal(self, unknowns: Array) -> Array:
@@ -114,13 +119,14 @@ class ControlProblem:
         solution.figures["cost",] = Figure(cost, unit)
         solution.tail = np.maximum(solution.tail, tails(system, stay * np.abs(system.cost) / unit))
         weight = np.abs(steady.density) * space.weights
-        boosted = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
+        biased = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
         blurred = weight * (1 - (system.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
         solution.error, solution.order = solution.bias, 2.0
-        solution.bias = float(add_up(boosted.sum() + blurred.sum() / 4))
+        biased += np.abs(stay * system.regret) * space.weights / unit
+        solution.bias = float(add_up(biased.sum() + blurred.sum() / 4))
         if solution.indicators is not None:
             solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])]))
-            solution.indicators += np.abs(space.distributed.everywhere((blurred + boosted).sum(axis=1)))
+            solution.indicators += np.abs(space.distributed.everywhere((blurred + biased).sum(axis=1)))
         at_nodes = policies.weights(policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies)))
         solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
         solution.arrays["value"] = system.nodal(value)

@@ -13,6 +13,7 @@ from fpdolfinx.analysis.psi import iterate
 from fpdolfinx.analysis.solution import Solution
 from fpdolfinx.analysis.stationary import trap_complaint
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.fem.algebra import add_up
 from fpdolfinx.fem.solvers import SolverFailure
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
@@ -24,13 +25,17 @@ FRAMES = 30
 
 @dataclass(frozen=True)
 class EvolutionProblem:
-    """`start` gives the first density at points, up to a factor. With `dt` the paper's Ψ is iterated."""
+    """`start` gives the first density at points, up to a factor. With `dt` the paper's Ψ is iterated.
+
+    If the last density is `handed_on` to another mesh, its shape counts in the error too.
+    """
 
     start: Callable[[Array], Array]
     times: Array
     expect: Mapping[str, Expr]
     tol: float
     dt: float | None = None
+    handed_on: bool = False
 
     def _states(self, system: System) -> Iterator[State]:
         space = system.space
@@ -45,7 +50,7 @@ class EvolutionProblem:
         if self.dt:
             yield from iterate(system, first, self.times, self.dt)
             return
-        with Propagator(system, system.pace(mine[0]), self.tol / 100) as propagator:
+        with Propagator(system, system.pace(mine[0]), self.tol / 300) as propagator:
             yield from propagator.along(first, self.times)
 
     def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
@@ -77,6 +82,9 @@ class EvolutionProblem:
                     snapshots.append(nodal)
                 before = time
             solution.figures = stacked(series)
+            if indicators and self.handed_on:
+                last = 0.03 * (rough * np.sqrt(weight) * space.weights).sum(axis=1)
+                solution.bias, roughness = float(add_up(last.sum())), roughness + 100 * last
             if indicators:  # The density's roughness overstates the error of its moments by about this much.
                 solution.indicators = space.distributed.everywhere(roughness) * 0.01
             solution.arrays = {"density": np.array(snapshots), "frames": np.array([*frames.values()]), "frame_times": np.array([*frames])}

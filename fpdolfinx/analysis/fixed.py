@@ -3,8 +3,13 @@
 from dataclasses import replace
 
 from fpdolfinx import parallel, progress
-from fpdolfinx.analysis.adapt import Outcome, adapt, partner_degree, solve_pair, starting_plan
-from fpdolfinx.settings import Settings
+from fpdolfinx.analysis.adapt import (
+    Outcome,
+    adapt,
+    partner_degree,
+    solve_pair,
+    starting_plan,
+)
 from fpdolfinx.analysis.sizing import count_dofs, require_room
 from fpdolfinx.analysis.solution import Problem
 from fpdolfinx.errors import BadInput
@@ -17,6 +22,7 @@ from fpdolfinx.meshing.paper_grid import paper_grid
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.meshing.splitting import refine
 from fpdolfinx.scouting.terrain import Terrain
+from fpdolfinx.settings import Settings
 
 FINER = "The mesh is fixed: refine it with --refine, raise --degree, or leave the mesh to the solver."
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem.algebra import add_up
+from fpdolfinx.fem.damping import filters
 from fpdolfinx.fem.system import BAND, System
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
@@ -30,21 +31,23 @@ def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]]) -> Ar
     """Each cell's share of the largest error among some figures.
 
     A figure's error is ∫ ∇δz·j(δρ), with δρ the density's error and δz that of the figure's adjoint
-    solution. Each pair is a density's unknowns and its adjoints, scaled to the unit of the error.
+    solution, plus what the damping changes. Each pair is a density's unknowns and its adjoints, scaled to the unit of the error.
     """
     space = system.space
     slopes = reference.slopes(space.degree, space.points)
     back = inverse(space.mesh.jacobian(space.points, space.mine))
-    total = np.zeros(len(space.mine))
+    own, high = space.copies[space.mine], filters(space.mesh.dimension, space.degree, space.degree - 1)
+    total = np.zeros(len(own))
     for density, adjoints in pairs:
         left = surplus(system, system.glue.G @ density)
         rise = sum(back[..., r, :] * (left @ slope.T)[..., None] for r, slope in enumerate(slopes))
         flux = (system.diffusion * rise[..., None, :]).sum(axis=-1) - system.b * (left @ space.basis.T)[..., None]  # type: ignore[index]
         pulled = [(back[..., r, :] * flux).sum(axis=-1) * space.weights for r in range(len(slopes))]
+        damped = ((system.glue.G @ density)[own] @ high * system.damping.T[..., None]).sum(axis=0)
         for adjoint in adjoints:
-            right = surplus(system, system.glue.T @ adjoint)
+            right = surplus(system, copies := system.glue.T @ adjoint)
             local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
-            total = np.maximum(total, np.abs(local).sum(axis=1))
+            total = np.maximum(total, np.abs(local).sum(axis=1) + np.abs((damped * (copies[own] - copies[own[:, :1]])).sum(axis=1)))
     return space.distributed.everywhere(total)
 
 
@@ -63,5 +66,5 @@ def tails(system: System, weighted: Array) -> Array:
         outer = mass[depth < 1]
         sums[axis, upper] = outer.sum(), np.abs(outer).sum(), mass[(depth >= 1) & (depth < 2)].sum()
     outer, size, inner = np.moveaxis(add_up(sums), -1, 0)
-    ratio = np.clip(outer / np.maximum(inner, 1e-300), 0, 0.95) * (outer > 0.9 * size)
+    ratio = np.clip(outer / np.maximum(inner, np.abs(outer) + 1e-300), 0, 0.95) * (outer > 0.9 * size)
     return np.asarray(np.abs(outer) * (0.3 + 2 * ratio / (1 - ratio)))

@@ -10,6 +10,7 @@ from fpdolfinx import inputs, parallel
 from fpdolfinx.analysis.psi import require_stable
 from fpdolfinx.analysis.stationary import steady_state
 from fpdolfinx.arrays import Array
+from fpdolfinx.errors import Error
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.algebra import Owner, distribute, multiply
 from fpdolfinx.fem.backend import PETSc
@@ -21,7 +22,6 @@ from fpdolfinx.machine import require_memory
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh, inverse
 from fpdolfinx.meshing.sides import INTERIOR
-from fpdolfinx.errors import Error
 
 
 class Psi(LinearOperator):  # type: ignore[misc]

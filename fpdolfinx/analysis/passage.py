@@ -19,6 +19,7 @@ from fpdolfinx.meshing.sides import UNTIL
 from fpdolfinx.model import expression as ex
 
 SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
+RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
 
 
 @dataclass
@@ -58,7 +59,7 @@ class PassageProblem:
         pace = system.pace(stay)
         if self.times is None:
             self.times = np.linspace(0, float(f"{mean + 4 * variance**0.5:.1e}"), 41)
-        with Propagator(system, pace, self.tol / 30, transpose=True) as propagator:
+        with Propagator(system, pace, self.tol / 30, transpose=True, absolute=True) as propagator:
             states = propagator.at(system.with_moments(system.mass, transpose=True), self.times)
         survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
         figures["survival",] = Figure(np.minimum.accumulate(np.clip(survival, 0, 1)))
@@ -66,7 +67,8 @@ class PassageProblem:
         typical = space.integral(stay * remaining) / mean
         weight = 1 + length(space.xi) ** 2 + pace * np.abs(remaining - typical)
         solution = Solution(figures, space.mesh, space.degree, system.size, tails(system, stay * weight / mean))
-        solution.error = max(state.error for state in states) + (0 if system.glue.onward.nnz else abs(1 - total))
+        solution.error = max(state.error for state in states) + abs(1 - total) * ("trap" not in system.exits)
+        solution.hopeless = RARE * bool(mean * pace > 1e12 and abs(1 - total) > self.tol)
         solution.arrays = {"time": (T @ first)[space.copies], "visits": (system.glue.G @ visits)[space.copies]}
         if "trap" in system.exits:
             solution.loss, solution.complaint = abs(system.exits["trap"][0] @ visits), trap_complaint(system, stay)

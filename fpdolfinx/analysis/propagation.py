@@ -66,8 +66,10 @@ class Propagator(Owner):
     Where mass is conserved it works on the change of the density, which has none, so mass holds to rounding.
     """
 
-    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False) -> None:
+    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False, absolute: bool = False) -> None:
+        """The error is relative to the vector as it decays, or if `absolute` to the vector at the start."""
         super().__init__()
+        self._absolute, self._first_size = absolute, 0.0
         self.system, self.pace, self.tol, self.transpose = system, pace, max(tol, 1e-11), transpose
         self._increments = system.conserves and not transpose
         self._basis = Basis(system, VECTORS + 1)
@@ -92,9 +94,10 @@ class Propagator(Owner):
     def along(self, vector: Array, times: Array) -> Iterator[State]:
         """The states at increasing times, from the start, and at others between that come for free."""
         state = State(0.0, vector, 0.0, 0.0)
+        self._first_size = self._basis.norm(vector)
         yield state
         span = min(times[-1], 3 / self.pace)
-        for _ in range(100_000):
+        for _ in range(3000):
             if state.time >= times[-1]:
                 return
             span = min(span, times[-1] - state.time)
@@ -119,7 +122,7 @@ class Propagator(Owner):
 
         basis.count, size = 0, basis.norm(state.vector)
         first = basis.add(inverse(system.K, state.vector) if self._increments else state.vector)[0]
-        if first <= 1e-14 * size:
+        if first <= 1e-14 * size or (self._absolute and size * np.exp(state.decay) < 0.01 * self.tol * self._first_size):
             return [state._replace(time=time) for time in stops[needed]]
         hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
         earlier = np.zeros(len(stops))
@@ -132,6 +135,8 @@ class Propagator(Owner):
             with np.errstate(all="ignore"):
                 change = now - np.pad(before, [(0, 0), (0, count - before.shape[1])]) * np.exp(earlier - decay)[:, None]
                 sizes = size / first if self._increments else np.linalg.norm(now, axis=1)
+                if self._absolute:
+                    sizes = np.maximum(sizes, 0.01 * self._first_size / first * np.exp(np.minimum(-state.decay - decay, 300)))
                 errors = np.nan_to_num(np.linalg.norm(change, axis=1) / sizes, nan=1) * (not whole)
             good = (errors <= self.tol) & (whole or count > CHECK_EVERY)
             before, earlier = now, decay

@@ -9,6 +9,7 @@ from fpdolfinx.errors import Error
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation
 from fpdolfinx.figures import Figures
+from fpdolfinx.meshing.field import mesh_arrays
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.meshing.mesh import Mesh
 
@@ -23,7 +24,7 @@ class Solution:
     bias        Any error from the mesh that a second degree would share.
     error       Any error that neither the mesh nor the box causes.
     loss        The share of probability that collects where no density can hold it, and `complaint` why.
-    split       Whether the density has parts that exchange too little for their shares to be found.
+    hopeless    Why rounding spoils the figures on any mesh, if it does.
     frame       The density's own centre and spread.
     arrays      Whatever else the result keeps. A field has its values by cell and node.
     """
@@ -39,9 +40,14 @@ class Solution:
     error: float = 0.0
     loss: float = 0.0
     complaint: Error | None = None
-    split: bool = False
+    hopeless: str = ""
     frame: Frame | None = None
     arrays: dict[str, Any] = field(default_factory=dict)
+
+    def kept(self, *densities: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
+        """What a result keeps: the mesh, some densities in the model's own units, and some other arrays."""
+        scaled = {name: self.arrays[name] / self.mesh.frame.volume for name in densities}
+        return mesh_arrays(self.mesh, self.degree) | scaled | {name: self.arrays[name] for name in others}
 
 
 type Problem = Callable[[Space, Equation, bool], Solution]

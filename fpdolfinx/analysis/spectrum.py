@@ -27,8 +27,8 @@ def autocorrelation(steady: Steady, g: Array, lags: Array, tol: float) -> tuple[
     functional, first = system.functional(g), system.with_moments(system.source(g * steady.density))
     with Propagator(system, steady.pace, tol) as propagator:
         states = propagator.at(first, lags)
-    values = np.array([functional @ state.vector * np.exp(state.decay) for state in states]) / (functional @ first)
-    return values, max(state.error for state in states)
+    values = np.array([functional @ state.vector * np.exp(state.decay) for state in states])
+    return np.where(lags > 0, values / system.space.integral(g**2 * steady.density), 1.0), max(state.error for state in states)
 
 
 def _spaced(values: Array, count: int) -> Array:

@@ -21,6 +21,10 @@ from fpdolfinx.meshing.sides import INTERIOR
 from fpdolfinx.model.expression import Expr
 
 SHIFT = 1e-11  # Keeps K from being singular, in units of the pace. Slower modes cannot be told from the first.
+SPLIT = (
+    "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
+    "Try more noise, or one part as the [domain]."
+)
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,7 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     nodal = (system.glue.G @ steady.unknowns)[space.copies]
     figures["min_density",] = Figure(nodal.min() / nodal.max(), np.inf)
     solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
-    solution.frame, solution.split = moments.frame(figures), steady.split
+    solution.frame, solution.hopeless = moments.frame(figures), SPLIT * steady.split
     solution.bias = steady.negative if steady.negative > 0.02 else 0.0
     solution.arrays = {"density": nodal, "pace": steady.pace, "slowest": steady.slowest}
     if "trap" in system.exits:

@@ -1,7 +1,6 @@
 """`evolve` and `passage`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Literal, Unpack
 
 import numpy as np
@@ -16,7 +15,7 @@ from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Evolution, Passage, Steady
-from fpdolfinx.scouting.terrain import evolving_terrain, passage_terrain
+from fpdolfinx.scouting.travels import evolving_stages, passage_terrain
 from fpdolfinx.settings import Options, settings_from
 
 MAX_SNAPSHOTS = 2000
@@ -60,17 +59,15 @@ def evolve(
     step = _euler_step(scheme, dt, when[-1])
     first = start_from(task, start, spread, when[-1])
     progress.report("finding where the density goes")
-    terrain = parallel.from_root(lambda: evolving_terrain(task.dynamics, first.sample, when[-1], settings.box_tol))
+    whole = settings.fixed or step is not None
+    stages = parallel.from_root(lambda: evolving_stages(task.dynamics, first.sample, when[-1], settings.box_tol, whole=whole))
     with solving():
         from fpdolfinx.analysis.evolution import EvolutionProblem
-        from fpdolfinx.analysis.fixed import solve
+        from fpdolfinx.analysis.stages import evolve_in_stages
 
-        problem = EvolutionProblem(first.density, when, task.expect, settings.aim)
-        partition = Partition(task.dynamics, tuple(task.expect.values()))
-        outcome = solve(problem, partition, terrain, settings, replace(problem, dt=step) if step else None)
-    solution = outcome.solution
-    keys = nested(solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect")
-    arrays = solution.arrays | {"density": solution.arrays["density"] / solution.mesh.frame.volume}
+        problem = EvolutionProblem(first.density, when, task.expect, settings.aim, step)
+        outcome, arrays = evolve_in_stages(problem, Partition(task.dynamics, tuple(task.expect.values())), stages, settings)
+    keys = nested(outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect")
     return task.finish(Evolution, outcome, settings, arrays, **keys)
 
 
@@ -106,5 +103,5 @@ def passage(
         outcome = solve(problem, Partition(dynamics, until=condition), terrain, settings)
     solution = outcome.solution
     keys = nested(solution.figures | {("times",): problem.times, ("start",): point})
-    arrays = solution.arrays | {"visits": solution.arrays["visits"] / solution.mesh.frame.volume}
+    arrays = solution.kept("visits", others=("time",))
     return task.finish(Passage, outcome, settings, arrays, until=until, **keys)

@@ -9,14 +9,14 @@ import numpy as np
 
 from fpdolfinx import inputs, parallel, progress
 from fpdolfinx.arrays import Array
-from fpdolfinx.commands.stationary import density_keys, scout
+from fpdolfinx.commands.stationary import scout
 from fpdolfinx.commands.task import Expect, Task, solving
 from fpdolfinx.errors import BadInput, NoDensity
 from fpdolfinx.figures import nested
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Chain, Control
-from fpdolfinx.scouting.terrain import control_terrain
+from fpdolfinx.scouting.settling import control_terrain
 from fpdolfinx.settings import Options, Settings, settings_from
 
 if TYPE_CHECKING:
@@ -61,9 +61,8 @@ def control(
         raise BadInput("--start matters only with --discount: the long-run average is the same from anywhere.")
     rate, point = (None, None) if discount is None else (inputs.positive("--discount", discount), task.start(start))
     outcome = _best_policy(task, settings, rate, point)
-    solution = outcome.solution
-    arrays, keys = density_keys(solution)
-    arrays |= {name: solution.arrays[name] for name in ("policy", "value")} | {"trusted": _trusted(outcome)}
+    arrays = outcome.solution.kept("density", others=("policy", "value")) | {"trusted": _trusted(outcome)}
+    keys = nested(outcome.solution.figures, "expect", "rate")
     return task.finish(Control, outcome, settings, arrays, discount=rate, start=None if point is None else point.tolist(), **keys)
 
 
@@ -103,7 +102,7 @@ def chain(model: ModelLike, *, lag: float, states: int | None = None, expect: Ex
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}
     outcome = replace(outcome, error=markov.error, worst=markov.worst, advice="Ask for more --states, or a longer --lag.")
     settings = replace(settings, limit=settings.limit if options.get("tol") is not None else math.inf)
-    arrays, keys = density_keys(outcome.solution)[0] | markov.arrays, nested(markov.figures, "expect")
+    arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
     return task.finish(Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys)
 
 

@@ -10,7 +10,7 @@ from fpdolfinx.errors import Error
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Meshing
-from fpdolfinx.scouting.terrain import any_terrain
+from fpdolfinx.scouting.travels import any_terrain
 from fpdolfinx.settings import Options, Settings, settings_from
 
 if TYPE_CHECKING:

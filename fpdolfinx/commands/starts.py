@@ -14,7 +14,7 @@ from fpdolfinx.model.survey import survey_points
 from fpdolfinx.output.result import Result
 from fpdolfinx.output.results import Evolution, Steady
 from fpdolfinx.scouting.swarm import SIZE, scattered
-from fpdolfinx.scouting.terrain import narrow_spread
+from fpdolfinx.scouting.travels import narrow_spread
 
 
 class Start(NamedTuple):
@@ -35,7 +35,8 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
             return _sampled(dynamics, start, survey_points(dynamics, 300))
         if not isinstance(start, Steady | Evolution) or len(start._model.state) != dynamics.dimension:
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
-        return _sampled(dynamics, lambda x: np.maximum(start.density(x), 0), _grid(dynamics, start._field("density").bounds))
+        field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
+        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.bounds))._replace(density=field)
     centre = task.start(start)
     if spread is None:
         widths = parallel.from_root(lambda: narrow_spread(dynamics, centre, end))

@@ -1,7 +1,7 @@
 """`stationary` and `spectrum`."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 from fpdolfinx import inputs, parallel, progress
 from fpdolfinx.commands.task import Expect, Task, solving
@@ -9,19 +9,14 @@ from fpdolfinx.figures import nested
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Spectrum, Stationary
-from fpdolfinx.scouting.terrain import Terrain, stationary_terrain
+from fpdolfinx.scouting.settling import stationary_terrain
+from fpdolfinx.scouting.terrain import Terrain
 from fpdolfinx.settings import Options, Settings, settings_from
 
 
 def scout(task: Task, settings: Settings) -> Terrain:
     progress.report("finding the density's scale")
     return parallel.from_root(lambda: stationary_terrain(task.dynamics, settings.box_tol))
-
-
-def density_keys(solution: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A stationary solution's arrays and figures, as its result keeps them."""
-    arrays = {"density": solution.arrays["density"] / solution.mesh.frame.volume}
-    return arrays, nested(solution.figures, "expect", "rate")
 
 
 def stationary(model: ModelLike, *, expect: Expect = (), verify: bool = False, **options: Unpack[Options]) -> Stationary:
@@ -36,7 +31,7 @@ def stationary(model: ModelLike, *, expect: Expect = (), verify: bool = False, *
         from fpdolfinx.analysis.stationary import StationaryProblem
 
         outcome = solve(StationaryProblem(task.expect), Partition(task.dynamics, tuple(task.expect.values())), terrain, settings)
-    arrays, keys = density_keys(outcome.solution)
+    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
     if verify:
         from fpdolfinx.commands.verify import cross_check
 
@@ -61,13 +56,14 @@ def spectrum(
     text = task.dynamics.state[0] if of is None else str(of)
     variable = task.expression("--of", text)
     asked = [None if values is None else inputs.not_negative(name, values) for name, values in (("--frequencies", frequencies), ("--lags", lags))]
-    terrain = scout(task, dataclasses.replace(settings, aim=settings.aim / 100))
+    settings = dataclasses.replace(settings, caution=100)
+    terrain = scout(task, settings)
     with solving():
         from fpdolfinx.analysis.fixed import solve
         from fpdolfinx.analysis.spectrum import SpectrumProblem
 
         problem = SpectrumProblem(text, variable, task.expect, asked[0], asked[1], settings.aim)
         outcome = solve(problem, Partition(task.dynamics, (variable, *task.expect.values())), terrain, settings)
-    arrays, keys = density_keys(outcome.solution)
+    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
     keys |= nested({("frequency",): problem.frequencies, ("lag",): problem.lags})
     return task.finish(Spectrum, outcome, settings, arrays, of=text, **keys)

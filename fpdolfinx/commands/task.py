@@ -79,14 +79,11 @@ class Task:
 
     def finish[R: Solved](self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any) -> R:
         """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
-        from fpdolfinx.meshing.field import mesh_arrays
-
         solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=1e9)), 1e9)
         if error > settings.limit:
             worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
             message = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}.{worst} {outcome.advice}"
             keys |= {"status": NotConverged.status, "message": message.strip()}
-        arrays = mesh_arrays(solution.mesh, solution.degree) | arrays
         result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
         if result.status != "ok":
             raise NotConverged(result.message or "", result)

@@ -14,7 +14,7 @@ from fpdolfinx.fem import forms
 from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply
 from fpdolfinx.fem.backend import PETSc
 from fpdolfinx.fem.borders import Coefficients, classify, pack
-from fpdolfinx.fem.damping import add_damping
+from fpdolfinx.fem.damping import add_damping, strengths
 from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.solvers import Solver
 from fpdolfinx.fem.space import Space
@@ -51,6 +51,7 @@ class System(Owner):
         parallel.from_all(self._check_finite)
         if equation.soften:
             self._soften_cuts(equation.soften)
+        self.damping = strengths(space, self.b, self.diffusion)
         self.borders = classify(self.mesh, equation.partition, space.degree, coefficients, equation.interface)
         self.glue = glue(space, self.borders, equation.partition)
         self.size = len(self.glue.kept)
@@ -65,8 +66,8 @@ class System(Owner):
         """K on the copies, and its part for what flows out through open facets, if there are any."""
         space, borders = self.space, self.borders
         balance = owner.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
-        if self.equation.damped:
-            add_damping(balance, space, self.b, self.diffusion)
+        if self.equation.damped and space.degree > 1:
+            add_damping(balance, space, self.damping)
         if borders.sheared.any():
             along = owner.own(self.over_borders(forms.along_curve, borders.sheared))
             balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

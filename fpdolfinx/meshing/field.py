@@ -9,6 +9,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.partition import Piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,4 +102,6 @@ def mesh_arrays(mesh: Mesh, degree: int) -> dict[str, Any]:
 
 def mesh_from(arrays: dict[str, Any]) -> Mesh:
     frame = Frame(arrays["centre"], arrays["scale"])
-    return Mesh(frame, arrays["points"], arrays["cells"], arrays["piece"], curved=arrays.get("curved"))
+    pieces = np.zeros(arrays["piece"].max() + 1, int)
+    pieces[arrays["piece"]] = arrays["region"]
+    return Mesh(frame, arrays["points"], arrays["cells"], arrays["piece"], tuple(map(Piece, pieces)), arrays.get("curved"))

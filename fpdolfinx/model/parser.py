@@ -6,7 +6,13 @@ import unicodedata
 from typing import NamedTuple, NoReturn
 
 from fpdolfinx.errors import BadInput, shorten, suggest
-from fpdolfinx.model.expression import COMPARISONS, FUNCTIONS, Expr, is_condition, number
+from fpdolfinx.model.expression import (
+    COMPARISONS,
+    FUNCTIONS,
+    Expr,
+    is_condition,
+    number,
+)
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 100

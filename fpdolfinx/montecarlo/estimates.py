@@ -16,7 +16,14 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.montecarlo.codegen import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
-from fpdolfinx.montecarlo.tallies import BINS, COARSER, Welch, accumulate, bin_edges, empty_histograms
+from fpdolfinx.montecarlo.tallies import (
+    BINS,
+    COARSER,
+    Welch,
+    accumulate,
+    bin_edges,
+    empty_histograms,
+)
 from fpdolfinx.scouting.terrain import frame_of
 
 UNITS = 32  # With fewer paths, each is cut into batches, so that standard errors have this many to go on.

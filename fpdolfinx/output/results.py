@@ -16,30 +16,37 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from fpdolfinx.meshing.field import Field
-    from fpdolfinx.meshing.mesh import Mesh
 
 type ByName = dict[str, float]
 type SeriesByName = dict[str, list[Any]]
 
 
-@result
-class OnMesh(Result):
-    """A result that keeps its mesh."""
+class Fields:
+    """Stored arrays, read as fields on their mesh."""
 
-    @cached_property
-    def _mesh(self) -> "Mesh":
+    def __init__(self, arrays: dict[str, Any], prefix: str = "") -> None:
         from fpdolfinx.meshing.field import mesh_from
 
-        return mesh_from(self._arrays)
+        self.arrays = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        self.mesh = mesh_from(self.arrays)
 
-    def _field(self, name: str, index: Any = ...) -> "Field":
+    def __call__(self, name: str, index: Any = ...) -> "Field":
         from fpdolfinx.meshing.field import Field
 
-        return Field(self._mesh, int(self._arrays["degree"]), self._arrays[name][index])
+        return Field(self.mesh, int(self.arrays["degree"]), self.arrays[name][index])
 
 
 @result
-class Solved(OnMesh):
+class OnMesh(Result):
+    """A result that keeps one mesh."""
+
+    @cached_property
+    def _field(self) -> Fields:
+        return Fields(self._arrays)
+
+
+@result
+class Solved(Result):
     """A finite element result."""
 
     dofs: int
@@ -47,7 +54,7 @@ class Solved(OnMesh):
 
 
 @result
-class Steady(Solved):
+class Steady(Solved, OnMesh):
     """A result with a stationary density."""
 
     mean: ByName
@@ -149,14 +156,22 @@ class Evolution(Solved):
     expect: SeriesByName
     mass: list[float]
 
+    @cached_property
+    def _stages(self) -> list[Fields]:
+        return [Fields(self._arrays, f"{index}/") for index in range(self._arrays["stage"][-1] + 1)]
+
+    def _snapshot(self, time: float | None = None) -> "Field":
+        stages, index = self._arrays["stage"], _moment(self.times, time) % len(self.times)
+        return self._stages[stages[index]]("density", index - np.searchsorted(stages, stages[index]))
+
     def density(self, points: Any, time: float | None = None) -> Array:
         """The density at points, at one of `times` or else the last. It integrates to `mass`."""
         x, shape = inputs.points(points, len(self._model.state))
-        return self._field("density", _moment(self.times, time))(x).reshape(shape)
+        return self._snapshot(time)(x).reshape(shape)
 
     def marginal(self, name: str, time: float | None = None) -> tuple[Array, Array]:
         """Values of a coordinate, and its density there, at one of `times` or else the last."""
-        return self._field("density", _moment(self.times, time)).marginal(self._axis(name))
+        return self._snapshot(time).marginal(self._axis(name))
 
 
 @result
@@ -204,7 +219,7 @@ class Simulation(Result):
 
 
 @result
-class Passage(Solved):
+class Passage(Solved, OnMesh):
     start: list[float]
     until: str | None = None
     mean_time: float

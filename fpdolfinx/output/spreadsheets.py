@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from fpdolfinx.output.result import Result
-from fpdolfinx.output.results import Convergence, Evolution, Passage, Reproduction, Spectrum, Sweep
+from fpdolfinx.output.results import (
+    Convergence,
+    Evolution,
+    Passage,
+    Reproduction,
+    Spectrum,
+    Sweep,
+)
 
 GROUPS = ("mean", "std", "occupancy", "expect", "rate")
 

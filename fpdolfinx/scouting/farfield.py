@@ -68,6 +68,17 @@ def is_unstable(dynamics: Dynamics, frame: Frame) -> bool:
         return bool((_leaving(dynamics, frame, earlier, reach, 1.03) | along_ray).any())
 
 
+def outruns(actions: list[Dynamics], frame: Frame) -> bool:
+    """Whether, far out, the state runs away exponentially while the choice of action no longer matters."""
+    with np.errstate(all="ignore"):
+        starts = _shells(actions[0], frame, np.array([1e6]))[0]
+        ends, reach = _follow(actions[0], frame, starts, 200, 3e-2)
+        drifts = np.array([_flow(action, frame, ends)[0] for action in actions])
+        alike = length(np.ptp(drifts, axis=0)) < 1e-6 * length(drifts[0])
+        as_fast = length(drifts[0]) / length(ends) > 0.01 * length(_flow(actions[0], frame, starts)[0]) / length(starts)
+        return bool((_leaving(actions[0], frame, ends, reach, 30.0) & alike & as_fast).any())
+
+
 def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
     """Points past `radius` where the flow comes to rest. Raises NoDensity if paths can leave for good."""
     none = np.empty((0, dynamics.dimension))

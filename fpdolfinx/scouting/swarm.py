@@ -22,7 +22,9 @@ class Swarm:
     A path that ends is replaced by a copy of a survivor, and `survival` keeps the count.
     """
 
-    def __init__(self, dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, law: Coefficients | None = None) -> None:
+    def __init__(self, dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, law: Coefficients | None = None, *, gentle: bool = False) -> None:
+        """A `gentle` swarm changes its place and shape only a little in each step."""
+        self._gentle = gentle
         self.dynamics, self.until, self.law = dynamics, until, law or dynamics.coefficients
         self.random = np.random.default_rng(0)
         self.times, self.steps, self.history = [0.0], [0.0], [x]
@@ -57,6 +59,9 @@ class Swarm:
         for rate in self.rates.tolist():
             limit = min(limit, 0.5 / max(rate.real, abs(rate.imag) / 3 * (abs(rate.imag) > -rate.real), 1e-300))
         limit = min(limit, 0.6 / (np.abs(self.rates).min() + 1e-300))
+        if self._gentle:
+            speed = np.abs(even @ drift) / scale + 3 * (even @ (noise**2).sum(axis=2)) / scale**2 * (self.steps[-1] > 0.02 * self.time)
+            limit = min(limit, 3 / (speed.max() + 1e-300))
         for _ in range(60):
             dt = min(self._dt, limit)
             implicit = np.linalg.inv(np.eye(len(mean)) - dt / 2 * slope)

@@ -1,10 +1,10 @@
 """Pictures whose axes are not the state: spectra, sweeps and refinement studies."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
-from matplotlib import colormaps
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.output.pictures import parts

@@ -45,7 +45,8 @@ def joint(result: Steady | Simulation, figure: Figure) -> None:
         side.set(ylim=view[1], xlim=(0, None), xlabel="density")
         top.tick_params(labelbottom=False)
         side.tick_params(labelleft=False)
-    parts.switching_curves(main, result)
+    if isinstance(result, Steady):
+        parts.switching_curves(main, result._field.mesh)
     parts.name_axes(main, result)
 
 
@@ -57,20 +58,24 @@ def _shown(times: list[float]) -> list[float]:
     return [times[index] for index in np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int))]
 
 
-def _view(result: Evolution | Simulation) -> Array:
-    times = _shown(result.times or [])
-    return np.array([parts.extent((result.marginal(name, time) for time in times), 2e-3) for name in result._model.state[:2]])
+def _views(result: Evolution | Simulation) -> tuple[Array, Array]:
+    """The view of each snapshot that is shown, and one that holds them all."""
+    state, times = result._model.state[:2], _shown(result.times or [])
+    views = np.array([[parts.extent([result.marginal(name, time)], 2e-3) for name in state] for time in times])
+    return views, np.column_stack([views[..., 0].min(axis=0), views[..., 1].max(axis=0)])
 
 
 def snapshots(result: Evolution | Simulation, figure: Figure) -> None:
-    """Each has its own colour scale."""
-    times, view = _shown(result.times or []), _view(result)
-    for axes, time in zip(parts.panels(figure, len(times)), times, strict=True):
+    """Each has its own colour scale. They share a view, but for any that would be lost in it."""
+    times, (views, shared) = _shown(result.times or []), _views(result)
+    for axes, time, own in zip(parts.panels(figure, len(times)), times, views, strict=True):
+        view = own if (np.ptp(shared, axis=1) > 25 * np.ptp(own, axis=1)).any() else shared
         if len(view) == 1:
             _curve(axes, *result.marginal(result._model.state[0], time), view[0])
         else:
             parts.paint(axes, parts.raster(partial(result.density, time=time), view, (220, 170)), view, vmin=0)
-        parts.switching_curves(axes, result)
+        if isinstance(result, Evolution):
+            parts.switching_curves(axes, result._snapshot(time).mesh)
         parts.name_axes(axes, result)
         axes.set_title(_when(result, time))
     figure.suptitle(parts.plain(f"{result.model}: density over time"))
@@ -78,9 +83,15 @@ def snapshots(result: Evolution | Simulation, figure: Figure) -> None:
 
 def animate(result: Evolution, path: Path) -> None:
     """The frames are the solver's own steps, so they are closest where the density changes fastest."""
-    frames, start = result._field("frames"), np.array(result.start)[:, None] + 3 * np.array(result.spread)[:, None] * [-1, 1]
-    view = _view(result)
-    view = np.clip(np.column_stack([np.minimum(view, start)[:, 0], np.maximum(view, start)[:, 1]]), *frames.bounds.T[..., None])
+    first = result._stages[0]("frames", 0)
+    ends = np.column_stack([_views(result)[1], [parts.extent([first.marginal(axis)], 2e-3) for axis in range(len(result.start))]])
+    view = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+    times = np.concatenate([stage.arrays["frame_times"] for stage in result._stages])
+    every = slice(None, None, -1 - len(times) // 80)
+
+    def frames(x: Array) -> Array:
+        return np.concatenate([stage("frames")(x) for stage in result._stages])[every][::-1]
+
     figure = Figure(figsize=(5.2, 4), dpi=90, layout="constrained")
     canvas, axes = FigureCanvasAgg(figure), figure.subplots()
     if len(view) == 1:
@@ -93,14 +104,14 @@ def animate(result: Evolution, path: Path) -> None:
         values = parts.raster(frames, view, (200, 150))
         artist = parts.paint(axes, values[0], view, vmin=0, vmax=1)
         show = artist.set_data  # type: ignore[assignment]
-    parts.switching_curves(axes, result)
+    parts.switching_curves(axes, result._stages[-1].mesh)
     parts.name_axes(axes, result)
     title, images = axes.set_title("t"), []
     title.set_color("white")
     canvas.draw()
     title.set_color("black")
     empty = canvas.copy_from_bbox(figure.bbox)  # type: ignore[no-untyped-call]
-    for time, frame in zip(result._arrays["frame_times"], values, strict=True):
+    for time, frame in zip(times[every][::-1], values, strict=True):
         canvas.restore_region(empty)  # type: ignore[no-untyped-call]
         show(frame / (frame.max() + 1e-300))
         title.set_text(_when(result, time))

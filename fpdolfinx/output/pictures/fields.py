@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.output.pictures import parts
-from fpdolfinx.output.results import Chain, Control, Meshing, Passage, Solved
+from fpdolfinx.output.results import Chain, Control, Meshing, OnMesh, Passage
 from fpdolfinx.output.tables import labelled, unit_of
 
 
@@ -23,12 +23,12 @@ def _legend(figure: Figure, names: list[str]) -> None:
     figure.legend(patches, [parts.plain(name) for name in names[:12]], loc="outside right upper", frameon=False)
 
 
-def _view(result: Solved, name: str, left_out: float = 3e-4) -> Array:
+def _view(result: OnMesh, name: str, left_out: float = 3e-4) -> Array:
     field = result._field(name)
     return np.array([parts.extent([field.marginal(axis)], left_out) for axis in range(field.mesh.dimension)])
 
 
-def _show(axes: Axes, result: Solved, name: str, view: Array, meaning: str) -> None:
+def _show(axes: Axes, result: OnMesh, name: str, view: Array, meaning: str) -> None:
     field = result._field(name)
     if len(view) == 1:
         x = np.linspace(*view[0], 800)
@@ -41,7 +41,7 @@ def _show(axes: Axes, result: Solved, name: str, view: Array, meaning: str) -> N
 
 
 def mesh(result: Meshing, figure: Figure) -> None:
-    grid, regions = result._mesh, result._model.regions
+    grid, regions = result._field.mesh, result._model.regions
     colours = _colours(len(regions))[result._arrays["region"]]
     outlines = grid.frame.physical(grid.geometry[:, :2] if grid.dimension == 1 else grid.at(_OUTLINE[:: 4 if grid.curved is None else 1]))
     if grid.dimension == 1:
@@ -59,7 +59,7 @@ def mesh(result: Meshing, figure: Figure) -> None:
             axes.add_collection(PolyCollection(outlines[near], facecolors=colours[near], edgecolors="0.3", linewidths=0.3 * (near.sum() < 30_000)))  # type: ignore[arg-type]
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=title)
     for axes in both:
-        parts.switching_curves(axes, result)
+        parts.switching_curves(axes, result._field.mesh)
         parts.name_axes(axes, result)
     _legend(figure, [region.name for region in regions])
     figure.suptitle(parts.plain(f"{result.model}: {result.cells:,} cells"))
@@ -85,7 +85,7 @@ def modes(result: Chain, figure: Figure) -> None:
             grid[row, column] = values
             shades = {"cmap": parts.SHADES} if values is weights else {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
             axes.pcolormesh(first, second, grid, shading="nearest", **shades)  # type: ignore[arg-type]
-        parts.switching_curves(axes, result, "0.2")
+        parts.switching_curves(axes, result._field.mesh, "0.2")
         parts.name_axes(axes, result)
         axes.set_title(title)
     figure.suptitle(parts.plain(f"{result.model}: a chain of {result.states:,} states at lag {result.lag:g}"))
@@ -96,7 +96,7 @@ def passage(result: Passage, figure: Figure) -> None:
     view, bounds, time = _view(result, "visits", 1e-5), result._field("time").bounds, unit_of(result, "time")
     view = np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view) if len(view) == 1 else view
     _show(left, result, "time", view, parts.plain(labelled("mean time", time)))
-    parts.switching_curves(left, result)
+    parts.switching_curves(left, result._field.mesh)
     left.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
     left.legend(loc="best")
     left.set_title("mean time from each starting point")

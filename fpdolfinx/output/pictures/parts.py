@@ -1,7 +1,7 @@
 """Parts that many pictures share: labels, the view, colour maps and switching curves."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 
 from fpdolfinx.arrays import Array, grid_points
 from fpdolfinx.output.result import Result
-from fpdolfinx.output.results import OnMesh
 from fpdolfinx.output.tables import labelled, unit_of
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.mesh import Mesh
 
 INK, ACCENT = "#1f4e79", "#c0392b"
 SHADES = "Blues"
@@ -70,13 +72,10 @@ def paint(axes: Axes, values: Array, view: Array, **options: Any) -> Any:
     return axes.imshow(values, extent=tuple(view.ravel()), origin="lower", aspect="auto", **{"cmap": SHADES, **options})
 
 
-def switching_curves(axes: Axes, result: Result, colour: str = ACCENT) -> None:
-    """Draw the borders between pieces, if the result has a mesh."""
-    if not isinstance(result, OnMesh):
-        return
+def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT) -> None:
+    """Draw the borders between pieces."""
     from fpdolfinx.meshing import reference
 
-    mesh = result._mesh
     cell, local = mesh.borders
     inner = mesh.facets.twin[cell, local] > cell * (mesh.dimension + 1) + local
     ends = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]

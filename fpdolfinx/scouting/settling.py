@@ -1,0 +1,97 @@
+"""The terrain of a stationary density, or the reason that there is none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.scouting.degeneracy import require_mixing, require_noise
+from fpdolfinx.scouting.farfield import LEAKS, SPREADS, far_wells, is_unstable, outruns
+from fpdolfinx.scouting.swarm import Swarm, scattered, width
+from fpdolfinx.scouting.terrain import Terrain, enclose, frame_of, home
+
+BUDGET = 2500
+
+
+def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
+    """Rough steps heat a swarm, so an escape is believed only if finer steps do not prevent it."""
+    for finer in (1, 4, 16):
+        swarm = Swarm(dynamics, x, until)
+        swarm.roughness /= finer
+        if swarm.run(BUDGET):
+            return swarm
+        seen = swarm.at(swarm.time * np.array([1 / 64, 1 / 8, 1]))
+        away = np.abs(seen - x.mean(axis=0)) + 1e-300
+        growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
+        steady = ((growth > 1.5) & (growth < 3000)).all(axis=0)  # Like a power of time, not an exponential.
+        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(np.subtract(dynamics.high, dynamics.low))
+        if steady.any() and (swarm.time * np.abs(swarm.rates).max() > 1e9 or np.abs(swarm.x).max() > 1e25):
+            raise NoDensity(SPREADS)
+        if not (swarm.escaped or (growth[1] > 5).any()):
+            break
+    if swarm.escaped or (growth[1] > 1e4).any():
+        raise NoDensity(LEAKS)
+    before, now = width(seen[1]), width(seen[2])
+    if swarm.survival < 1 or until != ex.ZERO:
+        return swarm
+    if swarm.collapsed or (now < 1e-6 * before).any():
+        axis = int(np.argmin(now / (before + 1e-300) * (now > 1e-35)))
+        raise NoDensity(
+            f"probability collapses onto {dynamics.state[axis]} = {np.median(swarm.x[:, axis]).round(9) + 0:.4g}, "
+            "where no noise moves it on. Add noise that does not vanish there."
+        )
+    if is_unstable(dynamics, frame_of(swarm.x)):
+        raise NoDensity(LEAKS)
+    return swarm
+
+
+def stationary_terrain(dynamics: Dynamics, tol: float) -> Terrain:
+    require_noise(dynamics)
+    require_mixing(dynamics)
+    swarm = settle(dynamics, scattered(dynamics, home(dynamics)))
+    clouds = [swarm.pooled(0.6 * swarm.time, swarm.time)]
+    spreading = (width(swarm.x) > 1.25 * width(swarm.at(np.array([swarm.time / 3]))[0])) & (len(swarm.times) > BUDGET)
+    for axis in np.flatnonzero(spreading & np.isfinite(np.subtract(dynamics.high, dynamics.low))):
+        clouds[0][:, axis] = swarm.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
+    frame = frame_of(clouds[0])
+    wells = far_wells(dynamics, frame, float(length(frame.scaled(clouds[0])).max()) + 2)
+    while len(wells):
+        swarm = Swarm(dynamics, scattered(dynamics, wells[0]))
+        settled, distance = swarm.run(BUDGET // 4), length(frame.scaled(wells[0]))
+        cloud = swarm.pooled(0.6 * swarm.time, swarm.time)
+        if settled and length((cloud.mean(axis=0) - wells[0]) / frame.scale) < 0.3 * distance:
+            clouds.append(cloud)
+        wells = wells[length((wells - wells[0]) / frame.scale) > 0.1 * distance]
+    cloud = np.vstack(clouds)
+    frame = frame_of(cloud)
+    return Terrain(frame, enclose(dynamics, frame, cloud, tol), clouds)
+
+
+def control_terrain(dynamics: Dynamics, start: Array | None, tol: float) -> Terrain:
+    """The ground that paths cover, under the mean of the actions, before the choice of action matters."""
+    require_noise(dynamics)
+    actions = [replace(dynamics, laws=(law,)) for law in dynamics.laws]
+
+    def mean_law(x: Array) -> tuple[Array, Array]:
+        drifts, noises = zip(*(action.coefficients(x) for action in actions), strict=True)
+        return np.mean(drifts, axis=0), np.concatenate(noises, axis=2) / len(actions) ** 0.5
+
+    swarm = Swarm(dynamics, scattered(dynamics, home(dynamics)), law=mean_law)
+    with np.errstate(all="ignore"):
+        while len(swarm.times) < BUDGET // 4 and swarm.step(0.3 * swarm.time + 1e-12) and not swarm.is_settled():
+            choice = np.std([action.coefficients(swarm.x)[0] for action in actions], axis=0).mean(axis=0)
+            if swarm.escaped or ((choice * swarm.time > 1.5 * swarm.x.std(axis=0)).any() and (swarm.x.std(axis=0) > 1e-10).all()):
+                break
+    cloud = np.vstack(swarm.history[-2:])
+    frame = frame_of(cloud)
+    if swarm.escaped or outruns(actions, frame):
+        raise NoDensity(
+            "no policy keeps the state from escaping: far enough out, it runs away whichever action is taken. "
+            "Add a stronger action, or a wall under [domain]."
+        )
+    path = [] if start is None else [cloud + share * (start - frame.centre) for share in (0.5, 1.0)]
+    return Terrain(frame, enclose(dynamics, frame, np.vstack([cloud, *path]), tol), [cloud, *path])
