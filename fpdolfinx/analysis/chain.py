@@ -55,11 +55,11 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
     with System(space, equation) if policies is None else Controlled(policies, equation, solution.arrays["policy"]) as system:
         steady = steady_state(system)
         rough = choose_states(density, 200, np.ones(space.mesh.dimension))
-        spread = np.einsum("pii->pi", conditional_moments(system, steady.pace, lag, rough.xi)[1])
+        spread = np.einsum("pii->pi", conditional_moments(system, steady, lag, rough.xi)[1])
         states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)))
         x, arrays, by_action = space.mesh.frame.physical(states.xi), {}, []
         if q is None:
-            matrix = transition_matrix(system, steady.pace, states, lag)
+            matrix = transition_matrix(system, steady, states, lag)
             kept = _recurrent(matrix)
             x, matrix = x[kept], sparse.csr_array(matrix[kept][:, kept])
             matrix = sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
@@ -85,8 +85,8 @@ def _one_action(steady: Steady, states: States, lag: float, action: int) -> tupl
     law = equation.partition.dynamics.laws[action]
     nodes, weights = np.polynomial.legendre.leggauss(4)
     with System(space, equation, partial(space.mesh.coefficients, law=action)) as system:
-        running = expectations(system, steady.pace, [observe(system, law.name, law.cost)], lag * (nodes + 1) / 2, states.xi)
-        return transition_matrix(system, steady.pace, states, lag), lag / 2 * weights @ running[0]
+        running = expectations(system, steady, [observe(system, law.name, law.cost)], lag * (nodes + 1) / 2, states.xi)
+        return transition_matrix(system, steady, states, lag), lag / 2 * weights @ running[0]
 
 
 def _recurrent(matrix: sparse.csr_array) -> Array:

@@ -125,7 +125,7 @@ class ControlProblem:
         biased += np.abs(stay * system.regret) * space.weights / unit
         solution.bias = float(add_up(biased.sum() + blurred.sum() / 4))
         if solution.indicators is not None:
-            solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])]))
+            solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])], self.discount or 0.0))
             solution.indicators += np.abs(space.distributed.everywhere((blurred + biased).sum(axis=1)))
         at_nodes = policies.weights(policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies)))
         solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)

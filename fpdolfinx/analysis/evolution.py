@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpdolfinx import parallel
-from fpdolfinx.analysis.indicators import surplus, tails
+from fpdolfinx.analysis.indicators import roughness, tails
 from fpdolfinx.analysis.moments import Moments, reach
 from fpdolfinx.analysis.propagation import Propagator, State
 from fpdolfinx.analysis.psi import iterate
@@ -57,7 +57,7 @@ class EvolutionProblem:
         with System(space, equation) as system:
             moments = Moments(system, self.expect)
             solution = Solution({}, space.mesh, space.degree, system.size, np.zeros((space.mesh.dimension, 2)))
-            series, snapshots, frames, roughness, before = [], [], {}, np.zeros(len(space.mine)), 0.0
+            series, snapshots, frames, total, before = [], [], {}, np.zeros(len(space.mine)), 0.0
             for time, vector, decay, solution.error in self._states(system):
                 density, mass = system.density(vector), float(system.mass @ vector)
                 if not abs(mass) > 0:
@@ -72,8 +72,8 @@ class EvolutionProblem:
                 weight = reach(sensitivities) if time in self.times else 1 + length(space.xi) ** 2
                 solution.tail = np.maximum(solution.tail, tails(system, density / mass * weight))
                 if indicators:
-                    rough = np.abs(surplus(system, system.glue.G @ vector) @ space.basis.T) / abs(mass)
-                    roughness += max(share, 0.1) * (rough * np.sqrt(weight) * space.weights).sum(axis=1)
+                    rough = roughness(system, system.glue.G @ vector, np.sqrt(weight) / abs(mass))
+                    total += max(share, 0.1) * rough
                 if "trap" in system.exits:
                     solution.loss += abs(system.exits["trap"][0] @ vector) * np.exp(decay) * (time - before)
                     solution.complaint = trap_complaint(system, density)
@@ -83,9 +83,8 @@ class EvolutionProblem:
                 before = time
             solution.figures = stacked(series)
             if indicators and self.handed_on:
-                last = 0.03 * (rough * np.sqrt(weight) * space.weights).sum(axis=1)
-                solution.bias, roughness = float(add_up(last.sum())), roughness + 100 * last
+                solution.bias, total = 0.03 * float(add_up(rough.sum())), total + 3 * rough
             if indicators:  # The density's roughness overstates the error of its moments by about this much.
-                solution.indicators = space.distributed.everywhere(roughness) * 0.01
+                solution.indicators = space.distributed.everywhere(total) * 0.01
             solution.arrays = {"density": np.array(snapshots), "frames": np.array([*frames.values()]), "frame_times": np.array([*frames])}
             return solution

@@ -27,11 +27,12 @@ def surplus(system: System, copies: Array) -> Array:
     return np.asarray(copies[space.copies[space.mine]] @ _surplus(space.mesh.dimension, space.degree))
 
 
-def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]]) -> Array:
+def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]], shift: float = 0.0) -> Array:
     """Each cell's share of the largest error among some figures.
 
     A figure's error is ∫ ∇δz·j(δρ), with δρ the density's error and δz that of the figure's adjoint
     solution, plus what the damping changes. Each pair is a density's unknowns and its adjoints, scaled to the unit of the error.
+    The equation is that of K + shift M.
     """
     space = system.space
     slopes = reference.slopes(space.degree, space.points)
@@ -47,8 +48,16 @@ def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]]) -> Ar
         for adjoint in adjoints:
             right = surplus(system, copies := system.glue.T @ adjoint)
             local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
+            if shift:
+                local = local + shift * space.weights * (left @ space.basis.T) * (right @ space.basis.T)
             total = np.maximum(total, np.abs(local).sum(axis=1) + np.abs((damped * (copies[own] - copies[own[:, :1]])).sum(axis=1)))
     return space.distributed.everywhere(total)
+
+
+def roughness(system: System, copies: Array, weight: Array) -> Array:
+    """∫ |what the degree below cannot hold| times a weight, in each of this rank's cells."""
+    space = system.space
+    return np.asarray((np.abs(surplus(system, copies) @ space.basis.T) * weight * space.weights).sum(axis=1))
 
 
 def tails(system: System, weighted: Array) -> Array:

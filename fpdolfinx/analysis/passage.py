@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpdolfinx.analysis.indicators import paired, tails
+from fpdolfinx.analysis.indicators import paired, roughness, tails
 from fpdolfinx.analysis.propagation import Propagator
 from fpdolfinx.analysis.solution import Solution
 from fpdolfinx.analysis.stationary import trap_complaint
@@ -60,7 +60,9 @@ class PassageProblem:
         if self.times is None:
             self.times = np.linspace(0, float(f"{mean + 4 * variance**0.5:.1e}"), 41)
         with Propagator(system, pace, self.tol / 30, transpose=True, absolute=True) as propagator:
-            states = propagator.at(system.with_moments(system.mass, transpose=True), self.times)
+            along = propagator.along(system.with_moments(system.mass, transpose=True), self.times)
+            seen = [state for state in along if state.time in self.times or state.time > self.times[self.times > 0].min() / 4]
+        states = [state for state in seen if state.time in self.times]
         survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
         figures["survival",] = Figure(np.minimum.accumulate(np.clip(survival, 0, 1)))
 
@@ -73,8 +75,8 @@ class PassageProblem:
         if "trap" in system.exits:
             solution.loss, solution.complaint = abs(system.exits["trap"][0] @ visits), trap_complaint(system, stay)
         if indicators:
-            moving = [state for state in states if state.time]
-            adjoints += [s.vector * np.exp(s.decay) * min(1 / (s.time * pace), 10) for s in moving[:2] + moving[2::10]]
             later = solver.solve(multiply(system.M, visits))
+            fronts = [roughness(system, T @ s.vector * np.exp(s.decay), np.abs(stay) / min(mean, 30 * s.time)) for s in seen if s.time]
             solution.indicators = paired(system, [(visits, adjoints), (later, [first / variance])])
+            solution.indicators += space.distributed.everywhere(np.max(fronts or [np.zeros(len(space.mine))], axis=0))
         return solution

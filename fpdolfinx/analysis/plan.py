@@ -20,6 +20,7 @@ from fpdolfinx.scouting.terrain import Terrain, boxed
 
 SMALLEST = 2e-7  # In spreads. Gmsh and Qhull lose their footing below this.
 
+MOST_CELLS = {1: 20_000, 2: 2_000_000}
 BLUNT = 30.0
 GRAZING = 2e-3  # The least size at a wall that paths graze, where layers are as thin as its cube.
 
@@ -40,8 +41,9 @@ class Plan:
     @cached_property
     def base(self) -> Mesh:
         """The mesh before its layers are cut."""
-        bounds = self.box.scaled(self.layout.frame)
-        return generate(self.layout, Sizes.graded(self.points, np.maximum(self.sizes, SMALLEST), bounds))
+        sizes = Sizes.graded(self.points, np.maximum(self.sizes, SMALLEST), self.box.scaled(self.layout.frame))
+        dimension = self.points.shape[1]
+        return generate(self.layout, Sizes(sizes.points, sizes.values * max(sizes.count() / MOST_CELLS[dimension], 1) ** (1 / dimension)))
 
     def _with_layers(self, blunt: float) -> tuple[Mesh, Array]:
         is_cut = sides_of(self.base, self.layout.partition) == CUT
@@ -82,7 +84,7 @@ class Plan:
         low, high = -700.0, 0.0
         for _ in range(20):
             level = (low + high) / 2
-            ratio = np.clip((np.exp(level) / error) ** (1 / (order + dimension)), 1 / 3, 1.25)
+            ratio = np.clip((np.exp(level) / error) ** (1 / (order + dimension)), 1 / 3, 1.05)
             low, high = (low, level) if (error * ratio**order).sum() > reduction else (level, high)
         # A junction may be singular, and then only a much smaller cell helps.
         junctions = self.layout.junctions
@@ -131,7 +133,7 @@ def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
     thickness = spreads[:, 0] / (0.7 * (offsets.shape[1] / len(cloud)) ** (1 / cloud.shape[1]))
     thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
     if cloud.shape[1] == 1:
-        return np.asarray(thickness)
+        return np.asarray(np.maximum(thickness, 1e-3 * cloud.std()))
     distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.inf], axis=0)
     on_curve = np.mean(distance < 3 * spreads[:, 0]) > 0.3
     return np.asarray(np.maximum(thickness, (0.3 if on_curve else 0.015) * cloud.std(axis=0).max()))

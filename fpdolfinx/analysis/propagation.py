@@ -29,9 +29,9 @@ class State(NamedTuple):
 class Basis:
     """Vectors that are orthonormal in a diagonal inner product."""
 
-    def __init__(self, system: System, most: int) -> None:
+    def __init__(self, system: System, most: int, emphasis: Array | float = 1.0) -> None:
         diagonal = system.M.getDiagonal()
-        self.weights = np.abs(gather(diagonal.array_r))
+        self.weights = np.abs(gather(diagonal.array_r)) * emphasis
         diagonal.destroy()
         self._rows, self.count = np.empty((most, system.size)), 0
 
@@ -66,14 +66,18 @@ class Propagator(Owner):
     Where mass is conserved it works on the change of the density, which has none, so mass holds to rounding.
     """
 
-    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False, absolute: bool = False) -> None:
-        """The error is relative to the vector as it decays, or if `absolute` to the vector at the start."""
+    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False, absolute: bool = False, emphasis: Array | float = 1.0) -> None:
+        """The error is relative to the vector as it decays, or if `absolute` to the vector at the start.
+
+        `emphasis` weights each unknown in that error.
+        """
         super().__init__()
         self._absolute, self._first_size = absolute, 0.0
         self.system, self.pace, self.tol, self.transpose = system, pace, max(tol, 1e-11), transpose
         self._increments = system.conserves and not transpose
-        self._basis = Basis(system, VECTORS + 1)
+        self._basis = Basis(system, VECTORS + 1, emphasis)
         self._solvers: dict[float, Solver] = {}
+        self._shift_span = 8.0  # The shift times the span. Motion that rings or travels needs more than diffusion does.
 
     def _solver(self, shift: float) -> Solver:
         if shift not in self._solvers:
@@ -105,7 +109,12 @@ class Propagator(Owner):
             stops = np.union1d(times[times > state.time], ladder[ladder < times[-1]])
             reached = self._segment(state, stops, np.isin(stops, times), span)
             yield from reached
-            span = max(1.5 * (reached[-1].time - state.time), span / 2) if reached else span / 6
+            if reached:
+                span = max(1.5 * (reached[-1].time - state.time), span / 2)
+            elif self._shift_span < 100:
+                span, self._shift_span = span / 1.5, 4 * self._shift_span
+            else:
+                span /= 6
             state = reached[-1] if reached else state
             if state.time + 1e-3 * span == state.time or span * self.pace < 1e-14:
                 break
@@ -113,7 +122,7 @@ class Propagator(Owner):
 
     def _segment(self, state: State, stops: Array, needed: Array, span: float) -> list[State]:
         system, basis = self.system, self._basis
-        shift = self.pace * 4.0 ** max(np.round(np.log(8 / (span * self.pace)) / np.log(4)), -12)
+        shift = self.pace * 4.0 ** max(np.round(np.log(self._shift_span / (span * self.pace)) / np.log(4)), -12)
         solver = self._solver(shift)
 
         def inverse(matrix: object, vector: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy import sparse
 from fpdolfinx import parallel, progress
 from fpdolfinx.analysis.propagation import Propagator
 from fpdolfinx.analysis.states import States
+from fpdolfinx.analysis.stationary import Steady
 from fpdolfinx.analysis.tilting import tilted
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem.algebra import Owner, gather
@@ -36,20 +37,21 @@ def _coefficients() -> Array:
     return np.asarray(np.linalg.lstsq(np.vstack([powers.real, powers.imag]), np.concatenate([wanted.real, wanted.imag]))[0])
 
 
-def expectations(system: System, pace: float, values: list[Array], times: Array, xi: Array) -> Array:
+def expectations(system: System, steady: Steady, values: list[Array], times: Array, xi: Array) -> Array:
     """E g(X_t) from each of some points, for functions given at quadrature points: functions by times by points."""
     probes = basis_at(system.space, xi) @ system.glue.T
-    with Propagator(system, pace, 1e-7, transpose=True) as propagator:
+    emphasis = np.abs(steady.unknowns) / steady.unknowns.max() + 1e-6 if system.size == steady.system.size else 1.0
+    with Propagator(system, steady.pace, 1e-6, transpose=True, emphasis=emphasis) as propagator:
         starts = (system.with_moments(system.functional(each), transpose=True) for each in values)
         return np.array([[probes @ s.vector * np.exp(s.decay) for s in propagator.at(start, times)] for start in starts])
 
 
-def conditional_moments(system: System, pace: float, lag: float, xi: Array) -> tuple[Array, Array]:
+def conditional_moments(system: System, steady: Steady, lag: float, xi: Array) -> tuple[Array, Array]:
     """The mean and covariance of the state a lag after it was at each point."""
     at, dimension = system.space.xi, xi.shape[1]
     pairs = list(zip(*np.triu_indices(dimension), strict=True))
     functions = [*np.moveaxis(at, -1, 0), *(at[..., i] * at[..., j] for i, j in pairs)]
-    found = expectations(system, pace, functions, np.array([lag]), xi)[:, 0]
+    found = expectations(system, steady, functions, np.array([lag]), xi)[:, 0]
     mean, covariance = found[:dimension].T, np.empty((len(xi), dimension, dimension))
     for (i, j), product in zip(pairs, found[dimension:], strict=True):
         covariance[:, i, j] = covariance[:, j, i] = product - mean[:, i] * mean[:, j]
@@ -95,13 +97,13 @@ def _rows(rough: Iterator[Array], states: States, mean: Array, covariance: Array
     return sparse.csr_array(sparse.vstack([blocks[index] for index in sorted(blocks)]))
 
 
-def transition_matrix(system: System, pace: float, states: States, lag: float) -> sparse.csr_array:
+def transition_matrix(system: System, steady: Steady, states: States, lag: float) -> sparse.csr_array:
     count = len(states.xi)
-    squarings = max(int(np.ceil(np.log2(lag * pace / LONGEST))), 0)
+    squarings = max(int(np.ceil(np.log2(lag * steady.pace / LONGEST))), 0)
     needed = count**2 * (40 if squarings else 6)
     parallel.from_root(lambda: require_memory(needed, f"a chain with {count:,} states", "Ask for fewer --states."))
     short = lag / 2**squarings
-    matrix = _rows(_carried_hats(system, states, short), states, *conditional_moments(system, pace, short, states.xi))
+    matrix = _rows(_carried_hats(system, states, short), states, *conditional_moments(system, steady, short, states.xi))
     if not squarings:
         return matrix
     dense = matrix.toarray().astype(np.float32)
@@ -110,4 +112,4 @@ def transition_matrix(system: System, pace: float, states: States, lag: float) -
         dense[dense < 1e-15] = 0
         dense /= dense.sum(axis=1, keepdims=True)
     blocks = (dense[start : start + BLOCK].astype(float) for start in range(0, count, BLOCK))
-    return _rows(blocks, states, *conditional_moments(system, pace, lag, states.xi))
+    return _rows(blocks, states, *conditional_moments(system, steady, lag, states.xi))

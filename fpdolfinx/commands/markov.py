@@ -83,7 +83,7 @@ def chain(model: ModelLike, *, lag: float, states: int | None = None, expect: Ex
     settings, dimension = settings_from(options, 1e-2), task.dynamics.dimension
     step = inputs.positive("--lag", lag)
     most = (200, 2000)[dimension - 1] if states is None else inputs.whole("--states", states, 2**dimension, MAX_STATES)
-    inner = replace(settings, aim=min(settings.aim / 4, 3e-3) if task.dynamics.controlled else min(settings.aim / 10, 3e-4))
+    inner = replace(settings, aim=min(settings.aim, 1e-2) if task.dynamics.controlled else min(settings.aim / 10, 3e-4))
     if task.dynamics.controlled:
         outcome = _best_policy(task, inner)
     else:

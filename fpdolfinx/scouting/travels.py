@@ -71,12 +71,14 @@ def passage_terrain(dynamics: Dynamics, start: Array, until: Expr, tol: float) -
     """For paths that run from a point until they end. The box reaches the nearest place where they do."""
     require_noise(dynamics)
     try:
-        swarm = settle(dynamics, scattered(dynamics, start), until)
+        end = settle(dynamics, scattered(dynamics, start), until).time
     except NoDensity:
         raise NoDensity(
             "the mean time is infinite: some paths wander off for ever, or for too long. "
             "Close the domain with another side, or get the survival curve from `evolve`."
         ) from None
+    swarm = Swarm(dynamics, scattered(dynamics, start), until, gentle=True)
+    swarm.run(BUDGET, end)
     frame = frame_of(swarm.pooled(0, swarm.time))
     ends = [np.where(np.arange(len(start)) == wall.axis, wall.position, frame.centre) for wall in dynamics.walls_of("absorb")]
     if until != ex.ZERO:
