@@ -36,7 +36,10 @@ def difference(figures: Figures, others: Figures) -> tuple[float, str]:
 
 def stacked(series: list[Figures]) -> Figures:
     """One set of figures with a list in place of each number."""
-    return {key: Figure(*(np.array(part) for part in zip(*(each[key] for each in series), strict=True))) for key in series[0]}
+    return {
+        key: Figure(*(np.array(part) for part in zip(*(each[key] for each in series), strict=True)))
+        for key in series[0]
+    }
 
 
 def nested(values: dict[Key, Any], *groups: str) -> dict[str, Any]:
@@ -45,5 +48,7 @@ def nested(values: dict[Key, Any], *groups: str) -> dict[str, Any]:
     for key, value in values.items():
         plain: Array = np.asarray(value.value if isinstance(value, Figure) else value)
         branch = tree.setdefault(key[0], {}) if len(key) > 1 else tree
-        branch[key[-1]] = plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, None).tolist()  # type: ignore[call-overload]
+        branch[key[-1]] = (
+            plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, None).tolist()
+        )  # type: ignore[call-overload]
     return tree

@@ -41,7 +41,9 @@ def numbers(option: str, values: Any) -> Array:
     """A list of numbers, from one number, a sequence, or text with commas."""
     if isinstance(values, str):
         values = values.strip().removeprefix("[").removesuffix("]").split(",")
-    listed = list(values) if isinstance(values, Iterable) and getattr(values, "ndim", 1) else [np.asarray(values).item()]
+    listed = (
+        list(values) if isinstance(values, Iterable) and getattr(values, "ndim", 1) else [np.asarray(values).item()]
+    )
     if not 0 < len(listed) <= MAX_ENTRIES:
         raise BadInput(f"{option} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")
     return np.array([number(option, value) for value in listed])

@@ -27,7 +27,9 @@ def memory() -> float:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     if needed > (free := memory()):
-        raise BadInput(f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}")
+        raise BadInput(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
+        )
 
 
 @cache

@@ -58,10 +58,14 @@ def settings_from(options: Options, default_tol: float) -> Settings:
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     for name in options:
         if name not in Options.__annotations__:
-            raise BadInput(f"there is no option '{name}'. {suggest(name, Options.__annotations__)} Set parameters with load().")
+            raise BadInput(
+                f"there is no option '{name}'. {suggest(name, Options.__annotations__)} Set parameters with load()."
+            )
     tol = inputs.positive("--tol", given["tol"], below=1) if "tol" in given else None
     paper_grid = bool(given.get("paper_grid"))
-    interface = inputs.choice("--interface", given.get("interface", "continuous" if paper_grid else "ito"), "ito", "continuous")
+    interface = inputs.choice(
+        "--interface", given.get("interface", "continuous" if paper_grid else "ito"), "ito", "continuous"
+    )
     mesh = inputs.path("--mesh", given["mesh"]) if "mesh" in given else None
     if mesh is not None and paper_grid:
         raise BadInput("--mesh and --paper-grid each name a mesh. Give only one.")
@@ -69,7 +73,11 @@ def settings_from(options: Options, default_tol: float) -> Settings:
         raise BadInput(f"--mesh: there is no file {mesh}.")
     limits = {"refine": (0, 60), "degree": (1, MAX_DEGREE), "max_dofs": (1, 10**15)}
     counts = {
-        name: inputs.whole(f"--{name.replace('_', '-')}", given[name], *limits[name]) for name in limits if name in given
+        name: inputs.whole(f"--{name.replace('_', '-')}", given[name], *limits[name])
+        for name in limits
+        if name in given
     }
     fixed = paper_grid or mesh is not None or "refine" in counts
-    return Settings(tol or default_tol, tol or (FIXED_MESH_TOL if fixed else default_tol), interface, paper_grid, mesh, **counts)
+    return Settings(
+        tol or default_tol, tol or (FIXED_MESH_TOL if fixed else default_tol), interface, paper_grid, mesh, **counts
+    )

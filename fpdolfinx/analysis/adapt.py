@@ -82,7 +82,9 @@ def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, 
     if blunter is not mesh and other < degree:
         distributed = Distributed(blunter)
         assert first.indicators is not None
-        first.indicators[mesh.sizes < GRAZING / 10] = 0  # No cell resolves the point itself; the blunter mesh measures it.
+        first.indicators[mesh.sizes < GRAZING / 10] = (
+            0  # No cell resolves the point itself; the blunter mesh measures it.
+        )
     second = problem(Space(distributed, other), equation, degree < other)
     if first.complaint and min(first.loss, second.loss) > max(min(tol, 1e-3) / 4, 0.5 * first.loss, 0.5 * second.loss):
         raise first.complaint
@@ -144,7 +146,9 @@ def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
     if not history:
         raise NotConverged(advice)
     best = history[-1] if advice == HEAVY else min(history, key=lambda pair: pair.error)
-    return Outcome(best.solution, best.error, "" if best.solution.hopeless else best.worst, best.equation, advice or STALLED)
+    return Outcome(
+        best.solution, best.error, "" if best.solution.hopeless else best.worst, best.equation, advice or STALLED
+    )
 
 
 def _reason_to_stop(history: list[Pair], tol: float, most: int) -> str:
@@ -158,7 +162,11 @@ def _reason_to_stop(history: list[Pair], tol: float, most: int) -> str:
         return f"Refinement stopped at the limit of {most:,} unknowns. Raise --max-dofs, or --tol."
     if min(errors) > 0.3 and pair.solution.dofs > max(most / 3, DEFAULT_DOFS / 3):
         return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
-    return STALLED if len(errors) > 5 and min(errors[-3:]) > 0.7 * min(errors[:-3]) and max(errors[-3:]) < 0.3 + 3 * min(errors) else ""
+    return (
+        STALLED
+        if len(errors) > 5 and min(errors[-3:]) > 0.7 * min(errors[:-3]) and max(errors[-3:]) < 0.3 + 3 * min(errors)
+        else ""
+    )
 
 
 def _follows_box(history: list[Pair]) -> str:
@@ -180,10 +188,17 @@ def _revised(plan: Plan, pair: Pair, tol: float) -> Plan:
     order = pair.solution.order or 1.5 * min(pair.solution.degree, pair.partner.degree)
     noise = pair.solution.tail.sum() - pair.tail[widen].sum()
     error = pair.mesh_error + noise + pair.solution.loss
-    reduction = np.clip(0.35 * tol / error, 0.2 if widen.any() else (2.0 if error < 0.01 or pair.solution.order else 1.6) ** -order, 0.5 if error > tol / 2 else 1)
-    plan = plan.refined(pair.indicators, float(reduction), order)
+    reduction = np.clip(
+        0.35 * tol / error,
+        0.2 if widen.any() else (2.0 if error < 0.01 or pair.solution.order else 1.6) ** -order,
+        0.5 if error > tol / 2 else 1,
+    )
+    unexplained = max(0.1 * pair.mesh_error - pair.indicators.sum(), 0)  # That much is shared among all cells.
+    plan = plan.refined(pair.indicators + unexplained / len(pair.indicators), float(reduction), order)
     if widen.any():
-        plan = plan.widened(np.where(widen, np.where(pair.tail > 1e3 * tol, 2.5, np.where(pair.tail > 10 * tol, 1.8, 1.4)), 1))
+        plan = plan.widened(
+            np.where(widen, np.where(pair.tail > 1e3 * tol, 2.5, np.where(pair.tail > 10 * tol, 1.8, 1.4)), 1)
+        )
     own, frame = pair.solution.frame, plan.layout.frame
     if own is not None and pair.mesh_error < 0.1:
         change = np.log(own.scale / frame.scale)

@@ -52,7 +52,11 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
     space, q = Space(Distributed(solution.mesh), solution.degree), solution.arrays.get("policy")
     density = Field(solution.mesh, solution.degree, solution.arrays["density"])
     policies = None if q is None else Policies(space, solution.arrays["peclet"])
-    with System(space, equation) if policies is None else Controlled(policies, equation, solution.arrays["policy"]) as system:
+    with (
+        System(space, equation)
+        if policies is None
+        else Controlled(policies, equation, solution.arrays["policy"]) as system
+    ):
         steady = steady_state(system)
         rough = choose_states(density, 200, np.ones(space.mesh.dimension))
         spread = np.einsum("pii->pi", conditional_moments(system, steady, lag, rough.xi)[1])
@@ -66,7 +70,9 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         else:
             by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)  # type: ignore[assignment]
             best = Field(solution.mesh, solution.degree, q).nearest(x).argmin(axis=0)
-            matrix = sparse.csr_array(sum(sparse.diags_array(1.0 * (best == a)) @ each for a, each in enumerate(by_action)))
+            matrix = sparse.csr_array(
+                sum(sparse.diags_array(1.0 * (best == a)) @ each for a, each in enumerate(by_action))
+            )
             arrays = {"cost": np.column_stack(costs), "action": best}
         weights, values, modes = parallel.from_root(lambda: _modes(matrix))
         timescales = -lag / np.log(np.clip(np.abs(values), 1e-300, 1 - 1e-16))
@@ -82,6 +88,8 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
 def _one_action(steady: Steady, states: States, lag: float, action: int) -> tuple[sparse.csr_array, Array]:
     """The chain under one action held for a lag, and the cost of that, by Gauss's rule in time."""
     space, equation = steady.system.space, steady.system.equation
+    if space.size > 15_000:  # The mesh was refined for the switches, which one action alone does not have.
+        space = Space(space.distributed, min(space.degree, 3))
     law = equation.partition.dynamics.laws[action]
     nodes, weights = np.polynomial.legendre.leggauss(4)
     with System(space, equation, partial(space.mesh.coefficients, law=action)) as system:
@@ -118,7 +126,9 @@ def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
     return weights / weights.sum(), values[order], modes
 
 
-def _compared(steady: Steady, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float) -> tuple[Figures, Figures]:
+def _compared(
+    steady: Steady, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float
+) -> tuple[Figures, Figures]:
     """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
     space, figures, exact = steady.system.space, {}, {}
     steps = int(np.clip(4 * slowest / lag, 3, 2000))

@@ -60,7 +60,9 @@ class ControlProblem:
         """Without a policy for this box, look further and further ahead, which never leans on an unstable one."""
         space, mesh = policies.space, policies.space.mesh
         if not np.isfinite(policies.at_nodes.cost).all():
-            raise BadInput("an action's cost is not finite everywhere. Change it, or keep the state away with a [domain].")
+            raise BadInput(
+                "an action's cost is not finite everywhere. Change it, or keep the state away with a [domain]."
+            )
         if self.known is not None and self.known_for is not None and self.known_for.soften is equation.soften:
             x = mesh.frame.physical(mesh.at(policies.nodes))
             return self.known.nearest(x.reshape(-1, mesh.dimension)).reshape(-1, *x.shape[:2])
@@ -69,7 +71,9 @@ class ControlProblem:
             with Controlled(policies, equation, q) as system:
                 pace = pace or system.pace(np.exp(-np.minimum(length(space.xi), 30)))
                 rate = max(share * pace, self.discount or 0)
-                value = system.nodal(system.own(system.shifted(rate)).solve(system.functional(system.cost), transpose=True))
+                value = system.nodal(
+                    system.own(system.shifted(rate)).solve(system.functional(system.cost), transpose=True)
+                )
             q = policies.greedy(value, rate * value)
         return q
 
@@ -87,9 +91,13 @@ class ControlProblem:
             progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
             with Controlled(policies, equation, q) as system:
                 solution, better, density = self._evaluate(system, policies, indicators)
-                moved = policies.weights(better, space.points, space.mine) - policies.weights(q, space.points, space.mine)
+                moved = policies.weights(better, space.points, space.mine) - policies.weights(
+                    q, space.points, space.mine
+                )
                 cost, unit = solution.figures["cost",]
-                change = max(space.integral(np.abs(density) * np.abs(moved).max(axis=0)), abs(cost - before) / unit * (step > 0))
+                change = max(
+                    space.integral(np.abs(density) * np.abs(moved).max(axis=0)), abs(cost - before) / unit * (step > 0)
+                )
             solution.arrays |= {"policy": q, "peclet": self.peclet}
             before = cost
             solution.error += change
@@ -104,7 +112,9 @@ class ControlProblem:
     def _evaluate(self, system: Controlled, policies: Policies, indicators: bool) -> tuple[Solution, Array, Array]:
         """A policy's figures, the policy that improves on it, and its density."""
         space, steady = system.space, steady_state(system)
-        solution = describe(steady, Moments(system, self.expect, np.moveaxis(system.shares, 0, -1)), indicators=indicators)
+        solution = describe(
+            steady, Moments(system, self.expect, np.moveaxis(system.shares, 0, -1)), indicators=indicators
+        )
         running = system.functional(system.cost)
         if self.discount and self.start is not None:
             solver = system.own(system.shifted(self.discount))
@@ -125,9 +135,13 @@ class ControlProblem:
         biased += np.abs(stay * system.regret) * space.weights / unit
         solution.bias = float(add_up(biased.sum() + blurred.sum() / 4))
         if solution.indicators is not None:
-            solution.indicators = np.maximum(solution.indicators, paired(system, [(visits, [value / unit])], self.discount or 0.0))
+            solution.indicators = np.maximum(
+                solution.indicators, paired(system, [(visits, [value / unit])], self.discount or 0.0)
+            )
             solution.indicators += np.abs(space.distributed.everywhere((blurred + biased).sum(axis=1)))
-        at_nodes = policies.weights(policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies)))
+        at_nodes = policies.weights(
+            policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies))
+        )
         solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
         solution.arrays["value"] = system.nodal(value)
         return solution, policies.greedy(system.nodal(value), level), steady.density

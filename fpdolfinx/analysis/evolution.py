@@ -86,5 +86,9 @@ class EvolutionProblem:
                 solution.bias, total = 0.03 * float(add_up(rough.sum())), total + 3 * rough
             if indicators:  # The density's roughness overstates the error of its moments by about this much.
                 solution.indicators = space.distributed.everywhere(total) * 0.01
-            solution.arrays = {"density": np.array(snapshots), "frames": np.array([*frames.values()]), "frame_times": np.array([*frames])}
+            solution.arrays = {
+                "density": np.array(snapshots),
+                "frames": np.array([*frames.values()]),
+                "frame_times": np.array([*frames]),
+            }
             return solution

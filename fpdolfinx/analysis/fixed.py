@@ -47,7 +47,9 @@ class Family:
         settings, times = self._settings, level + (self._settings.refine or 0)
         require_room(count_dofs(self._first, degree, times), degree, "Ask for fewer refinements, or a lower --degree.")
         if settings.max_dofs and (dofs := count_dofs(self._first, settings.chosen_degree, times)) > settings.max_dofs:
-            raise BadInput(f"the fixed mesh has {dofs:,} unknowns, which is past --max-dofs. Raise it, or use a coarser mesh.")
+            raise BadInput(
+                f"the fixed mesh has {dofs:,} unknowns, which is past --max-dofs. Raise it, or use a coarser mesh."
+            )
 
     def mesh(self, level: int = 0) -> Mesh:
         self.require_room(level, self._settings.chosen_degree)
@@ -71,7 +73,9 @@ def _against(reference: Outcome, problem: Problem, mesh: Mesh, equation: Equatio
     return Outcome(solution, gap + reference.error, worst, equation, advice)
 
 
-def solve(problem: Problem, partition: Partition, terrain: Terrain, settings: Settings, rough: Problem | None = None) -> Outcome:
+def solve(
+    problem: Problem, partition: Partition, terrain: Terrain, settings: Settings, rough: Problem | None = None
+) -> Outcome:
     """Solve on the mesh that the settings call for. `rough` is a less exact method, to report in place of `problem`.
 
     A mesh of ours is checked by a second degree. Any other is checked against an adaptive solution,
@@ -79,11 +83,17 @@ def solve(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
     """
     if not settings.fixed:
         best = adapt(problem, partition, terrain, replace(settings, aim=settings.aim / 2) if rough else settings)
-        return _against(best, rough, best.solution.mesh, best.equation, best.solution.degree, "Try a smaller --dt.") if rough else best
+        return (
+            _against(best, rough, best.solution.mesh, best.equation, best.solution.degree, "Try a smaller --dt.")
+            if rough
+            else best
+        )
     family, degree = Family(partition, terrain, settings), settings.chosen_degree
     if rough or family.equation.soften is None:
         mesh = family.mesh()
-        return _against(_reference(problem, partition, terrain, settings), rough or problem, mesh, family.equation, degree, FINER)
+        return _against(
+            _reference(problem, partition, terrain, settings), rough or problem, mesh, family.equation, degree, FINER
+        )
     family.require_room(0, max(degree, partner_degree(degree)))
     mesh = family.mesh()
     progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")

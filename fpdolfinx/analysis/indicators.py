@@ -50,7 +50,9 @@ def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]], shift
             local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
             if shift:
                 local = local + shift * space.weights * (left @ space.basis.T) * (right @ space.basis.T)
-            total = np.maximum(total, np.abs(local).sum(axis=1) + np.abs((damped * (copies[own] - copies[own[:, :1]])).sum(axis=1)))
+            total = np.maximum(
+                total, np.abs(local).sum(axis=1) + np.abs((damped * (copies[own] - copies[own[:, :1]])).sum(axis=1))
+            )
     return space.distributed.everywhere(total)
 
 

@@ -45,12 +45,16 @@ class Psi(LinearOperator):  # type: ignore[misc]
     def _rmatvec(self, vector: Array) -> Array:
         self._require_open()
         vector = np.ravel(vector)
-        return np.asarray(vector - self._dt * multiply(self._stiffness, self._solver.solve(vector, transpose=True), transpose=True))
+        return np.asarray(
+            vector - self._dt * multiply(self._stiffness, self._solver.solve(vector, transpose=True), transpose=True)
+        )
 
     def toarray(self) -> Array:
         size = self.shape[0]
         what = f"Ψ as an array of {size:,} by {size:,}"
-        parallel.from_root(lambda: require_memory(8 * size**2 * parallel.size(), what, "Apply it with @, or use a coarser mesh."))
+        parallel.from_root(
+            lambda: require_memory(8 * size**2 * parallel.size(), what, "Apply it with @, or use a coarser mesh.")
+        )
         array = np.empty((size, size), order="F")
         for column in range(size):
             array[:, column] = self._matvec(np.eye(1, size, column)[0])
@@ -74,20 +78,24 @@ class Matrices:
         space = Space(Distributed(mesh), degree)
         self._system = system = owner.own(System(space, equation))
         glue, volume, rows = system.glue, mesh.frame.volume, space.rows
-        region, points = np.empty(space.size, int), np.empty((space.size, mesh.dimension))
+        region = np.empty(space.size, int)
         region[space.copies] = mesh.region[:, None]
-        points[space.copies] = mesh.frame.physical(mesh.at(reference.nodes(mesh.dimension, degree)))
-        self.points, self.weights = points[glue.kept], system.mass * volume
+        self.points, self.weights = system.points, system.mass * volume
         self.copies = {law.name: np.flatnonzero(region == i) for i, law in enumerate(equation.partition.dynamics.laws)}
 
         mass = owner.own(space.over_cells(forms.mass, scalar=system.clock))
         self.M = self._by_region(mass)
-        self.K = self._by_region(space.over_cells(forms.drift_diffusion, inside=pack(system.b, system.diffusion), scalar=_divergence(system)))
+        self.K = self._by_region(
+            space.over_cells(forms.drift_diffusion, inside=pack(system.b, system.diffusion), scalar=_divergence(system))
+        )
         self.Kd = self._by_region(system.over_borders(forms.flux, system.borders.side != INTERIOR))
         self.Ks = self._by_region(system.over_borders(forms.flux, system.borders.side == INTERIOR))
 
         drop = sparse.eye_array(space.size, format="csr")[glue.kept]
-        self.Z_elm, self.Z_cmb = owner.own(distribute(drop, glue.columns, rows)), owner.own(distribute(glue.G, rows, glue.columns))
+        self.Z_elm, self.Z_cmb = (
+            owner.own(distribute(drop, glue.columns, rows)),
+            owner.own(distribute(glue.G, rows, glue.columns)),
+        )
         add_rows = owner.own(distribute(volume * drop.T @ glue.T.T, rows, rows))
         ties = owner.own(distribute(volume * (sparse.eye_array(space.size) - glue.G @ drop), rows, rows))
         self._balance = owner.own(add_rows.matMult(system.unglued(owner)[0]))

@@ -23,7 +23,9 @@ def observe(system: System, text: str, expr: Expr) -> Array:
     def check() -> None:
         if not (finite := np.abs(values) < 1e150).all():
             where = system.equation.partition.dynamics.describe(x[~finite][0])
-            raise BadInput(f"'{shorten(text)}' is not finite at {where}. Change it, so that it is wherever the density is.")
+            raise BadInput(
+                f"'{shorten(text)}' is not finite at {where}. Change it, so that it is wherever the density is."
+            )
 
     parallel.from_all(check)
     return values
@@ -36,7 +38,9 @@ class Moments:
         self.system = system
         space, dynamics = system.space, system.equation.partition.dynamics
         region = system.mesh.region[space.mine, None]
-        self.values: dict[Key, Array] = {("mean", name): space.xi[..., axis] for axis, name in enumerate(dynamics.state)}
+        self.values: dict[Key, Array] = {
+            ("mean", name): space.xi[..., axis] for axis, name in enumerate(dynamics.state)
+        }
         for index, law in enumerate(dynamics.laws):
             self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
         self.values |= {("expect", text): observe(system, text, expr) for text, expr in expect.items()}
@@ -47,7 +51,9 @@ class Moments:
         weight = density * self.system.space.weights
         mass, *sums = add_up([weight.sum(), *((weight * values).sum() for values in self.values.values())])
         means = np.array(sums) / mass
-        squares = add_up([(weight * (v - mean) ** 2).sum() for v, mean in zip(self.values.values(), means, strict=True)])
+        squares = add_up(
+            [(weight * (v - mean) ** 2).sum() for v, mean in zip(self.values.values(), means, strict=True)]
+        )
         return float(mass), means, np.sqrt(np.abs(squares / mass)) + 1e-9 * np.abs(means) + 1e-300
 
     def frame(self, figures: Figures) -> Frame:

@@ -39,7 +39,9 @@ class PassageProblem:
         ways = {index: wall.name for index, wall in enumerate(partition.dynamics.walls) if wall.kind == "absorb"}
         ways |= {UNTIL: "until"} if partition.until != ex.ZERO else {}
         if system.conserves:
-            raise NoDensity("the mean time is infinite: no path can reach the end. Check --until, and the absorbing sides.")
+            raise NoDensity(
+                "the mean time is infinite: no path can reach the end. Check --until, and the absorbing sides."
+            )
         at_start = basis_at(space, space.mesh.frame.scaled(self.start[None])).toarray()[0]
         probe = T.T @ at_start
         solver = system.own(system.shifted(SHIFT * system.pace(np.exp(-np.minimum(length(space.xi), 30)))))
@@ -61,7 +63,11 @@ class PassageProblem:
             self.times = np.linspace(0, float(f"{mean + 4 * variance**0.5:.1e}"), 41)
         with Propagator(system, pace, self.tol / 30, transpose=True, absolute=True) as propagator:
             along = propagator.along(system.with_moments(system.mass, transpose=True), self.times)
-            seen = [state for state in along if state.time in self.times or state.time > self.times[self.times > 0].min() / 4]
+            seen = [
+                state
+                for state in along
+                if state.time in self.times or state.time > self.times[self.times > 0].min() / 4
+            ]
         states = [state for state in seen if state.time in self.times]
         survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
         figures["survival",] = Figure(np.minimum.accumulate(np.clip(survival, 0, 1)))
@@ -76,7 +82,11 @@ class PassageProblem:
             solution.loss, solution.complaint = abs(system.exits["trap"][0] @ visits), trap_complaint(system, stay)
         if indicators:
             later = solver.solve(multiply(system.M, visits))
-            fronts = [roughness(system, T @ s.vector * np.exp(s.decay), np.abs(stay) / min(mean, 30 * s.time)) for s in seen if s.time]
+            fronts = [
+                roughness(system, T @ s.vector * np.exp(s.decay), np.abs(stay) / min(mean, 30 * s.time))
+                for s in seen
+                if s.time
+            ]
             solution.indicators = paired(system, [(visits, adjoints), (later, [first / variance])])
             solution.indicators += space.distributed.everywhere(np.max(fronts or [np.zeros(len(space.mine))], axis=0))
         return solution

@@ -43,7 +43,10 @@ class Plan:
         """The mesh before its layers are cut."""
         sizes = Sizes.graded(self.points, np.maximum(self.sizes, SMALLEST), self.box.scaled(self.layout.frame))
         dimension = self.points.shape[1]
-        return generate(self.layout, Sizes(sizes.points, sizes.values * max(sizes.count() / MOST_CELLS[dimension], 1) ** (1 / dimension)))
+        return generate(
+            self.layout,
+            Sizes(sizes.points, sizes.values * max(sizes.count() / MOST_CELLS[dimension], 1) ** (1 / dimension)),
+        )
 
     def _with_layers(self, blunt: float) -> tuple[Mesh, Array]:
         is_cut = sides_of(self.base, self.layout.partition) == CUT
@@ -64,7 +67,7 @@ class Plan:
         Where paths graze a wall, the density is so singular that degrees agree long before they are
         right. So the check also has thicker layers there.
         """
-        if self.base.dimension == 1 or self.box.cut.all() and self.layout.partition.until == ZERO:
+        if self.base.dimension == 1 or (self.box.cut.all() and self.layout.partition.until == ZERO):
             return self.mesh
         mesh = self._with_layers(BLUNT)[0]
         return self.mesh if np.array_equal(mesh.points, self.mesh.points) else mesh
@@ -89,11 +92,15 @@ class Plan:
         # A junction may be singular, and then only a much smaller cell helps.
         junctions = self.layout.junctions
         touches = (length(base.points[:, None] - junctions) < 1e-12)[base.cells].any(axis=1)
-        at_junctions = np.where(touches, (base.sizes * np.minimum(ratio, np.maximum(ratio**4, 0.02)))[:, None], np.inf).min(axis=0)
+        at_junctions = np.where(
+            touches, (base.sizes * np.minimum(ratio, np.maximum(ratio**4, 0.02)))[:, None], np.inf
+        ).min(axis=0)
         points = np.vstack([base.points[base.cells].mean(axis=1), junctions])
         sizes = np.maximum(np.concatenate([base.sizes * ratio, at_junctions]), self._floor(points))
         layered = error[np.bincount(self._layered[1]) > 1].sum()
-        return Plan(self.layout, points, sizes, max(self.layer * (0.8 if layered > 0.7 and reduction < 0.1 else 1), 0.5))
+        return Plan(
+            self.layout, points, sizes, max(self.layer * (0.8 if layered > 0.7 and reduction < 0.1 else 1), 0.5)
+        )
 
     def widened(self, growth: Array) -> "Plan":
         """Move each side away from the centre by a factor, with cells that grow on the way."""
@@ -145,7 +152,9 @@ def first_plan(partition: Partition, terrain: Terrain, size: float) -> Plan:
     clouds = [terrain.frame.scaled(cloud) for cloud in terrain.clouds]
     points = [cloud[: max(12, 120 // len(clouds))] for cloud in clouds]
     at = np.vstack(points)
-    wanted = size * np.concatenate([_thickness(cloud, some, layout) for cloud, some in zip(clouds, points, strict=True)])
+    wanted = size * np.concatenate(
+        [_thickness(cloud, some, layout) for cloud, some in zip(clouds, points, strict=True)]
+    )
     along = [np.linspace(*arc.line, 12) for arc in layout.arcs if not arc.outer and arc.level.straight]
     marks = np.vstack([layout.junctions, *along])
     distance, nearest = KDTree(at).query(marks)

@@ -31,7 +31,9 @@ class Actions:
         for index in np.unique(piece):
             here = piece == index
             for a, law in enumerate(mesh.pieces[index].laws):
-                self.drift[a, here], diffusion[a, here], divergence[a, here] = scaled_coefficients(law, mesh.frame, xi[here])
+                self.drift[a, here], diffusion[a, here], divergence[a, here] = scaled_coefficients(
+                    law, mesh.frame, xi[here]
+                )
                 self.cost[a, here] = ex.evaluate(law.cost, mesh.frame.physical(xi[here]))
         self.diffusion, self.divergence = diffusion.mean(axis=0), divergence.mean(axis=0)
         traces = np.einsum("...ii->...", diffusion) + 1e-300
@@ -88,11 +90,17 @@ class Policies:
         """The weights as continuous functions, which a D that is mixed from them must be."""
         copies = self.space.copies
         weights = self._soft(q, np.eye(q.shape[-1]), 2.5 * SOFTNESS)
-        return np.array([np.bincount(copies.ravel(), each.ravel()) / np.bincount(copies.ravel()) for each in weights])[:, copies]
+        return np.array([np.bincount(copies.ravel(), each.ravel()) / np.bincount(copies.ravel()) for each in weights])[
+            :, copies
+        ]
 
     def weights(self, q: Array, points: Array, cells: Array) -> Array:
         basis = reference.values(self.space.degree, points)
-        return self._soft(q[:, cells], basis, SOFTNESS) if self.at_nodes.proportional else self._continuous(q)[:, cells] @ basis.T
+        return (
+            self._soft(q[:, cells], basis, SOFTNESS)
+            if self.at_nodes.proportional
+            else self._continuous(q)[:, cells] @ basis.T
+        )
 
     def coefficients(self, q: Array, points: Array, cells: Array) -> tuple[Array, Array, Array]:
         """f, D and ∇·D in rescaled time."""

@@ -66,7 +66,16 @@ class Propagator(Owner):
     Where mass is conserved it works on the change of the density, which has none, so mass holds to rounding.
     """
 
-    def __init__(self, system: System, pace: float, tol: float, *, transpose: bool = False, absolute: bool = False, emphasis: Array | float = 1.0) -> None:
+    def __init__(
+        self,
+        system: System,
+        pace: float,
+        tol: float,
+        *,
+        transpose: bool = False,
+        absolute: bool = False,
+        emphasis: Array | float = 1.0,
+    ) -> None:
         """The error is relative to the vector as it decays, or if `absolute` to the vector at the start.
 
         `emphasis` weights each unknown in that error.
@@ -131,7 +140,9 @@ class Propagator(Owner):
 
         basis.count, size = 0, basis.norm(state.vector)
         first = basis.add(inverse(system.K, state.vector) if self._increments else state.vector)[0]
-        if first <= 1e-14 * size or (self._absolute and size * np.exp(state.decay) < 0.01 * self.tol * self._first_size):
+        if first <= 1e-14 * size or (
+            self._absolute and size * np.exp(state.decay) < 0.01 * self.tol * self._first_size
+        ):
             return [state._replace(time=time) for time in stops[needed]]
         hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
         earlier = np.zeros(len(stops))
@@ -145,7 +156,9 @@ class Propagator(Owner):
                 change = now - np.pad(before, [(0, 0), (0, count - before.shape[1])]) * np.exp(earlier - decay)[:, None]
                 sizes = size / first if self._increments else np.linalg.norm(now, axis=1)
                 if self._absolute:
-                    sizes = np.maximum(sizes, 0.01 * self._first_size / first * np.exp(np.minimum(-state.decay - decay, 300)))
+                    sizes = np.maximum(
+                        sizes, 0.01 * self._first_size / first * np.exp(np.minimum(-state.decay - decay, 300))
+                    )
                 errors = np.nan_to_num(np.linalg.norm(change, axis=1) / sizes, nan=1) * (not whole)
             good = (errors <= self.tol) & (whole or count > CHECK_EVERY)
             before, earlier = now, decay
@@ -154,7 +167,12 @@ class Propagator(Owner):
         good &= ~np.logical_or.accumulate(needed & ~good)
         origin = state.vector if self._increments else 0
         return [
-            State(stops[i], origin + first * now[i] @ basis.vectors[:count], state.decay + decay[i], state.error + errors[i])
+            State(
+                stops[i],
+                origin + first * now[i] @ basis.vectors[:count],
+                state.decay + decay[i],
+                state.error + errors[i],
+            )
             for i in np.flatnonzero(good)
         ]
 

@@ -17,7 +17,9 @@ VECTORS = 60
 
 def _unstable(dt: float, stable: float) -> BadInput:
     digits = 10.0 ** (np.floor(np.log10(0.9 * stable)) - 1)
-    return BadInput(f"the step {dt:g} makes Ψ unstable on this mesh. A stable step is --dt {0.9 * stable // digits * digits:.2g}")
+    return BadInput(
+        f"the step {dt:g} makes Ψ unstable on this mesh. A stable step is --dt {0.9 * stable // digits * digits:.2g}"
+    )
 
 
 def require_stable(system: System, mass_solver: Solver, dt: float) -> None:

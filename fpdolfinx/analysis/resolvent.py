@@ -47,7 +47,10 @@ class Resolvent:
         bases = self.forward.vectors, self.adjoint.vectors
         for m, matrix in enumerate((system.K, system.M)):
             new = [
-                [np.array([multiply(matrix, v, transpose=t) for v in vectors[old:]]).reshape(-1, system.size) for t in (False, True)]
+                [
+                    np.array([multiply(matrix, v, transpose=t) for v in vectors[old:]]).reshape(-1, system.size)
+                    for t in (False, True)
+                ]
                 for vectors, old in zip(bases, known, strict=True)
             ]
             for block, (left, right) in enumerate(((0, 0), (1, 1), (1, 0))):
@@ -62,7 +65,9 @@ class Resolvent:
         for each in omega:
             own, dual, cross = (
                 block[0, :rows, :columns] + 1j * each * block[1, :rows, :columns]
-                for block, rows, columns in zip(self._blocks, (len(f), len(a), len(a)), (len(f), len(a), len(f)), strict=True)
+                for block, rows, columns in zip(
+                    self._blocks, (len(f), len(a), len(a)), (len(f), len(a), len(f)), strict=True
+                )
             )
             u, z = np.linalg.solve(own, sources[0]), np.linalg.solve(dual.T, functionals[1])
             values.append(functionals[0] @ u + z @ (sources[1] - cross @ u))

@@ -19,7 +19,9 @@ def _bytes_per_dof(degree: int) -> float:
 
 
 def dofs_that_fit(degree: int, partner: int) -> int:
-    return int(parallel.from_root(memory) * parallel.machines() / _bytes_per_dof(degree) / max(partner / degree, 1) ** 2)
+    return int(
+        parallel.from_root(memory) * parallel.machines() / _bytes_per_dof(degree) / max(partner / degree, 1) ** 2
+    )
 
 
 def require_room(dofs: int, degree: int, remedy: str) -> None:

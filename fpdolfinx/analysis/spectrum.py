@@ -28,7 +28,9 @@ def autocorrelation(steady: Steady, g: Array, lags: Array, tol: float) -> tuple[
     with Propagator(system, steady.pace, tol) as propagator:
         states = propagator.at(first, lags)
     values = np.array([functional @ state.vector * np.exp(state.decay) for state in states])
-    return np.where(lags > 0, values / system.space.integral(g**2 * steady.density), 1.0), max(state.error for state in states)
+    return np.where(lags > 0, values / system.space.integral(g**2 * steady.density), 1.0), max(
+        state.error for state in states
+    )
 
 
 def _spaced(values: Array, count: int) -> Array:
@@ -36,7 +38,11 @@ def _spaced(values: Array, count: int) -> Array:
     values = np.unique(values)
     logs = np.log(values + 1e-300)
     wanted = np.linspace(logs[min(int(values[0] == 0), len(logs) - 1)], logs[-1], count)
-    return values if len(values) <= count else np.union1d(values[:1], values[np.abs(logs - wanted[:, None]).argmin(axis=1)])
+    return (
+        values
+        if len(values) <= count
+        else np.union1d(values[:1], values[np.abs(logs - wanted[:, None]).argmin(axis=1)])
+    )
 
 
 @dataclass
@@ -67,7 +73,9 @@ class SpectrumProblem:
             g = values - space.integral(values * steady.density)
             variance = abs(space.integral(g**2 * steady.density))
             if not variance > 1e-22 * space.integral(values**2 * np.abs(steady.density)):
-                raise BadInput(f"--of: '{shorten(self.text)}' is constant wherever the density is, so it has no spectrum.")
+                raise BadInput(
+                    f"--of: '{shorten(self.text)}' is constant wherever the density is, so it has no spectrum."
+                )
             g = g / variance**0.5
             frequencies, lags = self._ranges(steady)
             omega = 2 * np.pi * frequencies
@@ -93,11 +101,18 @@ def _locate_error(solution: Solution, resolvent: Resolvent, g: Array, omega: Arr
     steady, response = resolvent.steady, resolvent.at(omega)
     system, pairs, weight = steady.system, [], g**2
     for value, forward, adjoint in zip(*response, strict=True):
-        u, z = ([part @ basis.vectors for part in (c.real, c.imag)] for c, basis in ((forward, resolvent.forward), (adjoint / value.real, resolvent.adjoint)))
+        u, z = (
+            [part @ basis.vectors for part in (c.real, c.imag)]
+            for c, basis in ((forward, resolvent.forward), (adjoint / value.real, resolvent.adjoint))
+        )
         through_density = g * system.test_function(z[0])
         weight = np.maximum(weight, 0.2 * np.abs(through_density))
         if solution.indicators is not None:
-            pairs += [(u[0], [z[0]]), (u[1], [z[1]]), (steady.unknowns, [steady.adjoint(system.functional(through_density))])]
+            pairs += [
+                (u[0], [z[0]]),
+                (u[1], [z[1]]),
+                (steady.unknowns, [steady.adjoint(system.functional(through_density))]),
+            ]
     solution.tail = np.maximum(solution.tail, tails(system, steady.density * weight))
     if solution.indicators is not None:
         solution.indicators = np.maximum(solution.indicators, paired(system, pairs))

@@ -27,9 +27,13 @@ def evolve_in_stages(
         left = settings.aim - sum(outcome.error for outcome in outcomes)
         tol = max(left / (len(stages) - index), settings.aim / len(stages))
         asked = problem.times[which == index] - begin
-        own = replace(problem, start=start, times=np.union1d(asked, end - begin), tol=tol, handed_on=index + 1 < len(stages))
+        own = replace(
+            problem, start=start, times=np.union1d(asked, end - begin), tol=tol, handed_on=index + 1 < len(stages)
+        )
         with progress.within(f"until time {end:.3g}"):
-            outcomes.append(solve(replace(own, dt=None), partition, terrain, replace(settings, aim=tol), own if own.dt else None))
+            outcomes.append(
+                solve(replace(own, dt=None), partition, terrain, replace(settings, aim=tol), own if own.dt else None)
+            )
         solution = outcomes[-1].solution
         figures = solution.figures | {("mass",): Figure(mass * solution.figures["mass",].value)}
         series.append({key: figure.value[: len(asked)] for key, figure in figures.items()})

@@ -35,7 +35,9 @@ class States:
             at = (axis[:-1, None] + np.diff(axis)[:, None] * nodes).ravel()
             rows, left = np.arange(len(at)), np.repeat(np.arange(len(axis) - 1), len(nodes))
             shares = (np.diff(axis)[:, None] * weights / 2 * np.array([1 - nodes, nodes])[:, None]).ravel()
-            matrix = sparse.kron(matrix, sparse.csr_array((shares, (np.tile(rows, 2), np.concatenate([left, left + 1])))), "csr")
+            matrix = sparse.kron(
+                matrix, sparse.csr_array((shares, (np.tile(rows, 2), np.concatenate([left, left + 1])))), "csr"
+            )
             places.append(at)
         matrix = matrix[:, np.flatnonzero(self.kept)]
         used = np.diff(matrix.indptr) > 0
@@ -55,7 +57,9 @@ def choose_states(density: Field, most: int, stride: Array) -> States:
         inner = slice(max(first - 1, 0), last + 2)
         lines.append(xi[inner])
         crowding = (p[inner] / p.max()) ** 0.2 + 0.1
-        warps.append(np.concatenate([[0], np.cumsum(crowding[1:] * np.diff(xi[inner]))]) / max(stride[axis], 0.02) ** 0.8)
+        warps.append(
+            np.concatenate([[0], np.cumsum(crowding[1:] * np.diff(xi[inner]))]) / max(stride[axis], 0.02) ** 0.8
+        )
 
     def grid(counts: Array) -> list[Array]:
         return [np.interp(np.linspace(0, w[-1], n), w, line) for line, w, n in zip(lines, warps, counts, strict=True)]
@@ -65,13 +69,17 @@ def choose_states(density: Field, most: int, stride: Array) -> States:
     height = np.maximum(density(frame.physical(xi.reshape(-1, dimension))), 0).reshape(xi.shape[:-1])
     moment = (height * (1 + (xi**2).sum(axis=-1)) * grid_points([np.gradient(a) for a in probe]).prod(axis=-1)).ravel()
     order = np.argsort(height, axis=None)
-    lowest = height.ravel()[order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]] * (dimension == 2)
+    lowest = height.ravel()[order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]] * (
+        dimension == 2
+    )
     extent = np.array([warp[-1] for warp in warps])
     scale = 1.03 * (most / (height >= lowest).mean() / extent.prod()) ** (1 / dimension)
     while True:
         axes = grid(np.maximum((scale * extent).astype(int), 2))
         nodes = grid_points(axes)
-        kept = density(frame.physical(nodes.reshape(-1, dimension)), -np.inf).reshape(nodes.shape[:-1]) >= (lowest or -1e300)
+        kept = density(frame.physical(nodes.reshape(-1, dimension)), -np.inf).reshape(nodes.shape[:-1]) >= (
+            lowest or -1e300
+        )
         kept |= kept.sum() < 2**dimension
         if kept.sum() <= most:
             return States(axes, kept)

@@ -19,7 +19,9 @@ def tilted(rough: Array, states: States, rows: slice, mean: Array, covariance: A
     unit = np.sqrt(np.maximum(np.einsum("rii->ri", covariance), (0.5 * states.spacing[rows]) ** 2))
     distance = sum(((states.xi[:, i] - mean[:, i, None]) / unit[:, i, None]) ** 2 for i in range(dimension))
     nearby = np.exp(-(distance - np.min(distance, axis=1, keepdims=True)) / 3)
-    prior = np.maximum(rough, 0) / (rough.max(axis=1, keepdims=True) + 1e-300) / (1 + (distance / 36) ** 4) + 0.003 * nearby
+    prior = (
+        np.maximum(rough, 0) / (rough.max(axis=1, keepdims=True) + 1e-300) / (1 + (distance / 36) ** 4) + 0.003 * nearby
+    )
     prior[prior < FAINT * prior.max(axis=1, keepdims=True)] = 0
     columns = np.argsort(prior == 0, axis=1, kind="stable")[:, : np.count_nonzero(prior, axis=1).max()]
     with np.errstate(divide="ignore"):
@@ -49,7 +51,9 @@ def tilted(rough: Array, states: States, rows: slice, mean: Array, covariance: A
         reach = np.where(better[:, None], np.minimum(3 * reach, 1), reach / 5)
     weights[weights < 1e-10] = 0
     pointers = np.arange(len(mean) + 1) * columns.shape[1]
-    matrix = sparse.csr_array(((weights / weights.sum(axis=1, keepdims=True)).ravel(), columns.ravel(), pointers), rough.shape)
+    matrix = sparse.csr_array(
+        ((weights / weights.sum(axis=1, keepdims=True)).ravel(), columns.ravel(), pointers), rough.shape
+    )
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return matrix

@@ -21,6 +21,7 @@ from fpdolfinx.fem.backend import PETSc
 from fpdolfinx.fem.glue import basis_at
 from fpdolfinx.fem.system import System
 from fpdolfinx.machine import require_memory
+from fpdolfinx.meshing.field import Field
 
 BLOCK = 125
 POLE, SOLVES = 6.0, 6
@@ -34,16 +35,22 @@ def _coefficients() -> Array:
     weights = 1 / (0.01 + np.minimum(np.abs(z), 3) ** 2)
     powers = weights[:, None] * (1 + z[:, None] / POLE) ** -np.arange(1.0, SOLVES + 1)
     wanted = weights * np.exp(-z)
-    return np.asarray(np.linalg.lstsq(np.vstack([powers.real, powers.imag]), np.concatenate([wanted.real, wanted.imag]))[0])
+    return np.asarray(
+        np.linalg.lstsq(np.vstack([powers.real, powers.imag]), np.concatenate([wanted.real, wanted.imag]))[0]
+    )
 
 
 def expectations(system: System, steady: Steady, values: list[Array], times: Array, xi: Array) -> Array:
     """E g(X_t) from each of some points, for functions given at quadrature points: functions by times by points."""
     probes = basis_at(system.space, xi) @ system.glue.T
-    emphasis = np.abs(steady.unknowns) / steady.unknowns.max() + 1e-6 if system.size == steady.system.size else 1.0
+    own = steady.system
+    density = Field(own.mesh, own.space.degree, (own.glue.G @ steady.unknowns)[own.space.copies])
+    emphasis = np.abs(steady.unknowns if system is own else density(system.points)) / steady.unknowns.max() + 1e-6
     with Propagator(system, steady.pace, 1e-6, transpose=True, emphasis=emphasis) as propagator:
         starts = (system.with_moments(system.functional(each), transpose=True) for each in values)
-        return np.array([[probes @ s.vector * np.exp(s.decay) for s in propagator.at(start, times)] for start in starts])
+        return np.array(
+            [[probes @ s.vector * np.exp(s.decay) for s in propagator.at(start, times)] for start in starts]
+        )
 
 
 def conditional_moments(system: System, steady: Steady, lag: float, xi: Array) -> tuple[Array, Array]:
@@ -64,7 +71,10 @@ def _carried_hats(system: System, states: States, lag: float) -> Iterator[Array]
     points, hats = states.quadrature()
     inside = system.mesh.locate(points)[0] >= 0
     loads = basis_at(system.space, points[inside]).T @ hats[inside]
-    sources, readers = sparse.csr_array(system.glue.T.T @ loads)[system.glue.columns].tocsc(), (system.glue.G.T @ loads).T
+    sources, readers = (
+        sparse.csr_array(system.glue.T.T @ loads)[system.glue.columns].tocsc(),
+        (system.glue.G.T @ loads).T,
+    )
     with Owner() as owner:
         solver = owner.own(system.shifted(POLE / lag))
         size = ((sources.shape[0], system.size), (PETSc.DECIDE, BLOCK))

@@ -10,25 +10,43 @@ import fpdolfinx
 from fpdolfinx import parallel
 from fpdolfinx.cli import options as o
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
 
 MODEL = {"model": o.ModelName, "set": o.Set}
 MEASURED = MODEL | {"expect": o.Expect}
 MESH = {"tol": o.Tol, "interface": o.Interface, "paper_grid": o.PaperGrid, "mesh": o.MeshFile}
 MESH |= {"refine": o.Refine, "degree": o.Degree, "max_dofs": o.MaxDofs}
-PATHS = {"start": o.Start, "spread": o.Spread, "paths": o.Paths, "duration": o.Duration, "burn_in": o.BurnIn, "dt": o.Step, "seed": o.Seed}
+PATHS = {
+    "start": o.Start,
+    "spread": o.Spread,
+    "paths": o.Paths,
+    "duration": o.Duration,
+    "burn_in": o.BurnIn,
+    "dt": o.Step,
+    "seed": o.Seed,
+}
 
 COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
-    "stationary": ("The stationary density and its statistics, to an error of 1e-4.", {"verify": o.Verify} | MEASURED | MESH),
+    "stationary": (
+        "The stationary density and its statistics, to an error of 1e-4.",
+        {"verify": o.Verify} | MEASURED | MESH,
+    ),
     "evolve": (
         "The density at given times, from a Gaussian start, to an error of 1e-3.",
-        {"times": o.NeededTimes, "start": o.Start, "spread": o.Spread, "scheme": o.Scheme, "dt": o.EulerStep} | MEASURED | MESH,
+        {"times": o.NeededTimes, "start": o.Start, "spread": o.Spread, "scheme": o.Scheme, "dt": o.EulerStep}
+        | MEASURED
+        | MESH,
     ),
     "spectrum": (
         "The power spectrum and autocorrelation of an expression, to an error of 1e-3.",
         {"of": o.Of, "frequencies": o.Frequencies, "lags": o.Lags} | MEASURED | MESH,
     ),
-    "chain": ("A sparse stochastic matrix at a lag, with its slowest modes.", {"lag": o.Lag, "states": o.States} | MEASURED | MESH),
+    "chain": (
+        "A sparse stochastic matrix at a lag, with its slowest modes.",
+        {"lag": o.Lag, "states": o.States} | MEASURED | MESH,
+    ),
     "passage": (
         "The time to reach an absorbing side or a condition, to an error of 1e-3.",
         {"start": o.Start, "until": o.Until, "times": o.Times} | MODEL | MESH,
@@ -37,9 +55,18 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
         "The best regions for each of a model's actions, to an error of 1e-3.",
         {"discount": o.Discount, "start": o.Start} | MEASURED | MESH,
     ),
-    "simulate": ("Monte Carlo, with standard errors. It takes delays and any dimension.", {"times": o.Times, "policy": o.Policy} | MEASURED | PATHS),
-    "sweep": ("The long-run statistics for each value of a parameter.", {"vary": o.Vary, "method": o.Method} | MEASURED | MESH | PATHS),
-    "converge": ("A mesh refinement study: errors, observed order and extrapolation.", {"levels": o.Levels} | MEASURED | MESH),
+    "simulate": (
+        "Monte Carlo, with standard errors. It takes delays and any dimension.",
+        {"times": o.Times, "policy": o.Policy} | MEASURED | PATHS,
+    ),
+    "sweep": (
+        "The long-run statistics for each value of a parameter.",
+        {"vary": o.Vary, "method": o.Method} | MEASURED | MESH | PATHS,
+    ),
+    "converge": (
+        "A mesh refinement study: errors, observed order and extrapolation.",
+        {"levels": o.Levels} | MEASURED | MESH,
+    ),
     "mesh": ("Write the first mesh, with its regions and switching curves tagged.", MEASURED | MESH),
     "reproduce": ("Compute figures 2 to 6 of the paper, and test its claims.", {"full": o.Full}),
 }
@@ -69,7 +96,9 @@ for _name, (_text, _options) in COMMANDS.items():
 
 @app.command()
 def models(
-    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Print this model's file.", show_default=False)] = None,
+    model: Annotated[
+        str | None, typer.Argument(metavar="[MODEL]", help="Print this model's file.", show_default=False)
+    ] = None,
     out: Annotated[str | None, typer.Option(hidden=True)] = None,
     as_object: o.Json = False,
 ) -> None:
@@ -88,7 +117,9 @@ def models(
 
 
 @app.callback(invoke_without_command=True)
-def _overview(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _overview(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
     """Densities, spectra and Markov chains of noisy systems that switch between regimes.
 
     Start with: fpdolfinx stationary postural

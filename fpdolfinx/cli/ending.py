@@ -69,6 +69,8 @@ def run_to_exit() -> NoReturn:
         code = 0
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as problem:
-        report_failure(Error.status, f"{type(problem).__name__}: {problem}. This is a fault in fpdolfinx or its libraries.")
+        report_failure(
+            Error.status, f"{type(problem).__name__}: {problem}. This is a fault in fpdolfinx or its libraries."
+        )
         raise
     sys.exit(code)

@@ -12,15 +12,24 @@ def _option(name: str, metavar: str, text: str, panel: str | None = None) -> Any
 
 
 Text = str | None
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a shipped model's name.", show_default=False)]
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or a shipped model's name.", show_default=False)
+]
 Set = Annotated[list[str] | None, _option("--set", "NAME=EXPR", "Replace a parameter. Repeatable.")]
-Expect = Annotated[list[str] | None, _option("--expect", "EXPR", "Also report this expectation, or a condition's probability. Repeatable.")]
+Expect = Annotated[
+    list[str] | None,
+    _option("--expect", "EXPR", "Also report this expectation, or a condition's probability. Repeatable."),
+]
 Out = Annotated[Text, _option("--out", "DIR", "Where files go: results/MODEL-COMMAND unless given.", OUTPUT)]
 Json = Annotated[bool, _option("--json", "", "Print one JSON object in place of the table.", OUTPUT)]
 
 Tol = Annotated[Text, _option("--tol", "X", "The error to reach.", MESH)]
-Interface = Annotated[Text, _option("--interface", "ito|continuous", "The condition on switching curves: ito unless given.", MESH)]
-PaperGrid = Annotated[bool, _option("--paper-grid", "", "Use the paper's own box, triangles and interface condition.", MESH)]
+Interface = Annotated[
+    Text, _option("--interface", "ito|continuous", "The condition on switching curves: ito unless given.", MESH)
+]
+PaperGrid = Annotated[
+    bool, _option("--paper-grid", "", "Use the paper's own box, triangles and interface condition.", MESH)
+]
 MeshFile = Annotated[Text, _option("--mesh", "FILE", "Use this Gmsh mesh.", MESH)]
 Refine = Annotated[Text, _option("--refine", "N", "Fix the mesh at N uniform refinements of the first.", MESH)]
 Degree = Annotated[Text, _option("--degree", "P", "Fix the elements' degree, from 1 to 8.", MESH)]
@@ -38,15 +47,21 @@ Policy = Annotated[Text, _option("--policy", "DIR", "Run the policy that `contro
 
 Verify = Annotated[bool, _option("--verify", "", "Also simulate, and show both answers.")]
 NeededTimes = Annotated[str, _option("--times", "T1,T2,...", "Increasing times to report at.")]
-Scheme = Annotated[Text, _option("--scheme", "krylov|euler", "euler iterates the paper's Ψ; the default chooses its own steps.")]
+Scheme = Annotated[
+    Text, _option("--scheme", "krylov|euler", "euler iterates the paper's Ψ; the default chooses its own steps.")
+]
 EulerStep = Annotated[Text, _option("--dt", "DT", "The step of --scheme euler.")]
 Of = Annotated[Text, _option("--of", "EXPR", "The variable: the first coordinate unless given.")]
-Frequencies = Annotated[Text, _option("--frequencies", "F1,F2,...", "In cycles per unit time: a useful range unless given.")]
+Frequencies = Annotated[
+    Text, _option("--frequencies", "F1,F2,...", "In cycles per unit time: a useful range unless given.")
+]
 Lags = Annotated[Text, _option("--lags", "T1,T2,...", "Lags of the autocorrelation: a useful range unless given.")]
 Lag = Annotated[str, _option("--lag", "T", "The time that one step of the chain takes.")]
 States = Annotated[Text, _option("--states", "N", "The most states: 2000 in a plane and 200 on a line, unless given.")]
 Vary = Annotated[str, _option("--vary", "NAME=VALUES", "The parameter, with FROM:TO:COUNT or a list.")]
-Method = Annotated[Text, _option("--method", "stationary|simulate", "How each value is solved: stationary unless given.")]
+Method = Annotated[
+    Text, _option("--method", "stationary|simulate", "How each value is solved: stationary unless given.")
+]
 Until = Annotated[Text, _option("--until", "CONDITION", "What ends a path, besides the model's absorbing sides.")]
 Levels = Annotated[Text, _option("--levels", "N", "The number of meshes: 4 unless given, or 3 on the paper's grid.")]
 Discount = Annotated[Text, _option("--discount", "RATE", "Minimise the cost from --start, discounted at this rate.")]

@@ -44,7 +44,9 @@ def run(command: str, given: dict[str, Any]) -> int:
     options = {name: value for name, value in given.items() if value is not None and value is not False}
     as_object, changes = options.pop("json", False), options.pop("set", [])
     models = [load(options.pop("model"), changes)] if "model" in options else []
-    folder = Path(inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}")))
+    folder = Path(
+        inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}"))
+    )
     parallel.from_root(lambda: require_writable(folder))
     code, saves_itself = 0, command == "sweep"
     with _showing_progress():

@@ -33,7 +33,9 @@ def _euler_step(scheme: str, dt: float | None, end: float) -> float | None:
         raise BadInput("--scheme euler needs --dt, and no other scheme takes it: the default chooses its own steps.")
     step = None if dt is None else inputs.positive("--dt", dt)
     if step and end / step > MAX_STEPS:
-        raise BadInput(f"--dt {step:g} would take {end / step:.0e} steps; the limit is {MAX_STEPS:.0e}. Leave out --scheme euler.")
+        raise BadInput(
+            f"--dt {step:g} would take {end / step:.0e} steps; the limit is {MAX_STEPS:.0e}. Leave out --scheme euler."
+        )
     return step
 
 
@@ -60,14 +62,20 @@ def evolve(
     first = start_from(task, start, spread, when[-1])
     progress.report("finding where the density goes")
     whole = settings.fixed or step is not None
-    stages = parallel.from_root(lambda: evolving_stages(task.dynamics, first.sample, when[-1], settings.box_tol, whole=whole))
+    stages = parallel.from_root(
+        lambda: evolving_stages(task.dynamics, first.sample, when[-1], settings.box_tol, whole=whole)
+    )
     with solving():
         from fpdolfinx.analysis.evolution import EvolutionProblem
         from fpdolfinx.analysis.stages import evolve_in_stages
 
         problem = EvolutionProblem(first.density, when, task.expect, settings.aim, step)
-        outcome, arrays = evolve_in_stages(problem, Partition(task.dynamics, tuple(task.expect.values())), stages, settings)
-    keys = nested(outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect")
+        outcome, arrays = evolve_in_stages(
+            problem, Partition(task.dynamics, tuple(task.expect.values())), stages, settings
+        )
+    keys = nested(
+        outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect"
+    )
     return task.finish(Evolution, outcome, settings, arrays, **keys)
 
 
@@ -84,11 +92,17 @@ def passage(
     dynamics, point = task.dynamics, task.start(start)
     condition = ex.ZERO if until is None else task.expression("--until", until, condition=True)
     if condition == ex.ZERO and not dynamics.walls_of("absorb"):
-        raise BadInput('nothing ends the paths. Give a condition that can hold, as in --until "x > 1", or an absorbing [[boundary]].')
+        raise BadInput(
+            'nothing ends the paths. Give a condition that can hold, as in --until "x > 1", or an absorbing [[boundary]].'
+        )
     if until is not None and any(wall.name == "until" for wall in dynamics.walls_of("absorb")):
         raise BadInput("boundary 'until': that name is kept for the probability of --until. Choose another.")
     drift, noise = dynamics.coefficients(point[None])
-    leaves = [w for w in dynamics.walls_of("absorb") if point[w.axis] == w.position and (noise[0, w.axis].any() or w.outward * drift[0, w.axis] > 0)]
+    leaves = [
+        w
+        for w in dynamics.walls_of("absorb")
+        if point[w.axis] == w.position and (noise[0, w.axis].any() or w.outward * drift[0, w.axis] > 0)
+    ]
     if leaves or ex.evaluate(condition, point + np.abs(point) * 1e-12 * np.array([[0], [1], [-1]])).any():
         what = f"on the absorbing side '{leaves[0].name}'" if leaves else f"where '{shorten(until)}' holds"
         raise BadInput(f"--start: {dynamics.describe(point)} is already {what}. Start further in.")

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 MAX_STATES = 100_000
 
 
-def _best_policy(task: Task, settings: Settings, discount: float | None = None, start: Array | None = None) -> "Outcome":
+def _best_policy(
+    task: Task, settings: Settings, discount: float | None = None, start: Array | None = None
+) -> "Outcome":
     if settings.interface != "ito":
         raise BadInput("a policy is found for the equation that is simulated, so it needs --interface ito.")
     progress.report("finding the problem's scale")
@@ -38,7 +40,11 @@ def _best_policy(task: Task, settings: Settings, discount: float | None = None, 
         try:
             return solve(problem, Partition(task.dynamics, tuple(task.expect.values())), terrain, settings)
         except NoDensity as cause:
-            lead = "the best policy at this discount lets the state escape" if discount else "no policy worth its cost keeps the state from escaping"
+            lead = (
+                "the best policy at this discount lets the state escape"
+                if discount
+                else "no policy worth its cost keeps the state from escaping"
+            )
             raise NoDensity(f"{lead}, or it has no density: {cause}") from None
 
 
@@ -56,14 +62,18 @@ def control(
     """
     settings, task = settings_from(options, 1e-3), Task("control", model, expect, takes=("actions",))
     if not task.dynamics.controlled:
-        raise BadInput(f"{task.model.name}: the model has no actions. Give it [[action]] tables, each with a cost, in place of its regions.")
+        raise BadInput(
+            f"{task.model.name}: the model has no actions. Give it [[action]] tables, each with a cost, in place of its regions."
+        )
     if discount is None and start is not None:
         raise BadInput("--start matters only with --discount: the long-run average is the same from anywhere.")
     rate, point = (None, None) if discount is None else (inputs.positive("--discount", discount), task.start(start))
     outcome = _best_policy(task, settings, rate, point)
     arrays = outcome.solution.kept("density", others=("policy", "value")) | {"trusted": _trusted(outcome)}
     keys = nested(outcome.solution.figures, "expect", "rate")
-    return task.finish(Control, outcome, settings, arrays, discount=rate, start=None if point is None else point.tolist(), **keys)
+    return task.finish(
+        Control, outcome, settings, arrays, discount=rate, start=None if point is None else point.tolist(), **keys
+    )
 
 
 def _trusted(outcome: "Outcome") -> Array:
@@ -74,7 +84,9 @@ def _trusted(outcome: "Outcome") -> Array:
     return np.vstack([ends + 0.35 * (centre - ends) * (True if box is None else box.cut.T), centre])
 
 
-def chain(model: ModelLike, *, lag: float, states: int | None = None, expect: Expect = (), **options: Unpack[Options]) -> Chain:
+def chain(
+    model: ModelLike, *, lag: float, states: int | None = None, expect: Expect = (), **options: Unpack[Options]
+) -> Chain:
     """A sparse stochastic matrix for steps of `lag`, with at most `states` states: 2,000 in a plane, or 200 on a line.
 
     Its error is reported, and counts as a failure only past a `tol` that is given.
@@ -94,16 +106,22 @@ def chain(model: ModelLike, *, lag: float, states: int | None = None, expect: Ex
         from fpdolfinx.analysis.stationary import StationaryProblem
 
         if not task.dynamics.controlled:
-            outcome = solve(StationaryProblem(task.expect), Partition(task.dynamics, tuple(task.expect.values())), terrain, inner)
+            outcome = solve(
+                StationaryProblem(task.expect), Partition(task.dynamics, tuple(task.expect.values())), terrain, inner
+            )
         markov = build_chain(outcome, step, most, task.expect)
     files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": markov.x}
     names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
     if names:
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}
-    outcome = replace(outcome, error=markov.error, worst=markov.worst, advice="Ask for more --states, or a longer --lag.")
+    outcome = replace(
+        outcome, error=markov.error, worst=markov.worst, advice="Ask for more --states, or a longer --lag."
+    )
     settings = replace(settings, limit=settings.limit if options.get("tol") is not None else math.inf)
     arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
-    return task.finish(Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys)
+    return task.finish(
+        Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys
+    )
 
 
 def _file_names(actions: list[str]) -> dict[str, str]:

@@ -35,7 +35,9 @@ def check_request(task: Task, **given: Any) -> Request:
     if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
         raise BadInput("--times runs from time 0 to the last of them. Leave out --burn-in and --duration.")
     if request.duration and request.burn_in is not None and request.burn_in >= request.duration:
-        raise BadInput(f"--burn-in {request.burn_in:g} must be shorter than --duration {request.duration:g}, which includes it.")
+        raise BadInput(
+            f"--burn-in {request.burn_in:g} must be shorter than --duration {request.duration:g}, which includes it."
+        )
     return request
 
 
@@ -46,8 +48,14 @@ def _policy_for(task: Task, policy: PolicyLike) -> Policy:
     if isinstance(found, Control) and tuple(found._model.state) != task.dynamics.state:
         raise BadInput(f"--policy is for the coordinates {', '.join(found._model.state)}, which are not this model's.")
     found = found.policy if isinstance(found, Control) else found
-    if not task.dynamics.controlled or found.actions != tuple(law.name for law in task.dynamics.laws) or found._trusted.shape[1] != task.dynamics.dimension:
-        raise BadInput(f"--policy chooses among {', '.join(found.actions)}, and the model must have those actions, in that order.")
+    if (
+        not task.dynamics.controlled
+        or found.actions != tuple(law.name for law in task.dynamics.laws)
+        or found._trusted.shape[1] != task.dynamics.dimension
+    ):
+        raise BadInput(
+            f"--policy chooses among {', '.join(found.actions)}, and the model must have those actions, in that order."
+        )
     return found
 
 
@@ -71,7 +79,9 @@ def simulate(
     """
     takes = ("paths", *("absorption",) * (times is not None), *("actions",) * (policy is not None))
     task = Task("simulate", model, expect, takes=takes)
-    request = check_request(task, paths=paths, duration=duration, burn_in=burn_in, dt=dt, seed=seed, start=start, spread=spread, times=times)
+    request = check_request(
+        task, paths=paths, duration=duration, burn_in=burn_in, dt=dt, seed=seed, start=start, spread=spread, times=times
+    )
     rule = None if policy is None else _policy_for(task, policy)
     from fpdolfinx.montecarlo.estimates import long_run, snapshots
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
@@ -79,7 +89,9 @@ def simulate(
 
     table = NO_POLICY if rule is None else PolicyTable(*rule._table())
     progress.report("finding the model's time scales")
-    schedule = parallel.from_root(lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table)))
+    schedule = parallel.from_root(
+        lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table))
+    )
     simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
     if request.times is None:
         estimates, groups = long_run(simulator, task.expect), ("expect", "rate")
@@ -91,7 +103,15 @@ def simulate(
             keys["message"] = f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest."
     keys |= nested(estimates.values | {("start",): schedule.start, ("spread",): schedule.spread}, *groups)
     keys |= {name: getattr(schedule, name) for name in ("paths", "dt", "duration", "burn_in", "seed")}
-    result = Simulation(**task.header(), **keys, stderr=nested(estimates.stderr, *groups), escaped=estimates.escaped, _arrays=estimates.arrays)
+    result = Simulation(
+        **task.header(),
+        **keys,
+        stderr=nested(estimates.stderr, *groups),
+        escaped=estimates.escaped,
+        _arrays=estimates.arrays,
+    )
     if estimates.unsettled:
-        raise NotConverged(estimates.unsettled, replace(result, status=NotConverged.status, message=estimates.unsettled))
+        raise NotConverged(
+            estimates.unsettled, replace(result, status=NotConverged.status, message=estimates.unsettled)
+        )
     return result

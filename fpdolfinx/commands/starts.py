@@ -36,7 +36,9 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
         if not isinstance(start, Steady | Evolution) or len(start._model.state) != dynamics.dimension:
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
-        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.bounds))._replace(density=field)
+        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.bounds))._replace(
+            density=field
+        )
     centre = task.start(start)
     if spread is None:
         widths = parallel.from_root(lambda: narrow_spread(dynamics, centre, end))
@@ -62,7 +64,9 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
         with np.errstate(all="ignore"):
             values = np.asarray(function(x), dtype=float)
         if values.size != len(x):
-            raise BadInput(f"start: given points of shape {x.shape}, the function must return one value for each row, not {values.shape}.")
+            raise BadInput(
+                f"start: given points of shape {x.shape}, the function must return one value for each row, not {values.shape}."
+            )
         if (values < -1e-3 * np.nanmax(np.abs(values), initial=0)).any():
             raise BadInput("start: the function is negative in places, so it is not a density.")
         return np.nan_to_num(values.ravel(), nan=0.0)
@@ -70,7 +74,9 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
     dimension = dynamics.dimension
     for _ in range(4):
         x = grid.reshape(-1, dimension)
-        steps = np.stack([np.gradient(grid[..., axis], axis=axis) for axis in range(dimension)], axis=-1).reshape(x.shape)
+        steps = np.stack([np.gradient(grid[..., axis], axis=axis) for axis in range(dimension)], axis=-1).reshape(
+            x.shape
+        )
         mass = np.maximum(density(x), 0) * steps.prod(axis=1)
         if not 0 < mass.sum() < np.inf:
             raise BadInput("start: the function has no finite, positive mass that could be found in the domain.")
@@ -81,4 +87,9 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
     random, mass = np.random.default_rng(0), mass / mass.sum()
     drawn = random.choice(len(x), SIZE, p=mass)
     centre = mass @ x
-    return Start(density, x[drawn] + steps[drawn] * random.uniform(-0.5, 0.5, (SIZE, dimension)), centre, np.sqrt(mass @ (x - centre) ** 2))
+    return Start(
+        density,
+        x[drawn] + steps[drawn] * random.uniform(-0.5, 0.5, (SIZE, dimension)),
+        centre,
+        np.sqrt(mass @ (x - centre) ** 2),
+    )

@@ -19,7 +19,9 @@ def scout(task: Task, settings: Settings) -> Terrain:
     return parallel.from_root(lambda: stationary_terrain(task.dynamics, settings.box_tol))
 
 
-def stationary(model: ModelLike, *, expect: Expect = (), verify: bool = False, **options: Unpack[Options]) -> Stationary:
+def stationary(
+    model: ModelLike, *, expect: Expect = (), verify: bool = False, **options: Unpack[Options]
+) -> Stationary:
     """The stationary density and its statistics, to a tolerance of 1e-4 unless `tol` is given.
 
     `expect` names expressions to average too. With `verify` the model is also simulated, as a check.
@@ -30,7 +32,9 @@ def stationary(model: ModelLike, *, expect: Expect = (), verify: bool = False, *
         from fpdolfinx.analysis.fixed import solve
         from fpdolfinx.analysis.stationary import StationaryProblem
 
-        outcome = solve(StationaryProblem(task.expect), Partition(task.dynamics, tuple(task.expect.values())), terrain, settings)
+        outcome = solve(
+            StationaryProblem(task.expect), Partition(task.dynamics, tuple(task.expect.values())), terrain, settings
+        )
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
     if verify:
         from fpdolfinx.commands.verify import cross_check
@@ -55,7 +59,10 @@ def spectrum(
     settings, task = settings_from(options, 1e-3), Task("spectrum", model, expect)
     text = task.dynamics.state[0] if of is None else str(of)
     variable = task.expression("--of", text)
-    asked = [None if values is None else inputs.not_negative(name, values) for name, values in (("--frequencies", frequencies), ("--lags", lags))]
+    asked = [
+        None if values is None else inputs.not_negative(name, values)
+        for name, values in (("--frequencies", frequencies), ("--lags", lags))
+    ]
     settings = dataclasses.replace(settings, caution=100)
     terrain = scout(task, settings)
     with solving():

@@ -48,7 +48,9 @@ class Task:
         if dynamics.controlled and "actions" not in takes:
             raise BadInput("the model has actions, not regions. Use `control`, `chain`, or `simulate --policy`.")
         if (dynamics.delayed or dynamics.dimension > 2) and "paths" not in takes:
-            cause = "uses past(...), so it has no density equation" if dynamics.delayed else "has more than two coordinates"
+            cause = (
+                "uses past(...), so it has no density equation" if dynamics.delayed else "has more than two coordinates"
+            )
             raise BadInput(f"the model {cause}. Use `simulate`, or `sweep --method simulate`.")
 
     def expression(self, option: str, text: object, *, condition: bool = False) -> Expr:
@@ -67,7 +69,9 @@ class Task:
         point = np.clip(0.0, low, high) if values is None else self.vector("--start", values)
         if (outside := (point < low) | (point > high)).any():
             axis = int(outside.argmax())
-            raise BadInput(f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, {high[axis]:g}].")
+            raise BadInput(
+                f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, {high[axis]:g}]."
+            )
         return np.asarray(point)
 
     def header(self) -> dict[str, Any]:
@@ -75,9 +79,17 @@ class Task:
         values = self.model._values | self._scope.in_effect()
         parameters = {name: values[name] for name in self.model.parameters if name in values}
         seconds = round(time.perf_counter() - self.started, 4)
-        return {"command": self.command, "model": self.model.name, "parameters": parameters, "seconds": seconds, "_model": self.model}
+        return {
+            "command": self.command,
+            "model": self.model.name,
+            "parameters": parameters,
+            "seconds": seconds,
+            "_model": self.model,
+        }
 
-    def finish[R: Solved](self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any) -> R:
+    def finish[R: Solved](
+        self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any
+    ) -> R:
         """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
         solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=1e9)), 1e9)
         if error > settings.limit:

@@ -26,7 +26,10 @@ def cross_check(task: Task, figures: Figures, error: float) -> dict[str, Any]:
     schedule = parallel.from_root(lambda: make_schedule(dynamics, request))
     try:
         with progress.within("verifying"):
-            fine, coarse = (long_run(Simulator(dynamics, observed, replace(schedule, dt=n * schedule.dt)), task.expect) for n in (1, LONGER))
+            fine, coarse = (
+                long_run(Simulator(dynamics, observed, replace(schedule, dt=n * schedule.dt)), task.expect)
+                for n in (1, LONGER)
+            )
     except NoDensity as problem:
         return {"simulated": {"status": problem.status, "message": str(problem)}, "agrees": False}
     bias = {key: abs(value - coarse.values[key]) for key, value in fine.values.items()}
@@ -38,10 +41,16 @@ def cross_check(task: Task, figures: Figures, error: float) -> dict[str, Any]:
     simulated = nested(fine.values, *groups) | {
         "stderr": nested(fine.stderr, *groups),
         "bias": nested(bias, *groups),
-        "difference": nested({key: gap[key] / fine.stderr[key] if fine.stderr[key] > 1e-14 * figures[key].unit else 0.0 for key in gap}, *groups),
+        "difference": nested(
+            {key: gap[key] / fine.stderr[key] if fine.stderr[key] > 1e-14 * figures[key].unit else 0.0 for key in gap},
+            *groups,
+        ),
         "paths": schedule.paths,
         "duration": schedule.duration,
         "dt": schedule.dt,
     }
     simulated |= {"message": fine.unsettled} if fine.unsettled else {}
-    return {"simulated": simulated, "agrees": all(abs(gap[key]) <= 4 * fine.stderr[key] + bias[key] + slack[key] for key in gap)}
+    return {
+        "simulated": simulated,
+        "agrees": all(abs(gap[key]) <= 4 * fine.stderr[key] + bias[key] + slack[key] for key in gap),
+    }

@@ -73,7 +73,9 @@ def through(action: Any, source: Any, target: Any, vector: Array) -> Array:
 
 def multiply(matrix: Any, vector: Array, *, transpose: bool = False) -> Array:
     right, left = matrix.createVecs()
-    product = through(matrix.multTranspose, left, right, vector) if transpose else through(matrix.mult, right, left, vector)
+    product = (
+        through(matrix.multTranspose, left, right, vector) if transpose else through(matrix.mult, right, left, vector)
+    )
     right.destroy()
     left.destroy()
     return product

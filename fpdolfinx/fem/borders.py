@@ -90,4 +90,6 @@ def classify(mesh: Mesh, partition: Partition, degree: int, coefficients: Coeffi
     sheared = tied & ito & (jumps | jumps[twin]) & slants
     conductance = np.where((tied & ito & (jumps | jumps[twin]) & ~silent)[:, None], np.where(loud, across, 0.0), 1.0)
     pinned = noisy & (exit_ | trap)
-    return Borders(cell, local, side, twin, tied, pinned, is_open, trap, sheared, leaving, conductance, pack(b, diffusion))
+    return Borders(
+        cell, local, side, twin, tied, pinned, is_open, trap, sheared, leaving, conductance, pack(b, diffusion)
+    )

@@ -45,7 +45,9 @@ def glue(space: Space, borders: Borders, partition: Partition) -> Glue:
     a, b = on_border[first].ravel(), on_border[borders.twin[first]].ravel()
     shared, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
     a, b = ends.reshape(2, -1)
-    count, family = connected_components(sparse.coo_array((np.ones(len(a)), (a, b)), (len(shared),) * 2), directed=False)
+    count, family = connected_components(
+        sparse.coo_array((np.ones(len(a)), (a, b)), (len(shared),) * 2), directed=False
+    )
 
     weight = np.ones(size)
     here, there = (borders.conductance[side, : on_border.shape[1]] for side in (first, borders.twin[first]))
@@ -109,7 +111,9 @@ def _onward(space: Space, borders: Borders, partition: Partition, on_border: Arr
     passed = borders.open & (borders.side == INTERIOR) & ~borders.trap
     if passed.any():
         targets = on_border[borders.twin[passed]].ravel()
-        blocks.append(sparse.csr_array((np.ones(len(targets)), (np.arange(len(targets)), targets)), (len(targets), space.size)))
+        blocks.append(
+            sparse.csr_array((np.ones(len(targets)), (np.arange(len(targets)), targets)), (len(targets), space.size))
+        )
         sources.append(on_border[passed].ravel())
     for index, wall in enumerate(partition.dynamics.walls):
         active = np.flatnonzero((borders.side == index) & (borders.pinned | borders.open))
@@ -120,7 +124,9 @@ def _onward(space: Space, borders: Borders, partition: Partition, on_border: Arr
         return sparse.csr_array((space.size, space.size))
     copies, rows = np.unique(np.concatenate(sources), return_index=True)
     stacked = sparse.vstack(blocks, format="csr")
-    return sparse.csr_array(sparse.csr_array((np.ones(len(rows)), (copies, rows)), (space.size, stacked.shape[0])) @ stacked)
+    return sparse.csr_array(
+        sparse.csr_array((np.ones(len(rows)), (copies, rows)), (space.size, stacked.shape[0])) @ stacked
+    )
 
 
 def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, local: Array) -> sparse.csr_array:
@@ -143,7 +149,11 @@ def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, loca
     image = wall.image(arrival)
     flow = np.nan_to_num(partition.dynamics.coefficients(image)[0] / mesh.frame.scale)
     downstream = mesh.frame.scaled(image) + 1e-10 * flow / (length(flow)[:, None] + 1e-300)
-    values = basis_at(space, np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0)), ex.evaluate(partition.until, image) > 0)
+    values = basis_at(
+        space,
+        np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0)),
+        ex.evaluate(partition.until, image) > 0,
+    )
     return sparse.csr_array(sparse.kron(sparse.eye_array(len(cell)), fit, format="csr") @ values)
 
 

@@ -108,6 +108,8 @@ def dominant_modes(
         except PETSc.Error as problem:
             raise _failure(" ".join(str(problem).splitlines()[-3:])) from None
         if solver.ksp.getConvergedReason() <= 0 or eps.getConverged() < 1:
-            raise _failure(f"PETSc's reason is {solver.ksp.getConvergedReason()}, and SLEPc's {eps.getConvergedReason()}")
+            raise _failure(
+                f"PETSc's reason is {solver.ksp.getConvergedReason()}, and SLEPc's {eps.getConvergedReason()}"
+            )
         eps.getEigenvector(0, x)
         return np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())]), gather(x.array_r)

@@ -104,7 +104,9 @@ class Space:
         layout = dolfinx.cpp.fem.create_element_dof_layout(finite, [])
         table = dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(dofs, dtype=np.int32))
         dofmap = dolfinx.cpp.fem.DofMap(layout, index_map, element.block_size, table, element.block_size)
-        return dolfinx.fem.FunctionSpace(mesh, element, dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, finite, dofmap))
+        return dolfinx.fem.FunctionSpace(
+            mesh, element, dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, finite, dofmap)
+        )
 
     def _function(self, symbol: Any, values: Array, cells: Array | slice = slice(None)) -> Any:
         """A coefficient with these values in some of this rank's cells. No form reads it in the rest."""

@@ -18,6 +18,7 @@ from fpdolfinx.fem.damping import add_damping, strengths
 from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.solvers import Solver
 from fpdolfinx.fem.space import Space
+from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.frame import Box
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model import expression as ex
@@ -141,6 +142,13 @@ class System(Owner):
     def mass(self) -> Array:
         """The functional that gives a density's total probability."""
         return self.functional(1.0)
+
+    @cached_property
+    def points(self) -> Array:
+        """The position of each unknown, in the model's own units."""
+        points = np.empty((self.space.size, self.mesh.dimension))
+        points[self.space.copies] = self.mesh.at(reference.nodes(self.mesh.dimension, self.space.degree))
+        return self.mesh.frame.physical(points[self.glue.kept])
 
     def shifted(self, shift: float) -> Solver:
         """K + shift M, factorised. The caller destroys it."""

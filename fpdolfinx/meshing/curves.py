@@ -35,7 +35,9 @@ class Level:
         """The distance to the curve, to first order."""
         with np.errstate(all="ignore"):
             value = np.abs(self.value(xi))
-            return np.where(value == 0, 0.0, np.nan_to_num(value / length(self.gradient(xi)), nan=np.inf, posinf=np.inf))
+            return np.where(
+                value == 0, 0.0, np.nan_to_num(value / length(self.gradient(xi)), nan=np.inf, posinf=np.inf)
+            )
 
     def project(self, xi: Array) -> Array:
         with np.errstate(all="ignore"):

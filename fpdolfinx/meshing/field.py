@@ -47,11 +47,19 @@ class Field:
     def sampled(self, most: int = 60_000) -> tuple[Array, Array, Array]:
         """Points, cells and values of a finer linear mesh, with up to about `most` cells."""
         mesh = self.mesh
-        parts = int(np.clip((most / len(mesh.cells)) ** (1 / mesh.dimension), 1, self.degree * (3 if mesh.dimension == 1 else 1)))
+        parts = int(
+            np.clip(
+                (most / len(mesh.cells)) ** (1 / mesh.dimension), 1, self.degree * (3 if mesh.dimension == 1 else 1)
+            )
+        )
         points, cells = reference.lattice(mesh.dimension, parts)
         cells = (len(points) * np.arange(len(mesh.cells))[:, None, None] + cells).reshape(-1, mesh.dimension + 1)
         values = self.values @ reference.values(self.degree, points).T
-        return mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension), cells, values.reshape(*values.shape[:-2], -1)
+        return (
+            mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension),
+            cells,
+            values.reshape(*values.shape[:-2], -1),
+        )
 
     def marginal(self, axis: int, count: int = 2001) -> tuple[Array, Array]:
         """Positions along a coordinate, closest where the mesh is, and the integral across the other."""
@@ -74,14 +82,20 @@ class Field:
         corners = self.mesh.at(points)[:, small].reshape(-1, 3, 2)
         order = np.argsort(corners[..., axis], axis=1)[..., None]
         along = np.take_along_axis(corners[..., axis], order[..., 0], axis=1)
-        carried = np.concatenate([corners[..., 1 - axis, None], np.tile(points[small], (len(self.mesh.cells), 1, 1))], axis=2)
+        carried = np.concatenate(
+            [corners[..., 1 - axis, None], np.tile(points[small], (len(self.mesh.cells), 1, 1))], axis=2
+        )
         carried = np.take_along_axis(carried, order, axis=1)
         first, last = np.searchsorted(at, along[:, 0]), np.searchsorted(at, along[:, 2])
         counts, totals = last - first, np.zeros(len(at))
         nodes, weights = reference.quadrature(1, self.degree)
         for block in np.array_split(np.arange(len(counts)), 1 + counts.sum() // 50_000):
             triangle = np.repeat(block, counts[block])
-            line = first[triangle] + np.arange(len(triangle)) - np.repeat(np.cumsum(counts[block]) - counts[block], counts[block])
+            line = (
+                first[triangle]
+                + np.arange(len(triangle))
+                - np.repeat(np.cumsum(counts[block]) - counts[block], counts[block])
+            )
             side = (at[line] >= along[triangle, 1]) * 1
             ends = []
             for a, b in ((0, 2), (side, side + 1)):
@@ -104,4 +118,6 @@ def mesh_from(arrays: dict[str, Any]) -> Mesh:
     frame = Frame(arrays["centre"], arrays["scale"])
     pieces = np.zeros(arrays["piece"].max() + 1, int)
     pieces[arrays["piece"]] = arrays["region"]
-    return Mesh(frame, arrays["points"], arrays["cells"], arrays["piece"], tuple(map(Piece, pieces)), arrays.get("curved"))
+    return Mesh(
+        frame, arrays["points"], arrays["cells"], arrays["piece"], tuple(map(Piece, pieces)), arrays.get("curved")
+    )

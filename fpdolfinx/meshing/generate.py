@@ -56,7 +56,9 @@ def generate(layout: Layout, sizes: Sizes) -> Mesh:
         longest = length(corners - np.roll(corners, 1, axis=1)).max(axis=1)
         crowded = np.column_stack([corners.reshape(-1, 2), np.repeat(longest / 2.5, 3)])
     where = layout.partition.dynamics.describe(layout.frame.physical(crowded[0, :2]))
-    raise NotConverged(f"the switching curves cannot be meshed near {where}, where they touch. Move them apart or across.")
+    raise NotConverged(
+        f"the switching curves cannot be meshed near {where}, where they touch. Move them apart or across."
+    )
 
 
 def _stations(total: float, size_at: Callable[[Array], Array], least: int) -> Array:
@@ -67,7 +69,9 @@ def _stations(total: float, size_at: Callable[[Array], Array], least: int) -> Ar
         coarse = np.diff(along) > 0.7 * np.minimum(size[1:], size[:-1])
         if not coarse.any():
             break
-        along = np.sort(np.concatenate([along, (along[:-1, None] + np.diff(along)[:, None] * [0.25, 0.5, 0.75])[coarse].ravel()]))
+        along = np.sort(
+            np.concatenate([along, (along[:-1, None] + np.diff(along)[:, None] * [0.25, 0.5, 0.75])[coarse].ravel()])
+        )
     count = np.concatenate([[0], np.cumsum(2 * np.diff(along) / (size[1:] + size[:-1]))])
     return np.asarray(np.interp(np.linspace(0, count[-1], max(least, int(count[-1] + 0.7)) + 1), count, along))
 

@@ -57,7 +57,9 @@ def write_msh(path: Path, points: Array, groups: dict[str, Array]) -> None:
             placed[fresh] = True
             model.mesh.addNodes(dimension, tag, fresh + 1, xyz[fresh].ravel())
         for dimension, tag, members in entities:
-            model.mesh.addElementsByType(tag, _GMSH_TYPES[dimension + 1], count + 1 + np.arange(len(members)), members.ravel() + 1)
+            model.mesh.addElementsByType(
+                tag, _GMSH_TYPES[dimension + 1], count + 1 + np.arange(len(members)), members.ravel() + 1
+            )
             count += len(members)
         try:
             gmsh.write(str(path))
@@ -88,14 +90,19 @@ def _load(path: str, dimension: int) -> tuple[Array, Array]:
         cells = []
         for kind, (name, own, _, nodes, _, corners) in kinds.items():
             if own == dimension and corners != dimension + 1:
-                raise BadInput(f"the mesh has cells of the type '{name}'. Only triangles and line segments can be used.")
+                raise BadInput(
+                    f"the mesh has cells of the type '{name}'. Only triangles and line segments can be used."
+                )
             if own == dimension:
                 cells.append(gmsh.model.mesh.getElementsByType(kind)[1].reshape(-1, nodes)[:, :corners])
         tags, xyz, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     used, numbered = np.unique(np.searchsorted(tags[order], np.vstack(cells)), return_inverse=True)
     xyz = xyz.reshape(-1, 3)[order][used]
-    if not np.isfinite(xyz).all() or np.ptp(xyz[:, dimension:], axis=0).max() > 1e-9 * np.ptp(xyz[:, :dimension], axis=0).min():
+    if (
+        not np.isfinite(xyz).all()
+        or np.ptp(xyz[:, dimension:], axis=0).max() > 1e-9 * np.ptp(xyz[:, :dimension], axis=0).min()
+    ):
         raise BadInput(f"the mesh does not lie {'on the x axis' if dimension == 1 else 'in the x-y plane'}.")
     return xyz[:, :dimension], np.unique(np.sort(numbered.reshape(-1, dimension + 1), axis=1), axis=0)
 
@@ -106,7 +113,9 @@ def read_msh(path: str, partition: Partition, frame: Frame) -> Mesh:
         x, cells = _load(path, partition.dynamics.dimension)
         low, high = partition.dynamics.low, partition.dynamics.high
         if (outside := (np.abs(x - np.clip(x, low, high)) > 1e-9 * np.ptp(x, axis=0)).any(axis=1)).any():
-            raise BadInput(f"the mesh reaches outside the model's domain, to {partition.dynamics.describe(x[outside][0])}.")
+            raise BadInput(
+                f"the mesh reaches outside the model's domain, to {partition.dynamics.describe(x[outside][0])}."
+            )
         bare = Mesh(frame, frame.scaled(np.clip(x, low, high)), cells, np.zeros(len(cells), int))
         _require_sound(bare)
         mesh = _followed(bare, partition)
@@ -120,7 +129,9 @@ def _require_sound(mesh: Mesh) -> None:
     cell, local = np.nonzero(twin >= 0)
     links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
     if connected_components(links, directed=False)[0] > 1 or np.bincount(mesh.facets.index.ravel()).max() > 2:
-        raise BadInput("the mesh is in parts that do not share their nodes, or that overlap. Join them, as with Fragment in Gmsh.")
+        raise BadInput(
+            "the mesh is in parts that do not share their nodes, or that overlap. Join them, as with Fragment in Gmsh."
+        )
 
 
 def _followed(bare: Mesh, partition: Partition) -> Mesh:

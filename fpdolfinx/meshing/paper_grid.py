@@ -23,7 +23,9 @@ def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
     frame = Frame(np.zeros(2), HALF_WIDTHS / [10, 5])
     points = grid_points([np.linspace(-1, 1, count) for count in counts]).reshape(-1, 2) * [10, 5]
     index = np.arange(len(points)).reshape(counts)
-    here, up, right, across = (corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]))
+    here, up, right, across = (
+        corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:])
+    )
     cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
     piece, pieces = partition.classify(frame.physical(points[cells].mean(axis=1)))
     mesh = Mesh(frame, points, cells, piece, pieces)

@@ -23,7 +23,9 @@ class Sizes:
         """Cover a box, with sizes that grow no faster than GRADING times the distance."""
         width = np.ptp(bounds, axis=1)
         largest = min(width.max() / 5, width.min() * 2)
-        rim = grid_points([np.linspace(low - 0.02 * w, high + 0.02 * w, 5) for (low, high), w in zip(bounds, width, strict=True)])
+        rim = grid_points(
+            [np.linspace(low - 0.02 * w, high + 0.02 * w, 5) for (low, high), w in zip(bounds, width, strict=True)]
+        )
         rim = rim.reshape(-1, len(bounds))
         points, first = np.unique(np.vstack([points, rim]), axis=0, return_index=True)
         sizes = cls(points, np.concatenate([np.minimum(values, largest), np.full(len(rim), largest)])[first])
@@ -50,7 +52,13 @@ class Sizes:
         if self.points.shape[1] == 1:
             return float((2 * np.diff(self.points[:, 0]) / (self.values[1:] + self.values[:-1])).sum())
         corners = self.points[self.triangles]
-        return float((1.15 * np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / self.values[self.triangles].mean(axis=1) ** 2).sum())
+        return float(
+            (
+                1.15
+                * np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+                / self.values[self.triangles].mean(axis=1) ** 2
+            ).sum()
+        )
 
     def __call__(self, xi: Array) -> Array:
         if xi.shape[1] == 1:

@@ -17,7 +17,9 @@ def _children(mesh: Mesh, points: Array, cells: Array, parent: Array, corners: A
     order = np.argsort(cells, axis=1)
     curved = None
     if mesh.curved is not None and corners is not None:
-        inside = reference.values(1, reference.nodes(2, mesh.geometry_degree)) @ np.take_along_axis(corners, order[..., None], 1)
+        inside = reference.values(1, reference.nodes(2, mesh.geometry_degree)) @ np.take_along_axis(
+            corners, order[..., None], 1
+        )
         basis = reference.values(mesh.geometry_degree, inside.reshape(-1, 2))
         curved = basis.reshape(len(cells), inside.shape[1], -1) @ mesh.curved[parent]
         points[np.take_along_axis(cells, order, 1)] = curved[:, :3]
@@ -77,7 +79,12 @@ def _layer_widths(mesh: Mesh, is_cut: Array, blunt: float) -> tuple[Array, Array
             thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
             width = np.where(grazed, np.maximum(turn, thinnest * np.where(twin < 0, blunt, 1)[:, None]), width)
         width[is_cut] = np.inf
-    return vertex.ravel(), np.repeat(mesh.piece[cell], vertex.shape[1]), normal.reshape(-1, mesh.dimension), width.ravel()
+    return (
+        vertex.ravel(),
+        np.repeat(mesh.piece[cell], vertex.shape[1]),
+        normal.reshape(-1, mesh.dimension),
+        width.ravel(),
+    )
 
 
 def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array, blunt: float) -> dict[int, list[float]]:
@@ -124,12 +131,19 @@ def _triangles(corner: list[int], added: list[list[int]], cuts: list[list[float]
     Length is measured in the logarithms of the barycentric coordinates, so that points at like depths
     in a layer are joined, and its cells lie along it.
     """
-    shares = [(1.0, 0.0, 0.0), *((1 - t, t, 0.0) for t in cuts[2]), (0.0, 1.0, 0.0), *((0.0, 1 - t, t) for t in cuts[0])]
+    shares = [
+        (1.0, 0.0, 0.0),
+        *((1 - t, t, 0.0) for t in cuts[2]),
+        (0.0, 1.0, 0.0),
+        *((0.0, 1 - t, t) for t in cuts[0]),
+    ]
     shares += [(0.0, 0.0, 1.0), *((1 - t, 0.0, t) for t in reversed(cuts[1]))]
     floors = [min(share for share in column if share) / 3 for column in zip(*shares, strict=True)]
     places = [[log(share + floor) for share, floor in zip(each, floors, strict=True)] for each in shares]
     edges = [(not a) + 2 * (not b) + 4 * (not c) for a, b, c in shares]
-    ring = list(zip([corner[0], *added[2], corner[1], *added[0], corner[2], *added[1][::-1]], places, edges, strict=True))
+    ring = list(
+        zip([corner[0], *added[2], corner[1], *added[0], corner[2], *added[1][::-1]], places, edges, strict=True)
+    )
 
     def diagonal(index: int) -> float:
         before, after = ring[index - 1], ring[(index + 1) % len(ring)]

@@ -61,7 +61,9 @@ def _check_outline(model: "Model") -> None:
     for key, parts in (("region", model.regions), ("action", model.actions), ("boundary", model.boundaries)):
         for name in (part.name for part in parts):
             if not isinstance(name, str) or not 0 < len(name.strip()) <= MAX_LABEL or not name.isprintable():
-                raise BadInput(f"{key} '{shorten(name)}': a name is one line of 1 to {MAX_LABEL} characters, in quotes.")
+                raise BadInput(
+                    f"{key} '{shorten(name)}': a name is one line of 1 to {MAX_LABEL} characters, in quotes."
+                )
         for name, count in Counter(part.name for part in parts).items():
             if count > 1:
                 raise BadInput(f"{key} '{name}': the name is used twice. Give each its own.")
@@ -161,9 +163,7 @@ def _walls(model: "Model", scope: Scope, low: list[float], high: list[float]) ->
     return (*declared.values(), *(wall for side, wall in walls.items() if side not in declared))
 
 
-def _side(
-    model: "Model", scope: Scope, boundary: "Boundary", walls: dict[tuple[int, bool], Wall]
-) -> tuple[int, bool]:
+def _side(model: "Model", scope: Scope, boundary: "Boundary", walls: dict[tuple[int, bool], Wall]) -> tuple[int, bool]:
     name, equals, value = str(boundary.at).replace("==", "=").partition("=")
     if not equals:
         raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')

@@ -48,7 +48,9 @@ def _all_branches(expr: Expr) -> list[Expr]:
         return [expr]
     choices = [_all_branches(arg) for arg in expr.args]
     if np.prod([len(each) for each in choices]) > MAX_BRANCHES:
-        raise BadInput(f"a switching condition has more than {MAX_BRANCHES} branches; use fewer abs, sign, min and max.")
+        raise BadInput(
+            f"a switching condition has more than {MAX_BRANCHES} branches; use fewer abs, sign, min and max."
+        )
     found = []
     for args in product(*choices):
         node = ex.apply(expr.op, *args)

@@ -70,9 +70,7 @@ def _mend(bare: str) -> str:
     """Typographic signs in numbers, numbers such as .5, and Greek keys, which TOML wants in quotes."""
     bare = re.sub(r"(?<![\w.])\.(?=\d)", "0.", bare.translate(_BARE))
     bare = re.sub(r"(?<=\d)\.(?=[\s,\]]|[eE][-+]?\d|$)", ".0", bare)
-    return re.sub(
-        rf"(?<!\w)(?>({NAME}))(?=[ \t]*=)", lambda key: key[1] if key[1].isascii() else f'"{key[1]}"', bare
-    )
+    return re.sub(rf"(?<!\w)(?>({NAME}))(?=[ \t]*=)", lambda key: key[1] if key[1].isascii() else f'"{key[1]}"', bare)
 
 
 def _remedy(text: str, complaint: str) -> str:

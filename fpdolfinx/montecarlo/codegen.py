@@ -60,14 +60,18 @@ class Source:
         self._lines: list[str] = []
         self._depth = self._temporaries = 0
         laws = dynamics.laws
-        self._channels = [j for j in range(dynamics.channels) if any(self._loud(law, i, j) for law in laws for i in self.axes)]
+        self._channels = [
+            j for j in range(dynamics.channels) if any(self._loud(law, i, j) for law in laws for i in self.axes)
+        ]
         step, observe = self._block(self._step), self._block(lambda: self._observe(observed))
         rows = [
             f"near{k} = (now - int(lags[{k}] / dt)) % len(history); far{k} = (near{k} - 1) % len(history); "
             f"share{k} = lags[{k}] / dt % 1"
             for k in range(len(self.lags))
         ]
-        store = [f"for lane in range(LANES): history[now, {k}, lane] = x[{i}, lane]" for k, i in enumerate(self.remembered)]
+        store = [
+            f"for lane in range(LANES): history[now, {k}, lane] = x[{i}, lane]" for k, i in enumerate(self.remembered)
+        ]
         self.text = _TEMPLATE.format(
             numbers=indent("\n".join(f"n{k} = numbers[{k}]" for k in range(len(self.numbers))), " " * 4),
             rows=16 * len(self._channels),
@@ -140,12 +144,17 @@ class Source:
         laws = self.dynamics.laws
         self._locate()
         self._say(*(f"w{j} = root * noise[row + {k}, lane]" for k, j in enumerate(self._channels)))
-        self._loudness = {i: [j for j in self._channels if any(self._loud(law, i, j) for law in laws)] for i in self.axes}
+        self._loudness = {
+            i: [j for j in self._channels if any(self._loud(law, i, j) for law in laws)] for i in self.axes
+        }
         for i, channels in self._loudness.items():
             self._pick(f"f{i}", [law.drift[i] for law in laws])
             for j in channels:
                 self._pick(f"s{i}_{j}", [law.noise[i][j] if self._loud(law, i, j) else ex.ZERO for law in laws])
-            self._say(f"kick{i} = {' + '.join(f's{i}_{j} * w{j}' for j in channels) or '0.0'}", f"y{i} = x{i} + dt * f{i} + kick{i}")
+            self._say(
+                f"kick{i} = {' + '.join(f's{i}_{j} * w{j}' for j in channels) or '0.0'}",
+                f"y{i} = x{i} + dt * f{i} + kick{i}",
+            )
         for index, wall in enumerate(self.dynamics.walls):
             self._wall(index, wall)
         self._say(*(f"x[{i}, lane] = y{i}" for i in self.axes))
@@ -157,28 +166,43 @@ class Source:
         """Reflect along Dn. An exit is moved in by the mean overshoot, for the crossings between steps."""
         a, position = wall.axis, self._number(wall.position)
         margin = "0.0" if wall.kind == "reflect" else f"{OVERSHOOT} * np.sqrt(across * dt)"
-        self._say("ended = 0", f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:")
+        self._say(
+            "ended = 0", f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:"
+        )
         self._depth += 1
         if wall.kind == "absorb":
             self._say(f"ended = {ABSORBED}")
         elif wall.kind == "reflect":
             self._say(f"ended = {STUCK + index} if across == 0 else 0", f"push = 2 * (y{a} - {position})")
-            self._say(*(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self.axes if i != a), f"y{a} -= push")
+            self._say(
+                *(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self.axes if i != a),
+                f"y{a} -= push",
+            )
         else:
             self._say("ended = 1", f"part = min(max(({position} - x{a}) / (y{a} - x{a} + 1e-300), 0.0), 1.0)")
-            self._say(*(f"a{i} = {position}" if i == a else f"a{i} = y{i} if across > 0 else x{i} + part * dt * f{i}" for i in self.axes))
+            self._say(
+                *(
+                    f"a{i} = {position}" if i == a else f"a{i} = y{i} if across > 0 else x{i} + part * dt * f{i}"
+                    for i in self.axes
+                )
+            )
             for i, entry in enumerate(wall.to):
                 self._say(f"y{i} = {self._value(entry, 'a')} + (0.0 if across > 0 else kick{i})")
         self._depth -= 1
         # Stored for every path, since a store under a condition is many times slower.
-        self._say(f"resets[{index}, lane] += ended" if wall.kind == "reset" else "fate[lane] += ended * (fate[lane] == 0)")
+        self._say(
+            f"resets[{index}, lane] += ended" if wall.kind == "reset" else "fate[lane] += ended * (fate[lane] == 0)"
+        )
 
     def _observe(self, observed: Sequence[Expr]) -> None:
         self._locate()
         self._pick("cost", [law.cost for law in self.dynamics.laws])
         values = [*(f"x{i}" for i in self.axes), "law", "cost", *(self._value(expr) for expr in observed)]
         self._say(*(f"out[sample, {k}, lane] = {value}" for k, value in enumerate(values)))
-        self._say(f"if not {' + '.join(f'abs(x{i})' for i in self.axes)} < 1e100:", f"    fate[lane] = fate[lane] or {ESCAPED}")
+        self._say(
+            f"if not {' + '.join(f'abs(x{i})' for i in self.axes)} < 1e100:",
+            f"    fate[lane] = fate[lane] or {ESCAPED}",
+        )
 
 
 def _operation(op: str, args: list[str]) -> str:

@@ -65,11 +65,19 @@ def _standard_error(values: Array) -> Array:
 
 
 def _summary(influences: dict[Key, Array]) -> Estimates:
-    return Estimates({key: each.mean() for key, each in influences.items()}, {key: _standard_error(each) for key, each in influences.items()})
+    return Estimates(
+        {key: each.mean() for key, each in influences.items()},
+        {key: _standard_error(each) for key, each in influences.items()},
+    )
 
 
 def _histogram_arrays(frame: Frame, singles: Array, joint: Array) -> dict[str, Array]:
-    return {"edges": bin_edges(frame, BINS), "counts": singles, "joint_edges": bin_edges(frame, BINS // COARSER)[:2], "joint": joint}
+    return {
+        "edges": bin_edges(frame, BINS),
+        "counts": singles,
+        "joint_edges": bin_edges(frame, BINS // COARSER)[:2],
+        "joint": joint,
+    }
 
 
 def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
@@ -81,11 +89,17 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     stride = int(np.clip(schedule.interval / dt, 1, max(steps // (256 * batches), 1)))
     samples, rows = steps // (2 * batches * stride), 2 * d + 1 + len(expect) + len(dynamics.laws)
     length, spectra = 2 ** int(np.log2(min(2 * batches * samples, 4096))), min(d, SPECTRA)
-    require_memory(100 * (rows + len(dynamics.walls)) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths.")
+    require_memory(
+        100 * (rows + len(dynamics.walls)) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths."
+    )
 
     def run(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
         block.skip(round(schedule.burn_in / dt), dt)
-        sums, histograms, welch = np.zeros((2 * batches, rows + len(dynamics.walls), LANES)), empty_histograms(d), Welch(length, spectra)
+        sums, histograms, welch = (
+            np.zeros((2 * batches, rows + len(dynamics.walls), LANES)),
+            empty_histograms(d),
+            Welch(length, spectra),
+        )
         at_once = int(np.clip(BURST // stride, 1, 4096 // d))
         for batch in sums:
             block.resets[:] = 0
@@ -114,7 +128,9 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     units = halves.mean(axis=0) if batches == 1 else np.concatenate(halves, axis=1)
     estimates = _summary(_influences(dynamics, expect, frame, units) | {("mass",): np.ones(2)})
     singles, joint, power = (sum(each) for each in zip(*totals, strict=True))
-    frequency, psd = Welch(length, spectra).density(power, (frame.scale * units[:d].mean(axis=1))[:spectra], stride * dt)
+    frequency, psd = Welch(length, spectra).density(
+        power, (frame.scale * units[:d].mean(axis=1))[:spectra], stride * dt
+    )
     estimates.arrays = _histogram_arrays(frame, singles, joint) | {"frequency": frequency, "psd": psd}
     estimates.unsettled = unsettled
     return estimates
@@ -129,10 +145,19 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
         first, second = (_influences(dynamics, expect, schedule.frame, half) for half in halves)
         for name in dynamics.state:
             if not (growth := second["std", name].mean() / (first["std", name].mean() + 1e-300)) < 10:
-                raise NoDensity(f"the spread of {name} grew {growth:.3g}-fold between the two halves of the run. {causes}", escaped=0)
+                raise NoDensity(
+                    f"the spread of {name} grew {growth:.3g}-fold between the two halves of the run. {causes}",
+                    escaped=0,
+                )
         if bad := [key[1] for key in first if key[0] == "expect" and not np.isfinite(first[key] + second[key]).all()]:
-            raise BadInput(f"--expect: '{bad[0]}' is not finite on some paths. Change it, so that it is wherever they go.")
-        gaps = {key: abs((second[key] - first[key]).mean()) / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + 1e-300) for key in first}
+            raise BadInput(
+                f"--expect: '{bad[0]}' is not finite on some paths. Change it, so that it is wherever they go."
+            )
+        gaps = {
+            key: abs((second[key] - first[key]).mean())
+            / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + 1e-300)
+            for key in first
+        }
     worst = max(gaps, key=lambda key: np.nan_to_num(gaps[key]))
     if not gaps[worst] > 5:
         return ""
@@ -146,7 +171,11 @@ def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) ->
     """Averages over the surviving paths at each time."""
     dynamics, schedule = simulator.dynamics, simulator.schedule
     d, dt = dynamics.dimension, schedule.dt
-    require_memory(24 * (d + 3 + len(expect)) * len(times) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths or --times.")
+    require_memory(
+        24 * (d + 3 + len(expect)) * len(times) * schedule.paths,
+        f"{schedule.paths:,} paths",
+        "Use fewer --paths or --times.",
+    )
     if dynamics.delayed:  # The history needs equal steps.
         steps = np.diff(np.rint(times / dt), prepend=0).astype(int)
         lengths = np.full(len(times), dt)
@@ -155,10 +184,15 @@ def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) ->
         lengths = np.diff(times, prepend=0) / np.maximum(steps, 1) + dt * (steps == 0)
 
     def run(block: Block) -> Array:
-        seen = [np.vstack([block.skip(int(count), length), block.fate]) for count, length in zip(steps, lengths, strict=True)]
+        seen = [
+            np.vstack([block.skip(int(count), length), block.fate])
+            for count, length in zip(steps, lengths, strict=True)
+        ]
         return np.array(seen)[..., : block.count]
 
-    seen = np.concatenate([part for share in parallel.from_all(lambda: list(simulator.blocks(run))) for part in share], axis=-1)
+    seen = np.concatenate(
+        [part for share in parallel.from_all(lambda: list(simulator.blocks(run))) for part in share], axis=-1
+    )
     series, tallies = [], []
     for sample in seen:
         alive = np.ascontiguousarray(sample[:-1, sample[-1] == 0])

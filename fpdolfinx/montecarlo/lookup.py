@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from fpdolfinx.arrays import Array
@@ -20,16 +21,15 @@ class PolicyTable(NamedTuple):
 NO_POLICY = PolicyTable(np.zeros((2, 2, 1)), np.zeros((3, 2)))
 
 
-@compiled
+@numba.njit(inline="always", error_model="numpy")
 def action_at(scores: Array, grid: Array, x: float, y: float) -> int:
     """Interpolate the scores. A point off the table is drawn toward the centre until it is on it."""
     dx, dy = x - grid[2, 0], y - grid[2, 1]
     out = max(1.0, dx / (grid[1 if dx > 0 else 0, 0] - grid[2, 0]), dy / (grid[1 if dy > 0 else 0, 1] - grid[2, 1]))
     u = (grid[2, 0] + dx / out - grid[0, 0]) / (grid[1, 0] - grid[0, 0]) * (scores.shape[0] - 1)
     v = (grid[2, 1] + dy / out - grid[0, 1]) / (grid[1, 1] - grid[0, 1]) * (scores.shape[1] - 1)
-    if not abs(u + v) < 1e9:
-        return 0
-    i, j = min(max(int(u), 0), scores.shape[0] - 2), min(max(int(v), 0), scores.shape[1] - 2)
+    i = int(min(u, scores.shape[0] - 2.0)) if u > 0 else 0
+    j = int(min(v, scores.shape[1] - 2.0)) if v > 0 else 0
     u, v, best, least = u - i, v - j, 0, np.inf
     for action in range(scores.shape[2]):
         score = (1 - u) * ((1 - v) * scores[i, j, action] + v * scores[i, j + 1, action])

@@ -32,7 +32,9 @@ BURST = 200_000  # Steps between two looks at whether to stop.
 @cache
 def _loop(text: str) -> Any:
     """Numba caches only what comes from a file. Its name changes with anything that the code depends on."""
-    helpers = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling"))
+    helpers = b"".join(
+        Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling")
+    )
     name = f"fpdolfinx_loop_{hashlib.sha256(text.encode() + helpers).hexdigest()[:24]}"
     path = cache_folder("loops") / f"{name}.py"
     if not path.exists() or path.read_bytes() != text.encode():

@@ -72,15 +72,29 @@ def _time_scales(swarm: Swarm, settled: bool) -> tuple[float, float, float]:
     return quick, min([quick / 100, *ringing]), swarm.time if settled else swarm.time / 10
 
 
-def make_schedule(dynamics: Dynamics, request: Request, law: Callable[[Array], tuple[Array, Array]] | None = None) -> Schedule:
-    swarm = Swarm(dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law)
+def make_schedule(
+    dynamics: Dynamics, request: Request, law: Callable[[Array], tuple[Array, Array]] | None = None
+) -> Schedule:
+    swarm = Swarm(
+        dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law
+    )
     end = np.inf if request.times is None else float(request.times[-1]) or 1.0
     settled = swarm.run(1500, min(end, request.duration or np.inf))
     quick, dt, settling = _time_scales(swarm, settled)
-    lags = [node.args[1].value for law in dynamics.laws for expr in law.expressions for node in ex.walk(expr) if node.op == "past"]
+    lags = [
+        node.args[1].value
+        for law in dynamics.laws
+        for expr in law.expressions
+        for node in ex.walk(expr)
+        if node.op == "past"
+    ]
     settling = max(settling, 10 * max(lags, default=0))
     if request.times is None:
-        burn_in = request.burn_in if request.burn_in is not None else min(_round(12 * settling), (request.duration or np.inf) / 4)
+        burn_in = (
+            request.burn_in
+            if request.burn_in is not None
+            else min(_round(12 * settling), (request.duration or np.inf) / 4)
+        )
         duration = request.duration or burn_in + _round(60 * settling)
         dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
         paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))
@@ -88,7 +102,9 @@ def make_schedule(dynamics: Dynamics, request: Request, law: Callable[[Array], t
             burn_in, span = burn_in * (cut if request.burn_in is None else 1), (duration - burn_in) * cut
             duration = burn_in + span
         if duration - burn_in < 4 * dt:
-            raise BadInput(f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, or a longer --duration.")
+            raise BadInput(
+                f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, or a longer --duration."
+            )
     else:
         burn_in, duration = 0.0, float(request.times[-1])
         dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=1) / 200))

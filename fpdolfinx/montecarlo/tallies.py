@@ -18,7 +18,9 @@ def bin_edges(frame: Frame, bins: int) -> Array:
 
 
 @compiled
-def accumulate(samples: Array, count: int, centre: Array, scale: Array, sums: Array, singles: Array, joint: Array) -> None:
+def accumulate(
+    samples: Array, count: int, centre: Array, scale: Array, sums: Array, singles: Array, joint: Array
+) -> None:
     """Add samples of the first `count` paths to their sums and to the histograms.
 
     `sums` has rows for each scaled coordinate, its square, the cost and each observed value, then each law.

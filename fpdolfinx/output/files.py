@@ -62,14 +62,26 @@ def read(folder: str | os.PathLike[str]) -> Result:
         with locked(path, fcntl.LOCK_SH):
             content = json.loads(current(path, "result.json").read_bytes())
             if content["format"] > FORMAT:
-                raise BadInput(f"{path} has format {content['format']}, and this version reads up to {FORMAT}. Upgrade fpdolfinx.")
+                raise BadInput(
+                    f"{path} has format {content['format']}, and this version reads up to {FORMAT}. Upgrade fpdolfinx."
+                )
             verified(path, "result.json")
             with np.load(verified(path, "arrays.npz")) as stored:
                 arrays = dict(stored)
             about = json.loads(str(arrays.pop("about")))
             files = {name: _load(verified(path, name)) for name in about["files"]}
-        return BY_COMMAND[content["command"]](**content, _model=from_tables(about["model"], content["model"]), _arrays=arrays, _files=files)
+        return BY_COMMAND[content["command"]](
+            **content, _model=from_tables(about["model"], content["model"]), _arrays=arrays, _files=files
+        )
     except (OSError, ValueError, KeyError, TypeError, RecursionError, zipfile.BadZipFile) as problem:
-        cause = f"{Path(problem.filename).name}: {problem.strerror}" if isinstance(problem, OSError) and problem.filename else problem
-        cause = f"result.json or its manifest is not valid: {cause}" if isinstance(problem, json.JSONDecodeError | KeyError) else cause
+        cause = (
+            f"{Path(problem.filename).name}: {problem.strerror}"
+            if isinstance(problem, OSError) and problem.filename
+            else problem
+        )
+        cause = (
+            f"result.json or its manifest is not valid: {cause}"
+            if isinstance(problem, json.JSONDecodeError | KeyError)
+            else cause
+        )
         raise BadInput(f"the result in {path} is damaged ({shorten(cause, 150)}). Run the command again.") from None

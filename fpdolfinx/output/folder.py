@@ -30,7 +30,9 @@ def _listed(manifest: Path) -> dict[str, str]:
     """The checksums in a manifest, by file name. Raises ValueError if it is not one of ours."""
     content = json.loads(manifest.read_bytes())
     files = content.get("fpdolfinx") if isinstance(content, dict) else None
-    if not isinstance(files, dict) or any(name != Path(name).name or name.startswith(".") or not name for name in files):
+    if not isinstance(files, dict) or any(
+        name != Path(name).name or name.startswith(".") or not name for name in files
+    ):
         raise ValueError("it does not list a result's files")
     return files
 

@@ -64,7 +64,11 @@ class Result:
         return names.index(canonical(name))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Result) or self.to_dict() != other.to_dict() or self._arrays.keys() != other._arrays.keys():
+        if (
+            not isinstance(other, Result)
+            or self.to_dict() != other.to_dict()
+            or self._arrays.keys() != other._arrays.keys()
+        ):
             return False
         return all(np.array_equal(array, other._arrays[name], equal_nan=True) for name, array in self._arrays.items())
 

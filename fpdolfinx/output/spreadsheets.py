@@ -32,7 +32,9 @@ def _columns(result: Result) -> dict[str, list[tuple[str, Any]]]:
     match result:
         case Sweep():
             errors = [("error", result.errors)] if result.errors else _grouped(result.stderr or {}, "stderr.")
-            return {"sweep.csv": [(result.vary, result.values), ("outcome", result.outcome), *_grouped(content), *errors]}
+            return {
+                "sweep.csv": [(result.vary, result.values), ("outcome", result.outcome), *_grouped(content), *errors]
+            }
         case Evolution():
             return {"evolution.csv": [("time", result.times), *_grouped(content), ("mass", result.mass)]}
         case Spectrum():
@@ -44,7 +46,10 @@ def _columns(result: Result) -> dict[str, list[tuple[str, Any]]]:
             return {"survival.csv": [("time", result.times), ("survival", result.survival)]}
         case Convergence():
             spreads = [(f"std.{name}", [level["std"][name] for level in result.levels]) for name in result.order]
-            return {"levels.csv": [(key, [level[key] for level in result.levels]) for key in ("dofs", "error", "seconds")] + spreads}
+            return {
+                "levels.csv": [(key, [level[key] for level in result.levels]) for key in ("dofs", "error", "seconds")]
+                + spreads
+            }
         case Reproduction():
             return {"comparison.csv": [(key, [row[key] for row in result.comparison]) for key in result.comparison[0]]}
     return {}

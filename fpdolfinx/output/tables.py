@@ -45,7 +45,10 @@ def _entries(result: Result) -> list[tuple[str, str, Any]]:
     content = result.to_dict()
     found = [(group, name, value) for group in GROUPS for name, value in content.get(group, {}).items()]
     if isinstance(result, kinds.Steady):
-        found = [(g, n, 0 if g == "mean" and abs(v) < min(result.error, 1e-3) * result.std[n] else v) for g, n, v in found]
+        found = [
+            (g, n, 0 if g == "mean" and abs(v) < min(3 * result.error, 1e-3) * result.std[n] else v)
+            for g, n, v in found
+        ]
     return found
 
 
@@ -56,24 +59,40 @@ def _digits(result: Result) -> int:
 
 def _figures(result: Result) -> Table:
     digits = _digits(result)
-    rows = [[f"{group} {name}", _number(value, digits), _unit(result, group, name)] for group, name, value in _entries(result)]
+    rows = [
+        [f"{group} {name}", _number(value, digits), _unit(result, group, name)]
+        for group, name, value in _entries(result)
+    ]
     header, entries = ["figure", "value", "unit"], _entries(result)
     if isinstance(result, kinds.Simulation):
         header.insert(2, "std. error")
-        rows = [[*row[:2], _number(result.stderr[g][n], 2), row[2]] for row, (g, n, _) in zip(rows, entries, strict=True)]
+        rows = [
+            [*row[:2], _number(result.stderr[g][n], 2), row[2]] for row, (g, n, _) in zip(rows, entries, strict=True)
+        ]
     elif isinstance(result, kinds.Stationary) and (other := result.simulated) and "stderr" in other:
         header += ["simulated", "std. error", "apart, in std. errors"]
         for row, (g, n, _) in zip(rows, entries, strict=True):
             row += [_number(other[g][n], 5), _number(other["stderr"][g][n], 2), _number(other["difference"][g][n], 2)]
     if (cost := getattr(result, "cost", None)) is not None:
         errors = [_number(result.stderr["cost"], 2)] if isinstance(result, kinds.Simulation) else []
-        rows.insert(0, ["discounted cost" if getattr(result, "discount", None) else "average cost", _number(cost, digits), *errors, ""])
+        rows.insert(
+            0,
+            [
+                "discounted cost" if getattr(result, "discount", None) else "average cost",
+                _number(cost, digits),
+                *errors,
+                "",
+            ],
+        )
     return Table(header, rows)
 
 
 def _columns(columns: list[tuple[str, list[Any]]], digits: int, most: int = MOST_ROWS) -> Table:
     """Lists side by side. Long ones are thinned, as the files have them whole."""
-    rows = [[cell if isinstance(cell, str) else _number(cell, digits) for cell in row] for row in zip(*(c for _, c in columns), strict=True)]
+    rows = [
+        [cell if isinstance(cell, str) else _number(cell, digits) for cell in row]
+        for row in zip(*(c for _, c in columns), strict=True)
+    ]
     shown = rows if len(rows) <= most else [*rows[: -1 : -(-len(rows) // (most - 1))], rows[-1]]
     return Table([heading for heading, _ in columns], shown)
 
@@ -89,30 +108,66 @@ def tables_of(result: Result) -> list[Table]:
     time, digits = unit_of(result, "time"), _digits(result)
     match result:
         case kinds.Spectrum():
-            spectrum = [(labelled("frequency", frequency_unit(result)), result.frequency), (f"psd of {result.of}", result.psd)]
-            return [_columns(spectrum, digits), _columns([(labelled("lag", time), result.lag), ("autocorrelation", result.autocorrelation)], 4)]
+            spectrum = [
+                (labelled("frequency", frequency_unit(result)), result.frequency),
+                (f"psd of {result.of}", result.psd),
+            ]
+            return [
+                _columns(spectrum, digits),
+                _columns([(labelled("lag", time), result.lag), ("autocorrelation", result.autocorrelation)], 4),
+            ]
         case kinds.Evolution() | kinds.Simulation(times=list()):
-            return [_columns([(labelled("time", time), result.times or []), *_series(result), ("mass", result.mass)], min(digits, 6), 40)]
+            return [
+                _columns(
+                    [(labelled("time", time), result.times or []), *_series(result), ("mass", result.mass)],
+                    min(digits, 6),
+                    40,
+                )
+            ]
         case kinds.Sweep():
-            return [_columns([(result.vary, result.values), ("outcome", result.outcome), *_series(result)], min(digits, 5), 100)]
+            return [
+                _columns(
+                    [(result.vary, result.values), ("outcome", result.outcome), *_series(result)], min(digits, 5), 100
+                )
+            ]
         case kinds.Chain():
-            scales = [[f"timescale {index}", _number(value, 4), time] for index, value in enumerate(result.timescales[:4], 1)]
-            return [Table(_figures(result).header, [["states", str(result.states), ""], *_figures(result).rows, *scales])]
+            scales = [
+                [f"timescale {index}", _number(value, 4), time] for index, value in enumerate(result.timescales[:4], 1)
+            ]
+            return [
+                Table(_figures(result).header, [["states", str(result.states), ""], *_figures(result).rows, *scales])
+            ]
         case kinds.Passage():
-            rows = [["mean time", _number(result.mean_time, digits), time], ["std of time", _number(result.std_time, digits), time]]
+            rows = [
+                ["mean time", _number(result.mean_time, digits), time],
+                ["std of time", _number(result.std_time, digits), time],
+            ]
             rows += [[f"probability {name}", _number(value, digits), ""] for name, value in result.probability.items()]
-            return [Table(["figure", "value", "unit"], rows), _columns([(labelled("time", time), result.times), ("survival", result.survival)], 4)]
+            return [
+                Table(["figure", "value", "unit"], rows),
+                _columns([(labelled("time", time), result.times), ("survival", result.survival)], 4),
+            ]
         case kinds.Meshing():
             return [_columns([("group", list(result.tags)), ("tag", list(result.tags.values()))], 9, 1000)]
         case kinds.Convergence():
             rows = [
-                [f"{level['dofs']:,}", *(_number(std, 9) for std in level["std"].values()), f"{level['error']:.1e}", f"{level['seconds']:.2f}"]
+                [
+                    f"{level['dofs']:,}",
+                    *(_number(std, 9) for std in level["std"].values()),
+                    f"{level['error']:.1e}",
+                    f"{level['seconds']:.2f}",
+                ]
                 for level in result.levels
             ]
-            rows += [[name, *(_number(v, n) for v in getattr(result, name).values()), "", ""] for name, n in (("extrapolated", 9), ("order", 3))]
+            rows += [
+                [name, *(_number(v, n) for v in getattr(result, name).values()), "", ""]
+                for name, n in (("extrapolated", 9), ("order", 3))
+            ]
             return [Table(["unknowns", *(f"std {name}" for name in result.order), "error", "seconds"], rows)]
         case kinds.Reproduction():
-            rows = [[row["figure"], row["claim"], row["ours"], "yes" if row["holds"] else "no"] for row in result.comparison]
+            rows = [
+                [row["figure"], row["claim"], row["ours"], "yes" if row["holds"] else "no"] for row in result.comparison
+            ]
             return [Table(["figure", "the paper's claim", "what we find", "holds"], rows)]
     return [_figures(result)]
 
@@ -120,16 +175,30 @@ def tables_of(result: Result) -> list[Table]:
 def _notes(result: Result) -> list[str]:
     facts = []
     if isinstance(result, kinds.Simulation):
-        facts += [f"{result.paths:,} paths of {result.duration:g} {unit_of(result, 'time')}".strip(), f"step {result.dt:g}"]
-        facts += [f"burn-in {result.burn_in:g}"] * (result.times is None) + [f"{result.escaped:,} escaped"] * bool(result.escaped)
+        facts += [
+            f"{result.paths:,} paths of {result.duration:g} {unit_of(result, 'time')}".strip(),
+            f"step {result.dt:g}",
+        ]
+        facts += [f"burn-in {result.burn_in:g}"] * (result.times is None) + [f"{result.escaped:,} escaped"] * bool(
+            result.escaped
+        )
     if isinstance(result, kinds.Evolution):
-        facts.append(f"start {','.join(f'{x:.4g}' for x in result.start)} with spread {','.join(f'{x:.4g}' for x in result.spread)}")
-    for key, form in (("cells", "{:,} cells"), ("error", "estimated error {:.1e}"), ("dofs", "{:,} unknowns"), ("seconds", "{:.1f} s")):
+        facts.append(
+            f"start {','.join(f'{x:.4g}' for x in result.start)} with spread {','.join(f'{x:.4g}' for x in result.spread)}"
+        )
+    for key, form in (
+        ("cells", "{:,} cells"),
+        ("error", "estimated error {:.1e}"),
+        ("dofs", "{:,} unknowns"),
+        ("seconds", "{:.1f} s"),
+    ):
         facts += [form.format(value)] if (value := getattr(result, key, None)) is not None else []
     notes = [", ".join(facts)]
     if isinstance(result, kinds.Stationary) and result.simulated:
         verdict = "agrees with the density" if result.agrees else "DOES NOT AGREE with the density"
-        notes.append(f"The simulation {verdict}, allowing four standard errors and its step's bias. {result.simulated.get('message', '')}".strip())
+        notes.append(
+            f"The simulation {verdict}, allowing four standard errors and its step's bias. {result.simulated.get('message', '')}".strip()
+        )
     return notes + ([result.message] if result.message and result.status == "ok" else [])
 
 
@@ -150,7 +219,9 @@ def as_text(result: Result) -> str:
             table.add_column(heading, overflow="fold")
         for row in rows:
             table.add_row(*row)
-        Console(file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False).print(table, "")
+        Console(file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False).print(
+            table, ""
+        )
     return "\n".join([_title(result), "", *(line.rstrip() for line in text.getvalue().splitlines()), *_notes(result)])
 
 
@@ -158,5 +229,10 @@ def as_html(result: Result) -> str:
     def row(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    tables = (f"<table>{row('th', header)}{''.join(row('td', cells) for cells in rows)}</table>" for header, rows in tables_of(result))
-    return f"<p><b>{html.escape(_title(result))}</b></p>{''.join(tables)}" + "".join(f"<p>{html.escape(note)}</p>" for note in _notes(result))
+    tables = (
+        f"<table>{row('th', header)}{''.join(row('td', cells) for cells in rows)}</table>"
+        for header, rows in tables_of(result)
+    )
+    return f"<p><b>{html.escape(_title(result))}</b></p>{''.join(tables)}" + "".join(
+        f"<p>{html.escape(note)}</p>" for note in _notes(result)
+    )

@@ -38,5 +38,7 @@ def write(result: Result, folder: Path) -> None:
     elif isinstance(result, Passage):
         _write(folder / "passage.vtu", mean_time=result._field("time"), visits=result._field("visits"))
     elif isinstance(result, Steady):
-        extra = {"value": result._field("value"), "action": result._field("policy")} if isinstance(result, Control) else {}
+        extra = (
+            {"value": result._field("value"), "action": result._field("policy")} if isinstance(result, Control) else {}
+        )
         _write(folder / "density.vtu", density=result._field("density"), **extra)

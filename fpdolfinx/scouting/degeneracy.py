@@ -31,7 +31,9 @@ def require_mixing(dynamics: Dynamics) -> None:
         across = np.array([along[1], -along[0]])
         if (np.abs(kicks @ across) > 1e-12 * (np.abs(kicks) @ np.abs(across))).any():
             return
-        moved = np.clip(x + along * np.random.default_rng(0).permutation(x @ along)[:, None], dynamics.low, dynamics.high)
+        moved = np.clip(
+            x + along * np.random.default_rng(0).permutation(x @ along)[:, None], dynamics.low, dynamics.high
+        )
         level = np.abs((moved - x) @ across) <= 1e-12 * (np.abs(x) + np.abs(moved)) @ np.abs(across)
         other = dynamics.coefficients(moved)[0]
         rounding = 1e-10 * ((np.abs(drift) + np.abs(other)) @ np.abs(across))

@@ -15,7 +15,9 @@ LEAKS = f"probability leaks away: the model is unstable, and paths leave for goo
 def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
     """Scaled points at these distances in every direction, as far as the walls allow."""
     angles = np.arange(16) * np.pi / 8 + 0.013
-    directions = np.array([[-1.0], [1.0]]) if dynamics.dimension == 1 else np.column_stack([np.cos(angles), np.sin(angles)])
+    directions = (
+        np.array([[-1.0], [1.0]]) if dynamics.dimension == 1 else np.column_stack([np.cos(angles), np.sin(angles)])
+    )
     low, high = frame.scaled(np.array([dynamics.low, dynamics.high]))
     return np.asarray(np.clip(radii[:, None, None] * directions, low + 1e-3, high - 1e-3))
 
@@ -64,7 +66,9 @@ def is_unstable(dynamics: Dynamics, frame: Frame) -> bool:
         ends, later = _follow(dynamics, frame, earlier, 2000, 3e-3)
         # Growth along a ray is proof however slow it is, as when paths slide out along a switching line.
         turned = length(ends / length(ends)[:, None] - earlier / length(earlier)[:, None])
-        along_ray = _leaving(dynamics, frame, ends, later, 1.00002) & (turned < 0.5 * np.log(length(ends) / length(earlier)))
+        along_ray = _leaving(dynamics, frame, ends, later, 1.00002) & (
+            turned < 0.5 * np.log(length(ends) / length(earlier))
+        )
         return bool((_leaving(dynamics, frame, earlier, reach, 1.03) | along_ray).any())
 
 

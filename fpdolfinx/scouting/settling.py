@@ -28,7 +28,9 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
         away = np.abs(seen - x.mean(axis=0)) + 1e-300
         growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
         steady = ((growth > 1.5) & (growth < 3000)).all(axis=0)  # Like a power of time, not an exponential.
-        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(np.subtract(dynamics.high, dynamics.low))
+        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(
+            np.subtract(dynamics.high, dynamics.low)
+        )
         if steady.any() and (swarm.time * np.abs(swarm.rates).max() > 1e9 or np.abs(swarm.x).max() > 1e25):
             raise NoDensity(SPREADS)
         if not (swarm.escaped or (growth[1] > 5).any()):
@@ -84,7 +86,9 @@ def control_terrain(dynamics: Dynamics, start: Array | None, tol: float) -> Terr
     with np.errstate(all="ignore"):
         while len(swarm.times) < BUDGET // 4 and swarm.step(0.3 * swarm.time + 1e-12) and not swarm.is_settled():
             choice = np.std([action.coefficients(swarm.x)[0] for action in actions], axis=0).mean(axis=0)
-            if swarm.escaped or ((choice * swarm.time > 1.5 * swarm.x.std(axis=0)).any() and (swarm.x.std(axis=0) > 1e-10).all()):
+            if swarm.escaped or (
+                (choice * swarm.time > 1.5 * swarm.x.std(axis=0)).any() and (swarm.x.std(axis=0) > 1e-10).all()
+            ):
                 break
     cloud = np.vstack(swarm.history[-2:])
     frame = frame_of(cloud)

@@ -22,7 +22,15 @@ class Swarm:
     A path that ends is replaced by a copy of a survivor, and `survival` keeps the count.
     """
 
-    def __init__(self, dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, law: Coefficients | None = None, *, gentle: bool = False) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        x: Array,
+        until: Expr = ex.ZERO,
+        law: Coefficients | None = None,
+        *,
+        gentle: bool = False,
+    ) -> None:
         """A `gentle` swarm changes its place and shape only a little in each step."""
         self._gentle = gentle
         self.dynamics, self.until, self.law = dynamics, until, law or dynamics.coefficients
@@ -60,7 +68,9 @@ class Swarm:
             limit = min(limit, 0.5 / max(rate.real, abs(rate.imag) / 3 * (abs(rate.imag) > -rate.real), 1e-300))
         limit = min(limit, 0.6 / (np.abs(self.rates).min() + 1e-300))
         if self._gentle:
-            speed = np.abs(even @ drift) / scale + 3 * (even @ (noise**2).sum(axis=2)) / scale**2 * (self.steps[-1] > 0.02 * self.time)
+            speed = np.abs(even @ drift) / scale + 3 * (even @ (noise**2).sum(axis=2)) / scale**2 * (
+                self.steps[-1] > 0.02 * self.time
+            )
             limit = min(limit, 3 / (speed.max() + 1e-300))
         for _ in range(60):
             dt = min(self._dt, limit)
@@ -76,7 +86,7 @@ class Swarm:
             error += np.abs(x + move - inside)
             yard = scale + np.sqrt(even @ move**2)
             stiffness = np.partition(length(correction / yard) / (length(move / yard) + 1e-9), len(x) // 2)[len(x) // 2]
-            excess = max(np.sqrt(even @ (error / yard) ** 2).max() , stiffness / 2) / self.roughness
+            excess = max(np.sqrt(even @ (error / yard) ** 2).max(), stiffness / 2) / self.roughness
             self._dt = dt * self._growth(excess, dt, (even @ move) / scale)
             if excess < 2:
                 self.history.append(self._confine(x + move + correction, noise))
@@ -141,7 +151,9 @@ class Swarm:
         )
         spread, earlier = after.std(axis=0) + 1e-150, before.std(axis=0) + 1e-150
         moved = np.sqrt(np.max([((x - self.history[first]) ** 2).mean(axis=0) for x in self.history[-2:]], axis=0))
-        alike = (np.abs(np.log(spread / earlier)) < 0.09) & (np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.25 * spread)
+        alike = (np.abs(np.log(spread / earlier)) < 0.09) & (
+            np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.25 * spread
+        )
         if not (alike.all() and ((moved > 0.5 * spread).all() or len(self.times) - first > 400)):
             return False
         return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < 0.12).all())
@@ -153,7 +165,12 @@ class Swarm:
             for _ in range(budget):
                 if self.time >= end * (1 - 1e-12) or self.survival < 1e-7:
                     return True
-                if self.escaped or self.collapsed or self.time * np.abs(self.rates).max() > 1e14 or not self.step(end - self.time):
+                if (
+                    self.escaped
+                    or self.collapsed
+                    or self.time * np.abs(self.rates).max() > 1e14
+                    or not self.step(end - self.time)
+                ):
                     return False
                 if self.time > check:
                     check = 1.2 * self.time

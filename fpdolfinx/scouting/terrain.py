@@ -63,6 +63,8 @@ def boxed(dynamics: Dynamics, bounds: Array) -> Box:
             landing = wall.image(np.where(np.arange(len(bounds)) == wall.axis, wall.position, bounds.mean(axis=1)))
             outside = (landing < bounds[:, 0]) | (landing > bounds[:, 1])
             around = landing[:, None] + 0.3 * span * [-1, 1]
-            bounds[outside] = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])[outside]
+            bounds[outside] = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])[
+                outside
+            ]
     at_wall = (bounds - domain) * [1, -1] < 0.1 * span
     return Box(np.where(at_wall, domain, bounds), ~at_wall)

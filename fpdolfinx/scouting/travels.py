@@ -30,7 +30,9 @@ def _travelled(swarm: Swarm, tol: float, steps: slice = slice(None), extra: Arra
             clouds.append(x)
     clouds, pooled = [*clouds[:: 1 + len(clouds) // 60], history[-1]], swarm.pooled(times[0], times[-1])
     frame = frame_of(np.vstack([pooled, *(cloud[:8] for cloud in clouds)]))
-    hull = np.vstack([*(np.quantile(cloud, [0.005, 0.995], axis=0) for cloud in clouds), *([] if extra is None else extra)])
+    hull = np.vstack(
+        [*(np.quantile(cloud, [0.005, 0.995], axis=0) for cloud in clouds), *([] if extra is None else extra)]
+    )
     widest = Frame(frame.centre, np.minimum(frame.scale, 1.5 * np.max([cloud.std(axis=0) for cloud in clouds], axis=0)))
     box = enclose(swarm.dynamics, widest, np.vstack([pooled, np.repeat(hull, 8, axis=0)]), tol)
     return Terrain(frame, box, clouds)
@@ -44,7 +46,9 @@ def evolving_stages(dynamics: Dynamics, x: Array, end: float, tol: float, *, who
     swarm = Swarm(dynamics, x, gentle=True)
     swarm.run(BUDGET, end)
     if swarm.escaped:
-        raise NoDensity(f"probability leaks away: paths run off to infinity by time {swarm.time:.3g}. Ask for earlier times.")
+        raise NoDensity(
+            f"probability leaks away: paths run off to infinity by time {swarm.time:.3g}. Ask for earlier times."
+        )
     history, starts = np.array(swarm.history), [0]
     centres, spreads = history.mean(axis=1), history.std(axis=1)
     for step in range(2, 0 if whole else len(history) - 1):
@@ -54,7 +58,9 @@ def evolving_stages(dynamics: Dynamics, x: Array, end: float, tol: float, *, who
             starts.append(step - 1)
     ends = [*(swarm.times[step] for step in starts[1:]), end]
     spans = pairwise([*starts, len(history)])
-    return {time: _travelled(swarm, tol, slice(first, last + 1)) for time, (first, last) in zip(ends, spans, strict=True)}
+    return {
+        time: _travelled(swarm, tol, slice(first, last + 1)) for time, (first, last) in zip(ends, spans, strict=True)
+    }
 
 
 def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
@@ -62,7 +68,9 @@ def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
     swarm = Swarm(dynamics, scattered(dynamics, start))
     swarm.run(BUDGET, end or 1.0)
     covered = swarm.pooled(0, swarm.time).std(axis=0)
-    spread = np.where(covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * swarm.x.std(axis=0) + covered / 3), 1)
+    spread = np.where(
+        covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * swarm.x.std(axis=0) + covered / 3), 1
+    )
     spread = np.minimum(spread, np.subtract(dynamics.high, dynamics.low)) / 10
     return np.array([float(f"{each:.0e}") for each in spread])
 
@@ -80,7 +88,10 @@ def passage_terrain(dynamics: Dynamics, start: Array, until: Expr, tol: float) -
     swarm = Swarm(dynamics, scattered(dynamics, start), until, gentle=True)
     swarm.run(BUDGET, end)
     frame = frame_of(swarm.pooled(0, swarm.time))
-    ends = [np.where(np.arange(len(start)) == wall.axis, wall.position, frame.centre) for wall in dynamics.walls_of("absorb")]
+    ends = [
+        np.where(np.arange(len(start)) == wall.axis, wall.position, frame.centre)
+        for wall in dynamics.walls_of("absorb")
+    ]
     if until != ex.ZERO:
         ends += _nearest(dynamics, frame, until)
     nearest = min(ends, key=lambda point: length(frame.scaled(point)), default=start)

@@ -37,7 +37,9 @@ class Runs:
         """The three spectra at the finite elements' frequencies, with no value outside a simulation's range."""
         exact, *sampled = self.spectra[index]
         logs = (np.log([part[1:] for part in run.spectrum("theta")]) for run in sampled)
-        return np.array([exact.psd, *(np.exp(np.interp(np.log(exact.frequency), *each, np.nan, np.nan)) for each in logs)])
+        return np.array(
+            [exact.psd, *(np.exp(np.interp(np.log(exact.frequency), *each, np.nan, np.nan)) for each in logs)]
+        )
 
 
 def _peak(x: Array, p: Array) -> tuple[float, float]:
@@ -69,17 +71,32 @@ def _method(runs: Runs) -> Iterator[Claim]:
         f"Control is on for {sampled:.4f} ± {spread:.4f} of the time in simulation. A continuous density gives "
         f"{continuous:.4f}, and Itô's interface condition, our default, {runs.steady.occupancy['on']:.4f}."
     )
-    yield "method", "The density is continuous across the switching line.", found, abs(continuous - sampled) < 4 * spread
+    yield (
+        "method",
+        "The density is continuous across the switching line.",
+        found,
+        abs(continuous - sampled) < 4 * spread,
+    )
     off = {name: grid.std["theta"] / converged.std["theta"] - 1 for name, (grid, converged) in runs.grids.items()}
     found = f"Its std θ is off by {off['default']:+.2%} at the default parameters. We count within 1% as resolved."
     yield "method", "The grid of 80,601 nodes resolves the density.", found, abs(off["default"]) < 0.01
     found = f"At the default parameters, but at a = -1.7, which is stable, std θ is off by {off['steep']:+.0%}."
-    yield "method", "The box of ±0.1 by ±0.02 holds the density wherever the model is stable.", found, abs(off["steep"]) < 0.01
+    yield (
+        "method",
+        "The box of ±0.1 by ±0.02 holds the density wherever the model is stable.",
+        found,
+        abs(off["steep"]) < 0.01,
+    )
     grid, converged = runs.grids["faint"]
     found = f"At σ = 0.01 the paper's grid has an error of {grid.error:.0%}."
     yield "5", "The finite element density is unreliable for σ below 0.05.", found, grid.error > 0.05
     found = f"The grid is the cause. On a mesh scaled to the density, the error at σ = 0.01 is {converged.error:.0e}."
-    yield "5", "That is because the equation cannot describe nearly deterministic motion.", found, converged.error > 0.05
+    yield (
+        "5",
+        "That is because the equation cannot describe nearly deterministic motion.",
+        found,
+        converged.error > 0.05,
+    )
 
 
 def _range(runs: Runs, sweep: Sweep) -> tuple[float, float]:
@@ -90,16 +107,28 @@ def _range(runs: Runs, sweep: Sweep) -> tuple[float, float]:
 def _parameters(runs: Runs) -> Iterator[Claim]:
     delay, sigma, ratio = (runs.sweeps[name][0] for name in ("delay", "sigma", "ratio"))
     std = np.array(delay.std["theta"], float)[runs.stable(delay)]
-    found = f"From a delay of 0 to {_range(runs, delay)[1]:g} s, std θ goes from {std[0]:.4f} to {std[-1]:.4f} rad. We count under 25% as little."
-    yield "5", "The density of θ changes little with the delay.", found, abs(std[-1] / std[0] - 1) < 0.25
+    first, last = (_peak(*each)[0] for each in delay._arrays["marginals"][runs.stable(delay), 0][[0, -1]])
+    found = (
+        f"From a delay of 0 to {_range(runs, delay)[1]:g} s the peaks go from ±{first:.4f} to ±{last:.4f} rad; we count under 25% as "
+        f"little. But the tails grow, and std θ goes from {std[0]:.4f} to {std[-1]:.4f} rad."
+    )
+    yield "5", "The two peaks of θ change little with the delay.", found, abs(last / first - 1) < 0.25
     places = np.array([_peak(*each)[0] for each in sigma._arrays["marginals"][:, 0]])
     found = f"In proportion to it: from ±{places[0]:.5f} rad at σ = {sigma.values[0]:g} to ±{places[-1]:.4f} at {sigma.values[-1]:g}."
     yield "5", "The peaks move apart as the noise grows.", found, (np.diff(places) > 0).all()
     step = ratio.values[1] - ratio.values[0]
-    for name, sweep, ends in (("S-ODE", ratio, (0.5, 0.85)), ("S-DDE", runs.sweeps["ratio"][2], (0.54, 0.79))):
+    for name, sweep, ends in (
+        ("S-ODE", runs.sweeps["ratio"][1], (0.5, 0.85)),
+        ("S-DDE", runs.sweeps["ratio"][2], (0.54, 0.79)),
+    ):
         low, high = _range(runs, sweep)
         claim = f"The {name} is stable for ratios from {ends[0]} to {ends[1]}."
-        yield "5", claim, f"From {low:g} to {high:g}, in steps of {step:.2g}.", np.abs(np.subtract((low, high), ends)).max() < 1.01 * step
+        yield (
+            "5",
+            claim,
+            f"In simulation, from {low:g} to {high:g}, in steps of {step:.2g}.",
+            np.abs(np.subtract((low, high), ends)).max() < 1.01 * step,
+        )
     values = np.array(ratio.values)[runs.stable(ratio)]
     centre = np.array([np.interp(0, *each) for each in ratio._arrays["marginals"][runs.stable(ratio), 0]])
     found = f"The density at θ = 0 rises up to a ratio of {values[centre.argmax()]:g}, then falls as the sway widens toward instability."
@@ -109,7 +138,12 @@ def _parameters(runs: Runs) -> Iterator[Claim]:
 def _spectra(runs: Runs) -> Iterator[Claim]:
     frequency = np.array(runs.spectra[0][0].frequency)
     band = (frequency > 0.03) & (frequency < 1)
-    gaps = np.array([np.nanmedian(np.abs(psd[1:, band] / psd[0, band] - 1), axis=1) for psd in map(runs.psd, range(len(runs.spectra)))])
+    gaps = np.array(
+        [
+            np.nanmedian(np.abs(psd[1:, band] / psd[0, band] - 1), axis=1)
+            for psd in map(runs.psd, range(len(runs.spectra)))
+        ]
+    )
     for name, gap in zip(("S-ODE", "S-DDE"), gaps.T, strict=True):
         found = f"From 0.03 to 1 Hz the median difference is {', '.join(f'{each:.0%}' for each in gap)} for the three slopes. We count under 25% as a match."
         yield "6", f"The finite element spectra match those of the simulated {name}.", found, gap.max() < 0.25
@@ -124,4 +158,7 @@ def _spectra(runs: Runs) -> Iterator[Claim]:
 
 def compare(runs: Runs) -> list[dict[str, Any]]:
     claims = (claim for group in (_densities, _parameters, _spectra, _method) for claim in group(runs))
-    return [{"figure": figure, "claim": claim, "ours": found, "holds": bool(holds)} for figure, claim, found, holds in claims]
+    return [
+        {"figure": figure, "claim": claim, "ours": found, "holds": bool(holds)}
+        for figure, claim, found, holds in claims
+    ]

@@ -44,7 +44,9 @@ def trend(values: list[float], degree: int) -> Trend:
     return Trend(float(orders[-1]), float(limit), steady or not moving[-1])
 
 
-def converge(model: ModelLike, *, levels: int | None = None, expect: Expect = (), **options: Unpack[Options]) -> Convergence:
+def converge(
+    model: ModelLike, *, levels: int | None = None, expect: Expect = (), **options: Unpack[Options]
+) -> Convergence:
     """A refinement study, at degree 2 unless given, over 4 levels or on the paper's grid 3. Each halves the cells' size.
 
     A level's error is its distance from an adaptive solution, plus that solution's own error.
@@ -67,12 +69,19 @@ def converge(model: ModelLike, *, levels: int | None = None, expect: Expect = ()
             progress.report(f"level {level + 1} of {count}")
             started = time.perf_counter()
             solution = problem(Space(Distributed(family.mesh(level)), degree), family.equation, False)
-            found[level:] = [(solution.figures, solution.dofs, max(parallel.from_all(lambda: time.perf_counter() - started)))]  # noqa: B023
+            found[level:] = [
+                (solution.figures, solution.dofs, max(parallel.from_all(lambda: time.perf_counter() - started)))
+            ]
         aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, 1e-9, 1e-4))
         with progress.within("finding a reference for the error"):
             reference = adapt(problem, partition, terrain, Settings(aim, aim, settings.interface, max_dofs=100_000))
     rows = [
-        {"dofs": dofs, "std": nested(figures)["std"], "error": difference(reference.solution.figures, figures)[0] + reference.error, "seconds": seconds}
+        {
+            "dofs": dofs,
+            "std": nested(figures)["std"],
+            "error": difference(reference.solution.figures, figures)[0] + reference.error,
+            "seconds": seconds,
+        }
         for figures, dofs, seconds in found
     ]
     trends = {name: trend([row["std"][name] for row in rows], degree) for name in task.dynamics.state}

@@ -60,35 +60,59 @@ def _sample_path(dt: float) -> dict[str, Array]:
     ode, dde = (load(name) for name in MODELS)
     schedule = make_schedule(dde._dynamics, Request(np.array(START), np.zeros(2), seed=1, paths=1, dt=dt))
     with parallel.alone():
-        (samples,) = Simulator(dde._dynamics, (), schedule).blocks(lambda block: block.advance(3000, round(0.02 / dt), dt))
+        (samples,) = Simulator(dde._dynamics, (), schedule).blocks(
+            lambda block: block.advance(3000, round(0.02 / dt), dt)
+        )
     theta, omega, region = samples[:, :3, 0].T
     flows = np.array([ode._dynamics.coefficients(np.eye(2), np.full(2, law))[0].T for law in range(2)])
     path = np.array([0.02 * np.arange(1, 3001), theta, omega, region == 0])
-    return {"path": path, "flows": flows, "slope": np.array(ode._values["a"]), "manifold": np.linalg.eigvals(flows[1]).real.min()}
+    return {
+        "path": path,
+        "flows": flows,
+        "slope": np.array(ode._values["a"]),
+        "manifold": np.linalg.eigvals(flows[1]).real.min(),
+    }
 
 
 def _runs(sizes: Sizes) -> Runs:
     shared: dict[str, Any] = {"start": START, "spread": SPREAD, "times": TIMES}
     with progress.within("figures 3 and 4"):
-        evolutions = [best(evolve, MODELS[0], **shared), *(simulate(m, paths=sizes.paths, dt=sizes.dt, **shared) for m in MODELS)]
+        evolutions = [
+            best(evolve, MODELS[0], **shared),
+            *(simulate(m, paths=sizes.paths, dt=sizes.dt, **shared) for m in MODELS),
+        ]
         steady = stationary(MODELS[0])
     sweeps = {}
     for name, values in RANGES.items():
         with progress.within(f"figure 5, {name}"):
             # Long paths, since near its edges the S-DDE grows by only about 0.002 a second.
-            long: dict[str, Any] = {"method": "simulate", "paths": 128, "duration": 3000, "burn_in": 200, "dt": sizes.dt}
+            long: dict[str, Any] = {
+                "method": "simulate",
+                "paths": 128,
+                "duration": 3000,
+                "burn_in": 200,
+                "dt": sizes.dt,
+            }
             sweeps[name] = [best(sweep, MODELS[0], vary={name: values}, tol=1e-2, max_dofs=40_000)]
             sweeps[name] += [best(sweep, model, vary={name: values}, **long) for model in MODELS]
     with progress.within("figure 6"):
-        sampled = partial(best, simulate, paths=sizes.spectrum_paths, duration=sizes.spectrum_seconds + 60, burn_in=60, dt=sizes.dt)
+        sampled = partial(
+            best, simulate, paths=sizes.spectrum_paths, duration=sizes.spectrum_seconds + 60, burn_in=60, dt=sizes.dt
+        )
         spectra: list[list[Any]] = [
-            [best(spectrum, load(MODELS[0], a=a), frequencies=FREQUENCIES, lags=0, tol=5e-3), *(sampled(load(m, a=a)) for m in MODELS)]
+            [
+                best(spectrum, load(MODELS[0], a=a), frequencies=FREQUENCIES, lags=0, tol=5e-3),
+                *(sampled(load(m, a=a)) for m in MODELS),
+            ]
             for a in SLOPES
         ]
     with progress.within("the paper's grid"):
         cases: dict[str, dict[str, float]] = {"default": {}, "steep": {"a": -1.7}, "faint": {"sigma": 0.01}}
         grids = {
-            name: (best(stationary, load(MODELS[0], **case), paper_grid=True), best(stationary, load(MODELS[0], **case), interface="continuous", tol=1e-3 if case else 1e-4))
+            name: (
+                best(stationary, load(MODELS[0], **case), paper_grid=True),
+                best(stationary, load(MODELS[0], **case), interface="continuous", tol=1e-3 if case else 1e-4),
+            )
             for name, case in cases.items()
         }
         long_run = simulate(MODELS[0], paths=2048, duration=660, burn_in=60, dt=sizes.dt)
@@ -101,7 +125,9 @@ def _arrays(runs: Runs) -> dict[str, Array]:
     picture = partial(raster, view=VIEW, shape=(200, 140))
     arrays = {"times": np.array(TIMES), "view": VIEW, "slopes": np.array(SLOPES), "frequency": FREQUENCIES}
     arrays["ratios"] = 0.5 - np.arctan(SLOPES) / np.pi
-    arrays["evolution"] = np.array([[picture(partial(run.density, time=t)) for t in TIMES] for run in runs.evolutions], np.float32)
+    arrays["evolution"] = np.array(
+        [[picture(partial(run.density, time=t)) for t in TIMES] for run in runs.evolutions], np.float32
+    )
     arrays["stationary"] = picture(runs.steady.density)
     arrays["spectra"] = np.array([runs.psd(index) for index in range(len(SLOPES))])
     for name, three in runs.sweeps.items():
@@ -109,6 +135,7 @@ def _arrays(runs: Runs) -> dict[str, Array]:
         marginals = np.array([each._arrays["marginals"][:, 0] for each in three])
         marginals[~np.array([runs.stable(each) for each in three])] = np.nan
         arrays[f"{name}_marginals"] = marginals
+        arrays[f"{name}_unresolved"] = ~runs.stable(three[0]) & (np.array(three[0].outcome) != "no density")
     return arrays
 
 

@@ -42,7 +42,9 @@ def _parse(vary: Vary) -> tuple[str, Array]:
     if len(parts := listed.split(":")) != 3:
         raise BadInput(f"--vary needs three parts in a range, as in {shorten(name)}=0:1:11.")
     first, last = (inputs.number("--vary", part) for part in parts[:2])
-    spaced = np.linspace(first, last, inputs.whole("the count in --vary", parts[2].strip(), 1 if first == last else 2, MAX_VALUES))
+    spaced = np.linspace(
+        first, last, inputs.whole("the count in --vary", parts[2].strip(), 1 if first == last else 2, MAX_VALUES)
+    )
     return name, np.array([float(f"{value:.14g}") * (abs(value) > 1e-14 * abs(last - first)) for value in spaced])
 
 
@@ -51,7 +53,11 @@ def _check_options(task: Task, method: str, options: dict[str, Any]) -> dict[str
     own = SIMULATION_OPTIONS if method == "simulate" else tuple(Options.__annotations__)
     for name in options:
         if name not in own:
-            hint = "It goes with the other method." if name in (*SIMULATION_OPTIONS, *Options.__annotations__) else suggest(name, own)
+            hint = (
+                "It goes with the other method."
+                if name in (*SIMULATION_OPTIONS, *Options.__annotations__)
+                else suggest(name, own)
+            )
             raise BadInput(f"--{name.replace('_', '-')} is not an option of a sweep by `{method}`. {hint}")
     if method == "simulate":
         return {name: np.asarray(value).tolist() for name, value in vars(check_request(task, **options)).items()}
@@ -98,14 +104,21 @@ def sweep(
             tasks.append(Task("sweep", task.model.with_parameters(**{name: value}), list(task.expect), takes=takes))
     in_effect = [each.header()["parameters"] for each in tasks]
     if canonical(name) not in map(canonical, in_effect[0]):
-        raise BadInput(f"--vary: '{name}' feeds nothing in the model, perhaps as --set has replaced what was defined from it.")
+        raise BadInput(
+            f"--vary: '{name}' feeds nothing in the model, perhaps as --set has replaced what was defined from it."
+        )
     folder = None if out is None else Path(inputs.path("--out", out))
     if folder is not None:
         parallel.from_root(lambda: require_writable(folder))
     checkpoints = Checkpoints(folder)
     recipes = [recipe | {"model": to_tables(each.model)} for each in tasks]
-    points = parallel.from_root(lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))})
-    mine, resumed = [index for index in range(len(values)) if index not in points][parallel.rank() :: parallel.size()], len(points)
+    points = parallel.from_root(
+        lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))}
+    )
+    mine, resumed = (
+        [index for index in range(len(values)) if index not in points][parallel.rank() :: parallel.size()],
+        len(points),
+    )
 
     def own_share() -> dict[int, Point]:
         done = {}
@@ -118,8 +131,18 @@ def sweep(
 
     for share in parallel.from_all(own_share):
         points |= share
-    fixed = {key: value for key, value in in_effect[0].items() if key != name and all(each.get(key) == value for each in in_effect)}
-    header = task.header() | {"parameters": fixed, "vary": name, "method": method, "values": values.tolist(), "resumed": resumed}
+    fixed = {
+        key: value
+        for key, value in in_effect[0].items()
+        if key != name and all(each.get(key) == value for each in in_effect)
+    }
+    header = task.header() | {
+        "parameters": fixed,
+        "vary": name,
+        "method": method,
+        "values": values.tolist(),
+        "resumed": resumed,
+    }
     result = _collected(task, header, [points[index] for index in range(len(values))])
     if folder is not None:
         result.save(folder)
@@ -134,11 +157,19 @@ def _collected(task: Task, keys: dict[str, Any], points: list[Point]) -> Sweep:
     outcome, messages = ([each.get(key) for each in contents] for key in ("status", "message"))
     if set(outcome) == {BadInput.status}:
         raise BadInput(str(messages[0]))
-    names = {"mean": dynamics.state, "std": dynamics.state, "occupancy": [law.name for law in dynamics.laws], "expect": task.expect}
+    names = {
+        "mean": dynamics.state,
+        "std": dynamics.state,
+        "occupancy": [law.name for law in dynamics.laws],
+        "expect": task.expect,
+    }
     names["rate"] = [wall.name for wall in dynamics.walls_of("reset")]
 
     def lists(sources: list[dict[str, Any]]) -> dict[str, Any]:
-        found = {group: {name: [each.get(group, {}).get(name) for each in sources] for name in names[group]} for group in names}
+        found = {
+            group: {name: [each.get(group, {}).get(name) for each in sources] for name in names[group]}
+            for group in names
+        }
         return found | {"mass": [each.get("mass") for each in sources]}
 
     if keys["method"] == "simulate":
@@ -148,6 +179,9 @@ def _collected(task: Task, keys: dict[str, Any], points: list[Point]) -> Sweep:
         keys |= {key: max(each.get(key, 0) for each in contents) for key in ("error", "dofs")}
     if failed := [index for index, status in enumerate(outcome) if status in (NotConverged.status, BadInput.status)]:
         first = f"{keys['vary']} = {keys['values'][failed[0]]:g}"
-        keys |= {"status": NotConverged.status, "message": f"{len(failed)} of {len(points)} values have no sound answer. At {first}, {messages[failed[0]]}"}
+        keys |= {
+            "status": NotConverged.status,
+            "message": f"{len(failed)} of {len(points)} values have no sound answer. At {first}, {messages[failed[0]]}",
+        }
     marginals = np.array([point.marginals for point in points])
     return Sweep(**keys, **lists(contents), outcome=outcome, messages=messages, _arrays={"marginals": marginals})  # type: ignore[arg-type]

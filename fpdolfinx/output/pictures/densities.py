@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -15,6 +16,7 @@ from fpdolfinx.output.results import Evolution, Simulation, Steady
 from fpdolfinx.output.tables import unit_of
 
 MOST_SNAPSHOTS = 12
+GAMMA = 0.65  # Brings out the tails.
 
 
 def _curve(axes: Axes, x: Array, p: Array, view: Array) -> None:
@@ -27,8 +29,10 @@ def joint(result: Steady | Simulation, figure: Figure) -> None:
     """The density with its switching curves and both marginals."""
     state = result._model.state[:2]
     marginals = [result.marginal(name) for name in state]
-    view = np.array([parts.extent([each]) for each in marginals])
-    figure.suptitle(parts.plain(f"{result.model}: {'simulated' if isinstance(result, Simulation) else 'stationary'} density"))
+    view = np.array([parts.extent([each], 3e-4 if len(state) == 1 else 3e-3) for each in marginals])
+    figure.suptitle(
+        parts.plain(f"{result.model}: {'simulated' if isinstance(result, Simulation) else 'stationary'} density")
+    )
     if len(state) == 1:
         main = parts.panels(figure, 1)[0]
         _curve(main, *marginals[0], view[0])
@@ -37,7 +41,7 @@ def joint(result: Steady | Simulation, figure: Figure) -> None:
         grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 4))
         main = figure.add_subplot(grid[1, 0])
         top, side = figure.add_subplot(grid[0, 0], sharex=main), figure.add_subplot(grid[1, 1], sharey=main)
-        image = parts.paint(main, parts.raster(result.density, view), view, vmin=0)
+        image = parts.paint(main, parts.raster(result.density, view), view, norm=PowerNorm(GAMMA, 0))
         figure.colorbar(image, ax=side, label="density")
         _curve(top, *marginals[0], view[0])
         side.fill_betweenx(*marginals[1], color=parts.INK, alpha=0.15, linewidth=0)
@@ -73,7 +77,9 @@ def snapshots(result: Evolution | Simulation, figure: Figure) -> None:
         if len(view) == 1:
             _curve(axes, *result.marginal(result._model.state[0], time), view[0])
         else:
-            parts.paint(axes, parts.raster(partial(result.density, time=time), view, (220, 170)), view, vmin=0)
+            parts.paint(
+                axes, parts.raster(partial(result.density, time=time), view, (220, 170)), view, norm=PowerNorm(GAMMA, 0)
+            )
         if isinstance(result, Evolution):
             parts.switching_curves(axes, result._snapshot(time).mesh)
         parts.name_axes(axes, result)
@@ -84,7 +90,9 @@ def snapshots(result: Evolution | Simulation, figure: Figure) -> None:
 def animate(result: Evolution, path: Path) -> None:
     """The frames are the solver's own steps, so they are closest where the density changes fastest."""
     first = result._stages[0]("frames", 0)
-    ends = np.column_stack([_views(result)[1], [parts.extent([first.marginal(axis)], 2e-3) for axis in range(len(result.start))]])
+    ends = np.column_stack(
+        [_views(result)[1], [parts.extent([first.marginal(axis)], 2e-3) for axis in range(len(result.start))]]
+    )
     view = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
     times = np.concatenate([stage.arrays["frame_times"] for stage in result._stages])
     every = slice(None, None, -1 - len(times) // 80)
@@ -102,7 +110,7 @@ def animate(result: Evolution, path: Path) -> None:
         show = artist.set_ydata
     else:
         values = parts.raster(frames, view, (200, 150))
-        artist = parts.paint(axes, values[0], view, vmin=0, vmax=1)
+        artist = parts.paint(axes, values[0], view, norm=PowerNorm(GAMMA, 0, 1))
         show = artist.set_data  # type: ignore[assignment]
     parts.switching_curves(axes, result._stages[-1].mesh)
     parts.name_axes(axes, result)
@@ -117,5 +125,7 @@ def animate(result: Evolution, path: Path) -> None:
         title.set_text(_when(result, time))
         for drawn in (axes.patch, artist, *axes.collections, *axes.lines, *axes.spines.values(), title):
             axes.draw_artist(drawn)
-        images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE))  # type: ignore[no-untyped-call]
+        images.append(
+            Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
+        )  # type: ignore[no-untyped-call]
     images[0].save(path, save_all=True, append_images=images[1:], duration=[150] * (len(images) - 1) + [1200], loop=0)

@@ -43,7 +43,9 @@ def _show(axes: Axes, result: OnMesh, name: str, view: Array, meaning: str) -> N
 def mesh(result: Meshing, figure: Figure) -> None:
     grid, regions = result._field.mesh, result._model.regions
     colours = _colours(len(regions))[result._arrays["region"]]
-    outlines = grid.frame.physical(grid.geometry[:, :2] if grid.dimension == 1 else grid.at(_OUTLINE[:: 4 if grid.curved is None else 1]))
+    outlines = grid.frame.physical(
+        grid.geometry[:, :2] if grid.dimension == 1 else grid.at(_OUTLINE[:: 4 if grid.curved is None else 1])
+    )
     if grid.dimension == 1:
         axes = parts.panels(figure, 1)[0]
         sizes = np.abs(np.diff(outlines[..., 0]))[:, 0]
@@ -53,10 +55,19 @@ def mesh(result: Meshing, figure: Figure) -> None:
     else:
         both = parts.panels(figure, 2, (5.4, 4.6))
         middles = outlines.mean(axis=1)
-        for axes, share, title in zip(both, (1, 0.25 if len(middles) < 20_000 else 0.05), ("the whole mesh", "its middle"), strict=True):
-            low, high = (grid.frame.centre + share * (end - grid.frame.centre) for end in (outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1))))
+        for axes, share, title in zip(
+            both, (1, 0.25 if len(middles) < 20_000 else 0.05), ("the whole mesh", "its middle"), strict=True
+        ):
+            low, high = (
+                grid.frame.centre + share * (end - grid.frame.centre)
+                for end in (outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1)))
+            )
             near = (np.abs(middles - (low + high) / 2) < high - low).all(axis=1)
-            axes.add_collection(PolyCollection(outlines[near], facecolors=colours[near], edgecolors="0.3", linewidths=0.3 * (near.sum() < 30_000)))  # type: ignore[arg-type]
+            axes.add_collection(
+                PolyCollection(
+                    outlines[near], facecolors=colours[near], edgecolors="0.3", linewidths=0.3 * (near.sum() < 30_000)
+                )
+            )  # type: ignore[arg-type]
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=title)
     for axes in both:
         parts.switching_curves(axes, result._field.mesh)
@@ -65,7 +76,9 @@ def mesh(result: Meshing, figure: Figure) -> None:
     figure.suptitle(parts.plain(f"{result.model}: {result.cells:,} cells"))
 
 
-_OUTLINE = np.vstack([np.linspace(a, b, 4, endpoint=False) for a, b in (([0, 0], [1, 0]), ([1, 0], [0, 1]), ([0, 1], [0, 0]))])
+_OUTLINE = np.vstack(
+    [np.linspace(a, b, 4, endpoint=False) for a, b in (([0, 0], [1, 0]), ([1, 0], [0, 1]), ([0, 1], [0, 0]))]
+)
 
 
 def modes(result: Chain, figure: Figure) -> None:
@@ -79,6 +92,7 @@ def modes(result: Chain, figure: Figure) -> None:
     for axes, (title, values) in zip(parts.panels(figure, len(shown)), shown, strict=True):
         if x.shape[1] == 1:
             axes.plot(x[:, 0], values, ".-", color=parts.INK, markersize=3)
+            axes.set_ylim(np.clip(axes.get_ylim(), -4, 4))
         else:
             (first, column), (second, row) = (np.unique(each, return_inverse=True) for each in x.T)
             grid = np.full((len(second), len(first)), np.nan)
@@ -94,7 +108,11 @@ def modes(result: Chain, figure: Figure) -> None:
 def passage(result: Passage, figure: Figure) -> None:
     left, right = parts.panels(figure, 2, (5.2, 4))
     view, bounds, time = _view(result, "visits", 1e-5), result._field("time").bounds, unit_of(result, "time")
-    view = np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view) if len(view) == 1 else view
+    view = (
+        np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view)
+        if len(view) == 1
+        else view
+    )
     _show(left, result, "time", view, parts.plain(labelled("mean time", time)))
     parts.switching_curves(left, result._field.mesh)
     left.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
@@ -107,11 +125,18 @@ def passage(result: Passage, figure: Figure) -> None:
 
 def policy(result: Control, figure: Figure) -> None:
     axes, view, names = parts.panels(figure, 1, (7, 4.6))[0], _view(result, "density"), list(result.policy.actions)
-    shades = {"cmap": ListedColormap(_colours(len(names))), "vmin": -0.5, "vmax": len(names) - 0.5, "interpolation": "nearest"}
+    shades = {
+        "cmap": ListedColormap(_colours(len(names))),
+        "vmin": -0.5,
+        "vmax": len(names) - 0.5,
+        "interpolation": "nearest",
+    }
     if len(view) == 1:
         x = np.linspace(*view[0], 1000)
         density = result.density(x)
-        parts.paint(axes, result.policy._indices(x[:, None])[None], np.array([view[0], [0, 1.1 * density.max()]]), **shades)
+        parts.paint(
+            axes, result.policy._indices(x[:, None])[None], np.array([view[0], [0, 1.1 * density.max()]]), **shades
+        )
         axes.plot(x, density, color=parts.INK)
         axes.set_ylabel("density")
     else:
@@ -126,5 +151,11 @@ def policy(result: Control, figure: Figure) -> None:
 
 def value(result: Control, figure: Figure) -> None:
     axes = parts.panels(figure, 1, (6.4, 4.6))[0]
-    _show(axes, result, "value", _view(result, "density"), "discounted cost" if result.discount else "cost above the average")
+    _show(
+        axes,
+        result,
+        "value",
+        _view(result, "density"),
+        "discounted cost" if result.discount else "cost above the average",
+    )
     axes.set_title(parts.plain(f"{result.model}: the value function"))

@@ -43,7 +43,9 @@ def switching(a: Arrays, figure: Figure) -> None:
         axes["a"].text(*place, text, transform=axes["a"].transAxes, size=14, bbox={"color": "white", "alpha": 0.8})
     colours = np.where(on[:-1] > 0, "red", "black")
     for name, line in (("b", np.column_stack([theta, omega])), ("c", np.column_stack([time, theta]))):
-        axes[name].add_collection(LineCollection(list(np.stack([line[:-1], line[1:]], axis=1)), colors=colours, linewidths=0.8))
+        axes[name].add_collection(
+            LineCollection(list(np.stack([line[:-1], line[1:]], axis=1)), colors=colours, linewidths=0.8)
+        )
     axes["a"].set_title("(a) the switching rule, and the flow without noise")
     axes["b"].set_title("(b) a path of the S-DDE: red on, black off")
     axes["b"].legend(loc="upper right")
@@ -67,8 +69,16 @@ def stationary(a: Arrays, figure: Figure) -> None:
     x = parts.pixels(a["view"], images[0].shape[::-1])
     for index, (image, method) in enumerate(zip(images, METHODS, strict=True)):
         solid: Any = figure.add_subplot(2, 3, index + 1, projection="3d")
-        solid.plot_surface(x[..., 0], x[..., 1], image, cmap=parts.SHADES, vmin=-0.2 * images[0].max(), rcount=80, ccount=80)
-        solid.set(xlabel=THETA, ylabel=OMEGA, zticks=[], zlim=(0, 1.1 * images[0].max()), title=method + (", t = 50 s" if index else ", stationary"))
+        solid.plot_surface(
+            x[..., 0], x[..., 1], image, cmap=parts.SHADES, vmin=-0.2 * images[0].max(), rcount=80, ccount=80
+        )
+        solid.set(
+            xlabel=THETA,
+            ylabel=OMEGA,
+            zticks=[],
+            zlim=(0, 1.1 * images[0].max()),
+            title=method + (", t = 50 s" if index else ", stationary"),
+        )
         solid.locator_params(nbins=3)
         flat = figure.add_subplot(2, 3, index + 4)
         parts.paint(flat, image, a["view"], vmin=0, vmax=images[0].max())
@@ -80,21 +90,44 @@ def bifurcations(a: Arrays, figure: Figure) -> None:
     names = {"delay": "delay Δ (s)", "sigma": "noise σ (Nm)", "ratio": "share of the plane with control on"}
     for row, (name, text) in zip(figure.subplots(3, 3, sharey=True), names.items(), strict=True):
         for axes, marginals, method in zip(row, a[f"{name}_marginals"], METHODS, strict=True):
-            marginal_map(axes, a[f"{name}_values"], marginals, np.array([-0.04, 0.04]))
+            marginal_map(
+                axes,
+                a[f"{name}_values"],
+                marginals,
+                a[f"{name}_unresolved"] & (method == METHODS[0]),
+                np.array([-0.04, 0.04]),
+            )
             axes.set(xlabel=text, title=method)
             for ratio, mark in zip(a["ratios"] if name == "ratio" else (), ("i", "ii", "iii"), strict=False):
-                axes.annotate(f"({mark})", (ratio, 0.028), (ratio, 0.036), ha="center", color=parts.ACCENT, arrowprops={"arrowstyle": "->", "color": parts.ACCENT})
+                axes.annotate(
+                    f"({mark})",
+                    (ratio, 0.028),
+                    (ratio, 0.036),
+                    ha="center",
+                    color=parts.ACCENT,
+                    arrowprops={"arrowstyle": "->", "color": parts.ACCENT},
+                )
         row[0].set_ylabel(THETA)
-    figure.suptitle("The density of θ over its peak. Black: no stationary density")
+    figure.suptitle(
+        "The density of θ over its peak. Black: no stationary density. Grey: the peaks exchange too rarely to be resolved"
+    )
 
 
 def spectra(a: Arrays, figure: Figure) -> None:
     figure.set_size_inches(12, 4.2)
-    for axes, slope, curves, mark in zip(figure.subplots(1, 3, sharey=True), a["slopes"], a["spectra"], ("i", "ii", "iii"), strict=True):
+    for axes, slope, curves, mark in zip(
+        figure.subplots(1, 3, sharey=True), a["slopes"], a["spectra"], ("i", "ii", "iii"), strict=True
+    ):
         for curve, method, colour in reversed(list(zip(curves, METHODS, ("red", "tab:green", "black"), strict=True))):
             axes.loglog(a["frequency"], curve, color=colour, linewidth=1.1, label=method)
         low = a["frequency"][a["frequency"] < 0.5]
-        axes.loglog(low, 3 * np.interp(0.06, a["frequency"], curves[0]) * (low / 0.06) ** -1.5, "--", color="tab:blue", label="slope -3/2")
+        axes.loglog(
+            low,
+            3 * np.interp(0.06, a["frequency"], curves[0]) * (low / 0.06) ** -1.5,
+            "--",
+            color="tab:blue",
+            label="slope -3/2",
+        )
         axes.set(xlabel="frequency (Hz)", title=f"({mark}) a = {slope:g}")
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("psd of θ (rad² per Hz)")

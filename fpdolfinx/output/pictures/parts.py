@@ -51,7 +51,9 @@ def extent(marginals: Iterable[tuple[Array, Array]], left_out: float = 3e-4) -> 
     ends = []
     for x, p in marginals:
         mass = np.cumsum(np.maximum(p, 0) * np.gradient(x))
-        low, high = x[np.searchsorted(mass, mass[-1] * np.array([left_out, 1 - left_out]))] if mass[-1] > 0 else x[[0, -1]]
+        low, high = (
+            x[np.searchsorted(mass, mass[-1] * np.array([left_out, 1 - left_out]))] if mass[-1] > 0 else x[[0, -1]]
+        )
         ends.append([max(low - 0.08 * (high - low), x[0]), min(high + 0.08 * (high - low), x[-1])])
     low, high = np.min(ends), np.max(ends)
     return np.array([low, high if high > low else low + 1e-9 * (abs(low) + 1)])
@@ -59,7 +61,9 @@ def extent(marginals: Iterable[tuple[Array, Array]], left_out: float = 3e-4) -> 
 
 def pixels(view: Array, shape: tuple[int, int] = (320, 240)) -> Array:
     """The centres of a view's pixels, by row and column."""
-    centres = [low + (high - low) * (np.arange(count) + 0.5) / count for (low, high), count in zip(view, shape, strict=True)]
+    centres = [
+        low + (high - low) * (np.arange(count) + 0.5) / count for (low, high), count in zip(view, shape, strict=True)
+    ]
     return np.swapaxes(grid_points(centres), 0, 1)
 
 
@@ -79,7 +83,10 @@ def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT) -> None:
     cell, local = mesh.borders
     inner = mesh.facets.twin[cell, local] > cell * (mesh.dimension + 1) + local
     ends = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]
-    lines = [mesh.frame.physical(mesh.at(np.linspace(e[0], e[-1], 6), cell[inner & (local == i)])) for i, e in enumerate(ends)]
+    lines = [
+        mesh.frame.physical(mesh.at(np.linspace(e[0], e[-1], 6), cell[inner & (local == i)]))
+        for i, e in enumerate(ends)
+    ]
     if mesh.dimension == 2:
         axes.add_collection(LineCollection(list(np.concatenate(lines)), colors=colour, linewidths=0.9), autolim=False)
     else:
