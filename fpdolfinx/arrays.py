@@ -1,4 +1,4 @@
-"""The array type used in annotations, and two helpers that many modules need."""
+"""The array type used in annotations, and helpers that many modules need."""
 
 from typing import Any
 
@@ -11,6 +11,11 @@ type Array = NDArray[Any]
 def grid_points(axes: list[Array]) -> Array:
     """The tensor grid of these axes, with the coordinates along a last axis."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def between(ends: Array, count: int) -> Array:
+    """Evenly spaced values, or points, from the first of two ends to the second."""
+    return np.linspace(ends[0], ends[1], count)
 
 
 def length(vectors: Array) -> Array:

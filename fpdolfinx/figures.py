@@ -49,6 +49,6 @@ def nested(values: dict[Key, Any], *groups: str) -> dict[str, Any]:
         plain: Array = np.asarray(value.value if isinstance(value, Figure) else value)
         branch = tree.setdefault(key[0], {}) if len(key) > 1 else tree
         branch[key[-1]] = (
-            plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, None).tolist()
-        )  # type: ignore[call-overload]
+            plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, np.array(None)).tolist()
+        )
     return tree

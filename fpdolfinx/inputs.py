@@ -42,7 +42,9 @@ def numbers(option: str, values: Any) -> Array:
     if isinstance(values, str):
         values = values.strip().removeprefix("[").removesuffix("]").split(",")
     listed = (
-        list(values) if isinstance(values, Iterable) and getattr(values, "ndim", 1) else [np.asarray(values).item()]
+        list(values)
+        if isinstance(values, Iterable) and getattr(values, "shape", None) != ()
+        else [np.asarray(values).item()]
     )
     if not 0 < len(listed) <= MAX_ENTRIES:
         raise BadInput(f"{option} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")

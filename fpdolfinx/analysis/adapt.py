@@ -29,7 +29,10 @@ DEFAULT_DOFS = 400_000
 FLOOR = 0.004  # The share of the indicators' sum below which no difference is believed.
 ROUNDING = 1e-12
 STALLED = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol."
-HEAVY = "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. Try walls under [domain]."
+HEAVY = (
+    "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. "
+    "Try walls under [domain]."
+)
 
 
 @dataclass(frozen=True)

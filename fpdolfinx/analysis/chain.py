@@ -68,7 +68,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
             x, matrix = x[kept], sparse.csr_array(matrix[kept][:, kept])
             matrix = sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
         else:
-            by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)  # type: ignore[assignment]
+            by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)
             best = Field(solution.mesh, solution.degree, q).nearest(x).argmin(axis=0)
             matrix = sparse.csr_array(
                 sum(sparse.diags_array(1.0 * (best == a)) @ each for a, each in enumerate(by_action))
@@ -113,7 +113,7 @@ def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
         try:
             if count > 300:
                 start = np.random.default_rng(0).uniform(0.5, 1, count)
-                return eigs(operator, wanted, v0=start, ncv=60, tol=1e-12, maxiter=300)  # type: ignore[no-any-return]
+                return eigs(operator, wanted, v0=start, ncv=60, tol=1e-12, maxiter=300)
         except ArpackNoConvergence:
             pass  # A short lag crowds the eigenvalues near 1.
         return np.linalg.eig(operator.toarray())
@@ -130,7 +130,9 @@ def _compared(
     steady: Steady, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float
 ) -> tuple[Figures, Figures]:
     """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
-    space, figures, exact = steady.system.space, {}, {}
+    space = steady.system.space
+    figures: Figures = {}
+    exact: Figures = {}
     steps = int(np.clip(4 * slowest / lag, 3, 2000))
     checked = np.unique(np.geomspace(1, steps, 40).astype(int))
     for axis, name in enumerate(steady.system.equation.partition.dynamics.state):

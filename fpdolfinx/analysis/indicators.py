@@ -31,8 +31,8 @@ def paired(system: System, pairs: Iterable[tuple[Array, Iterable[Array]]], shift
     """Each cell's share of the largest error among some figures.
 
     A figure's error is ∫ ∇δz·j(δρ), with δρ the density's error and δz that of the figure's adjoint
-    solution, plus what the damping changes. Each pair is a density's unknowns and its adjoints, scaled to the unit of the error.
-    The equation is that of K + shift M.
+    solution, plus what the damping changes. Each pair is a density's unknowns and its adjoints, scaled
+    to the unit of the error. The equation is that of K + shift M.
     """
     space = system.space
     slopes = reference.slopes(space.degree, space.points)

@@ -24,7 +24,7 @@ from fpdolfinx.meshing.mesh import Mesh, inverse
 from fpdolfinx.meshing.sides import INTERIOR
 
 
-class Psi(LinearOperator):  # type: ignore[misc]
+class Psi(LinearOperator):
     """I - δt M⁻¹K, applied with `@` and never formed unless `toarray` is called."""
 
     def __init__(self, mass_solver: Solver, stiffness: Any, dt: float) -> None:

@@ -79,7 +79,10 @@ class PassageProblem:
         solution.hopeless = RARE * bool(mean * pace > 1e12 and abs(1 - total) > self.tol)
         solution.arrays = {"time": (T @ first)[space.copies], "visits": (system.glue.G @ visits)[space.copies]}
         if "trap" in system.exits:
-            solution.loss, solution.complaint = abs(system.exits["trap"][0] @ visits), trap_complaint(system, stay)
+            solution.loss, solution.complaint = (
+                abs(float(system.exits["trap"][0] @ visits)),
+                trap_complaint(system, stay),
+            )
         if indicators:
             later = solver.solve(multiply(system.M, visits))
             fronts = [

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from fpdolfinx.arrays import Array, grid_points, length
+from fpdolfinx.arrays import Array, between, grid_points, length
 from fpdolfinx.meshing.frame import Box, Frame
 from fpdolfinx.meshing.generate import generate
 from fpdolfinx.meshing.layout import Layout, lay_out
@@ -119,7 +119,7 @@ class Plan:
 
 def _filled(points: Array, sizes: Array, bounds: Array, beyond: Array | None = None) -> tuple[Array, Array]:
     """Add points over a box, or over its part `beyond` a smaller one, with sizes that grow gently outward."""
-    axes = [np.sinh(np.linspace(*np.arcsinh(ends / 3), 17 if len(bounds) == 2 else 101)) * 3 for ends in bounds]
+    axes = [np.sinh(between(np.arcsinh(ends / 3), 17 if len(bounds) == 2 else 101)) * 3 for ends in bounds]
     grid = grid_points(axes).reshape(-1, len(bounds))
     if beyond is not None:
         grid = grid[((grid < beyond[:, 0]) | (grid > beyond[:, 1])).any(axis=1)]
@@ -141,7 +141,7 @@ def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
     thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
     if cloud.shape[1] == 1:
         return np.asarray(np.maximum(thickness, 1e-3 * cloud.std()))
-    distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.inf], axis=0)
+    distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.array(np.inf)], axis=0)
     on_curve = np.mean(distance < 3 * spreads[:, 0]) > 0.3
     return np.asarray(np.maximum(thickness, (0.3 if on_curve else 0.015) * cloud.std(axis=0).max()))
 
@@ -155,7 +155,7 @@ def first_plan(partition: Partition, terrain: Terrain, size: float) -> Plan:
     wanted = size * np.concatenate(
         [_thickness(cloud, some, layout) for cloud, some in zip(clouds, points, strict=True)]
     )
-    along = [np.linspace(*arc.line, 12) for arc in layout.arcs if not arc.outer and arc.level.straight]
+    along = [between(arc.line, 12) for arc in layout.arcs if not arc.outer and arc.level.straight]
     marks = np.vstack([layout.junctions, *along])
     distance, nearest = KDTree(at).query(marks)
     close = (np.arange(len(marks)) < len(layout.junctions)) & (distance < 2 * wanted[nearest])

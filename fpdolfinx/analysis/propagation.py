@@ -180,10 +180,11 @@ class Propagator(Owner):
         """The coordinates at each time, and the logarithm of a factor that has been taken out of them."""
         values, modes = np.linalg.eig(hessenberg)
         rates = 1 / (values + 1e-300) - shift
-        rates = np.abs(rates.real) + 1j * rates.imag  # No true mode grows.
         shares = np.linalg.solve(modes, np.eye(len(values))[0])
-        slowest = 0.0 if self._increments else rates.real.min()
+        slowest = 0.0 if self._increments else np.abs(rates.real).min()
         with np.errstate(all="ignore"):
-            exponents = -times[:, None] * (rates - slowest)
+            exponents = -times[:, None] * rates
+            # No true mode grows. Slight growth is left alone, as it belongs to how the space fits a travelling shape.
+            exponents = np.where(exponents.real > 3, -exponents.conj(), exponents) + times[:, None] * slowest
             weights = np.expm1(exponents) / (1 - shift * values) if self._increments else np.exp(exponents)
         return np.nan_to_num((weights * shares) @ modes.T).real, -slowest * times

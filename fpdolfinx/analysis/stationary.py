@@ -88,7 +88,8 @@ def _require_connected(system: System) -> None:
     links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
     if connected_components(links, directed=False)[0] > 1 and not system.exits:
         raise NoDensity(
-            "the model has many densities: no path crosses a curve where the noise vanishes, so each side keeps its own. "
+            "the model has many densities: no path crosses a curve where the noise vanishes, "
+            "so each side keeps its own. "
             "Choose one side under [domain], or add noise there."
         )
 
@@ -98,11 +99,12 @@ def trap_complaint(system: System, density: Array) -> Error:
     borders, mesh, dynamics = system.borders, system.mesh, system.equation.partition.dynamics
     held = system.space.distributed.everywhere(np.abs(density).mean(axis=1))
     worst = np.flatnonzero(borders.trap)[held[borders.cell[borders.trap]].argmax()]
-    facet = mesh.facets.index[borders.cell[worst], borders.local[worst]]
+    facet = mesh.facets.number[borders.cell[worst], borders.local[worst]]
     where = dynamics.describe(mesh.frame.physical(mesh.points[mesh.facets.corners[facet]].mean(axis=0).round(12)))
     if borders.side[worst] == INTERIOR:
         return NoDensity(
-            f"probability collapses onto a switching curve, near {where}: the flow leads there, and no noise carries it off. "
+            f"probability collapses onto a switching curve, near {where}: the flow leads there, "
+            "and no noise carries it off. "
             "Add noise across the curve on both sides, or use `simulate`."
         )
     return dynamics.walls[borders.side[worst]].stuck(where)
@@ -128,7 +130,7 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     solution.bias = steady.negative if steady.negative > 0.02 else 0.0
     solution.arrays = {"density": nodal, "pace": steady.pace, "slowest": steady.slowest}
     if "trap" in system.exits:
-        solution.loss = abs(system.exits["trap"][0] @ steady.unknowns) / min(steady.slowest, steady.pace)
+        solution.loss = abs(float(system.exits["trap"][0] @ steady.unknowns)) / min(steady.slowest, steady.pace)
         solution.complaint = trap_complaint(system, density)
     if indicators:
         functionals = [*(system.functional(each) for each in sensitivities), *fluxes]

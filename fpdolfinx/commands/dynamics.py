@@ -87,13 +87,14 @@ def passage(
     times: inputs.Numbers | None = None,
     **options: Unpack[Options],
 ) -> Passage:
-    """The time that paths from `start` take to reach an absorbing side or the condition `until`, to a tolerance of 1e-3."""
+    """The time from `start` to an absorbing side or the condition `until`, to a tolerance of 1e-3."""
     settings, task = settings_from(options, 1e-3), Task("passage", model, takes=("absorption",))
     dynamics, point = task.dynamics, task.start(start)
     condition = ex.ZERO if until is None else task.expression("--until", until, condition=True)
     if condition == ex.ZERO and not dynamics.walls_of("absorb"):
         raise BadInput(
-            'nothing ends the paths. Give a condition that can hold, as in --until "x > 1", or an absorbing [[boundary]].'
+            'nothing ends the paths. Give a condition that can hold, as in --until "x > 1", '
+            "or an absorbing [[boundary]]."
         )
     if until is not None and any(wall.name == "until" for wall in dynamics.walls_of("absorb")):
         raise BadInput("boundary 'until': that name is kept for the probability of --until. Choose another.")

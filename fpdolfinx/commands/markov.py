@@ -63,7 +63,8 @@ def control(
     settings, task = settings_from(options, 1e-3), Task("control", model, expect, takes=("actions",))
     if not task.dynamics.controlled:
         raise BadInput(
-            f"{task.model.name}: the model has no actions. Give it [[action]] tables, each with a cost, in place of its regions."
+            f"{task.model.name}: the model has no actions. Give it [[action]] tables, each with a cost, "
+            "in place of its regions."
         )
     if discount is None and start is not None:
         raise BadInput("--start matters only with --discount: the long-run average is the same from anywhere.")

@@ -1,6 +1,7 @@
 """`simulate`."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ type PolicyLike = Policy | Control | str | os.PathLike[str]
 
 def check_request(task: Task, **given: Any) -> Request:
     """The options of a simulation, checked against each other."""
-    checks = {
+    checks: dict[str, Callable[[Any], Any]] = {
         "paths": lambda value: inputs.whole("--paths", value, 1, 10**10),
         "seed": lambda value: inputs.whole("--seed", value, 0, 2**64 - 1),
         "dt": lambda value: inputs.positive("--dt", value),
@@ -30,7 +31,7 @@ def check_request(task: Task, **given: Any) -> Request:
         "times": lambda value: inputs.times("--times", value),
     }
     spread = task.vector("--spread", 0 if given.get("spread") is None else given["spread"], one_for_all=True)
-    checked = {name: check(given[name]) for name, check in checks.items() if given.get(name) is not None}  # type: ignore[no-untyped-call]
+    checked = {name: check(given[name]) for name, check in checks.items() if given.get(name) is not None}
     request = Request(task.start(given.get("start")), inputs.not_negative("--spread", spread), **checked)
     if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
         raise BadInput("--times runs from time 0 to the last of them. Leave out --burn-in and --duration.")

@@ -65,7 +65,8 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
             values = np.asarray(function(x), dtype=float)
         if values.size != len(x):
             raise BadInput(
-                f"start: given points of shape {x.shape}, the function must return one value for each row, not {values.shape}."
+                f"start: given points of shape {x.shape}, the function must return one value for each row, "
+                f"not {values.shape}."
             )
         if (values < -1e-3 * np.nanmax(np.abs(values), initial=0)).any():
             raise BadInput("start: the function is negative in places, so it is not a density.")

@@ -39,7 +39,8 @@ class Task:
             survey(self.dynamics)
         if (absorbing := self.dynamics.walls_of("absorb")) and "absorption" not in takes:
             raise NoDensity(
-                f"probability leaks away through the absorbing side '{absorbing[0].name}', so no density is stationary. "
+                f"probability leaks away through the absorbing side '{absorbing[0].name}', "
+                "so no density is stationary. "
                 "Use `passage`, `evolve` or `simulate --times`."
             )
 
@@ -70,7 +71,8 @@ class Task:
         if (outside := (point < low) | (point > high)).any():
             axis = int(outside.argmax())
             raise BadInput(
-                f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, {high[axis]:g}]."
+                f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, "
+                f"{high[axis]:g}]."
             )
         return np.asarray(point)
 
@@ -94,7 +96,10 @@ class Task:
         solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=1e9)), 1e9)
         if error > settings.limit:
             worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
-            message = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}.{worst} {outcome.advice}"
+            message = (
+                f"the estimated error is {error:.1e}, "
+                f"which is past the tolerance of {settings.limit:g}.{worst} {outcome.advice}"
+            )
             keys |= {"status": NotConverged.status, "message": message.strip()}
         result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
         if result.status != "ok":

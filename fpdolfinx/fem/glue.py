@@ -135,7 +135,7 @@ def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, loca
     The image's cells do not match the wall's, so the inner nodes take a least-squares fit.
     """
     mesh, degree = space.mesh, space.degree
-    ends = mesh.points[mesh.facets.corners[mesh.facets.index[cell, local]]]
+    ends = mesh.points[mesh.facets.corners[mesh.facets.number[cell, local]]]
     fit, along = np.ones((1, 1)), np.zeros((1, 1))
     if mesh.dimension == 2:
         points, weights = reference.quadrature(1, 2 * degree + 2)

@@ -59,7 +59,8 @@ class Solver(Owner):
         return self._ksp
 
     def solve(self, vector: Array, *, transpose: bool = False) -> Array:
-        solution = through(self._ksp.solveTranspose if transpose else self._ksp.solve, *self._vectors, vector)
+        source, target = self._vectors
+        solution = through(self._ksp.solveTranspose if transpose else self._ksp.solve, source, target, vector)
         if self._ksp.getConvergedReason() <= 0 or not np.isfinite(solution).all():
             raise _failure(f"PETSc's reason is {self._ksp.getConvergedReason()}")
         return solution

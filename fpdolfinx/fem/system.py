@@ -92,7 +92,8 @@ class System(Owner):
             cell, point = np.argwhere(~finite)[0]
             dynamics = self.equation.partition.dynamics
             raise BadInput(
-                f"the drift or noise of '{dynamics.laws[self.mesh.region[self.space.mine[cell]]].name}' is not finite at "
+                f"the drift or noise of '{dynamics.laws[self.mesh.region[self.space.mine[cell]]].name}' "
+                "is not finite at "
                 f"{dynamics.describe(self.mesh.frame.physical(self.space.xi[cell, point]))}. "
                 "Change it, or keep the state away with a [domain]."
             )

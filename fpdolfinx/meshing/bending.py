@@ -35,7 +35,7 @@ def bend(mesh: Mesh, partition: Partition) -> Mesh:
     if mesh.dimension == 1 or all(level.straight for level in levels):
         return mesh
     cell, local = mesh.borders
-    ends = mesh.points[mesh.facets.corners[mesh.facets.index[cell, local]]]
+    ends = mesh.points[mesh.facets.corners[mesh.facets.number[cell, local]]]
     span = length(ends[:, 1] - ends[:, 0])
     miss = np.array(
         [

@@ -7,7 +7,7 @@ from itertools import product
 import contourpy
 import numpy as np
 
-from fpdolfinx.arrays import Array, grid_points, length
+from fpdolfinx.arrays import Array, between, grid_points, length
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
@@ -58,7 +58,7 @@ class Level:
             change = np.flatnonzero((values[1:] > 0) != (values[:-1] > 0))
             x = self.frame.physical(points)
             return list(self.frame.scaled(bisect(self.expr, x[change], x[change + 1]))[:, None])
-        contours = contourpy.contour_generator(*axes, np.ma.masked_invalid(values.T), line_type="Separate")
+        contours = contourpy.contour_generator(axes[0], axes[1], np.ma.masked_invalid(values.T), line_type="Separate")
         lines = []
         for rough in map(np.asarray, contours.lines(0.0)):
             line = self.project(rough)
@@ -84,7 +84,7 @@ class Level:
     def _grid(self, bounds: Array) -> list[Array]:
         """Grid lines that crowd the frame's centre, and any loop too small for them to catch otherwise."""
         count = 4001 if len(bounds) == 1 else 201
-        axes = [np.sinh(np.linspace(*np.arcsinh(ends / 2), count)) * 2 for ends in bounds]
+        axes = [np.sinh(between(np.arcsinh(ends / 2), count)) * 2 for ends in bounds]
         for axis in axes:
             axis[1:-1] += 0.0137 * np.diff(axis)[1:]  # Off round numbers, where curves tend to lie.
         points = grid_points(axes)

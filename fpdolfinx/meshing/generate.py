@@ -113,7 +113,8 @@ def _divide(arc: Arc, sizes: Sizes) -> Array:
 
 def _divide_arcs(layout: Layout, sizes: Sizes) -> tuple[Array, Array, Array]:
     """Points, the segments between them, and which segments lie on the box."""
-    points, segments, outer = list(layout.junctions), [], []
+    points, outer = list(layout.junctions), []
+    segments: list[tuple[int, int]] = []
     for arc in layout.arcs:
         inner = _divide(arc, sizes)
         chain = [arc.ends[0], *range(len(points), len(points) + len(inner)), arc.ends[1]]

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from fpdolfinx.arrays import Array, length
+from fpdolfinx.arrays import Array, between, length
 from fpdolfinx.meshing.curves import Level, meet
 from fpdolfinx.meshing.frame import Box, Frame
 from fpdolfinx.meshing.partition import Partition, Piece, scaled_coefficients
@@ -143,7 +143,7 @@ def _turning_points(arc: Arc, frame: Frame, pieces: list[Piece]) -> list[Array]:
         for index in np.flatnonzero(speed[1:] * speed[:-1] < -1e-20 * np.abs(drift).max() ** 2):
             ends, values = share[index : index + 2], speed[index : index + 2]
             for _ in range(2):
-                fine = np.linspace(*ends, 256)
+                fine = between(ends, 256)
                 along = scaled_coefficients(law, frame, start + fine[:, None] * span)[0] @ normal
                 turn = int(np.argmax(along[1:] * along[:-1] <= 0))
                 ends, values = fine[turn : turn + 2], along[turn : turn + 2]

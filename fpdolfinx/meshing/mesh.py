@@ -17,13 +17,13 @@ type Cells = Array | slice
 
 
 class Facets(NamedTuple):
-    """`corners` of each facet; and by cell and local facet, its `index` and the `twin` across it.
+    """`corners` of each facet; and by cell and local facet, its `number` and the `twin` across it.
 
     A twin is the other cell's position in the flattened table, or -1 on the boundary.
     """
 
     corners: Array
-    index: Array
+    number: Array
     twin: Array
 
 
@@ -185,7 +185,7 @@ def number_nodes(mesh: Mesh, degree: int, group: Array | None = None) -> Array:
     count = len(mesh.cells)
     blocks = [shared(mesh.cells)]
     if mesh.dimension == 2 and degree > 1:
-        along = shared(mesh.facets.index)[:, :, None] * (degree - 1) + np.arange(degree - 1)
+        along = shared(mesh.facets.number)[:, :, None] * (degree - 1) + np.arange(degree - 1)
         blocks.append(blocks[0].max() + 1 + along.reshape(count, -1))
     inner = len(reference.nodes(mesh.dimension, degree)) - sum(block.shape[1] for block in blocks)
     blocks.append(blocks[-1].max() + 1 + np.arange(count * inner).reshape(count, inner))

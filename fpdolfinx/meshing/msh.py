@@ -28,7 +28,7 @@ def groups_of(mesh: Mesh, partition: Partition) -> dict[str, Array]:
     dynamics = partition.dynamics
     groups = {law.name: mesh.cells[mesh.region == index] for index, law in enumerate(dynamics.laws)}
     cell, local = mesh.borders
-    side, facet = sides_of(mesh, partition), mesh.facets.index[cell, local]
+    side, facet = sides_of(mesh, partition), mesh.facets.number[cell, local]
     corners = mesh.facets.corners[facet]
     labels = {index: wall.name for index, wall in enumerate(dynamics.walls)} | {CUT: "cut", UNTIL: "until"}
     found = {name: corners[side == index] for index, name in labels.items()}
@@ -128,7 +128,7 @@ def _require_sound(mesh: Mesh) -> None:
         raise BadInput("the mesh has a cell with no area.")
     cell, local = np.nonzero(twin >= 0)
     links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
-    if connected_components(links, directed=False)[0] > 1 or np.bincount(mesh.facets.index.ravel()).max() > 2:
+    if connected_components(links, directed=False)[0] > 1 or np.bincount(mesh.facets.number.ravel()).max() > 2:
         raise BadInput(
             "the mesh is in parts that do not share their nodes, or that overlap. Join them, as with Fragment in Gmsh."
         )
@@ -146,6 +146,7 @@ def _followed(bare: Mesh, partition: Partition) -> Mesh:
     if (mixed := (piece != piece[:, :1]).any(axis=1) | is_tangled(mesh)).any():
         raise BadInput(
             f"the mesh does not follow the switching curves: {mixed.sum():,} cells straddle one, such as the cell at "
-            f"{partition.dynamics.describe(x[mixed][0].mean(axis=0))}. Embed the curves, or start from `fpdolfinx mesh`."
+            f"{partition.dynamics.describe(x[mixed][0].mean(axis=0))}. Embed the curves, "
+            "or start from `fpdolfinx mesh`."
         )
     return mesh

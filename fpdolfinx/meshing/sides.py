@@ -21,7 +21,7 @@ def sides_of(mesh: Mesh, partition: Partition) -> Array:
         step = 1e-3 * mesh.sizes[cell[outer], None] * mesh.normals(middles, cell[outer], local[outer])[at]
         beyond = mesh.frame.physical(mesh.at(middles, cell[outer])[at] + step)
         side[outer[ex.evaluate(partition.until, beyond) > 0]] = UNTIL
-    corners = mesh.points[mesh.facets.corners[mesh.facets.index[cell, local]]]
+    corners = mesh.points[mesh.facets.corners[mesh.facets.number[cell, local]]]
     extent = np.ptp(mesh.points, axis=0)
     for index, wall in enumerate(partition.dynamics.walls):
         position = (wall.position - mesh.frame.centre[wall.axis]) / mesh.frame.scale[wall.axis]

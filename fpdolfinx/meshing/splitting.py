@@ -30,7 +30,7 @@ def _edges(mesh: Mesh) -> tuple[Array, Array]:
     """The ends of each edge, and each cell's edges."""
     if mesh.dimension == 1:
         return mesh.cells, np.arange(len(mesh.cells))[:, None]
-    return mesh.facets.corners, mesh.facets.index
+    return mesh.facets.corners, mesh.facets.number
 
 
 def refine(mesh: Mesh, times: int = 1) -> Mesh:
@@ -103,7 +103,7 @@ def _cuts(mesh: Mesh, first: float, growth: float, is_cut: Array, blunt: float) 
     depth = -np.einsum("ni,ni->n", reach, normal[source])
     leaves = depth > 0.25 * length(reach)
     if mesh.dimension == 2:  # An edge that is itself a border leaves a layer only at a junction.
-        on_border = np.isin(chosen, mesh.facets.index[mesh.borders])
+        on_border = np.isin(chosen, mesh.facets.number[mesh.borders])
         leaves = np.where(on_border, leaves, depth > 0.01 * length(reach))
     starts = np.full((len(ends), 2), np.inf)
     np.minimum.at(starts, (chosen[leaves], end[leaves]), (first * width[source] / np.where(leaves, depth, 1))[leaves])

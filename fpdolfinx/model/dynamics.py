@@ -111,7 +111,7 @@ class Dynamics:
         )
 
     def coefficients(self, x: Array, chosen: Array | None = None) -> tuple[Array, Array]:
-        """f and Σ at a list of points, under the `chosen` actions if given. The last region also serves where none holds."""
+        """f and Σ at a list of points, under any `chosen` actions. The last region also serves where none holds."""
         drift = np.empty(x.shape)
         noise = np.zeros((*x.shape, self.channels))
         with np.errstate(all="ignore"):

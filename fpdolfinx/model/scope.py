@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
+from typing import cast
 
 from fpdolfinx.errors import BadInput, shorten, suggest
 from fpdolfinx.model import expression as ex
@@ -41,7 +42,7 @@ def tree_of(formula: object) -> Expr:
         return parse(formula)
     if isinstance(formula, bool) or not isinstance(formula, Real):
         raise BadInput(f"expected a number or an expression in quotes, not {shorten(repr(formula))}.")
-    if not abs(formula) <= 1.7e308:
+    if not abs(cast(float, formula)) <= 1.7e308:
         raise BadInput("the number is not finite.")
     return ex.number(float(formula))
 

@@ -12,8 +12,8 @@ LANES = 64
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder("numba"))  # type: ignore[attr-defined]
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder("numba"))
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})  # type: ignore[call-overload]
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
     finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = before

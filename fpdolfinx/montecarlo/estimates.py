@@ -57,7 +57,7 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
     found |= {("expect", text): rest.pop(0) for text in expect}
     found |= {("occupancy", law.name): rest.pop(0) for law in dynamics.laws}
     found |= {("rate", wall.name): row for wall, row in zip(dynamics.walls, rest, strict=False) if wall.kind == "reset"}
-    return found | ({("cost",): cost} if dynamics.controlled else {})  # type: ignore[return-value]
+    return found | ({("cost",): cost} if dynamics.controlled else {})
 
 
 def _standard_error(values: Array) -> Array:
@@ -66,7 +66,7 @@ def _standard_error(values: Array) -> Array:
 
 def _summary(influences: dict[Key, Array]) -> Estimates:
     return Estimates(
-        {key: each.mean() for key, each in influences.items()},
+        {key: np.asarray(each.mean()) for key, each in influences.items()},
         {key: _standard_error(each) for key, each in influences.items()},
     )
 
@@ -127,7 +127,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     unsettled = _compare_halves(simulator, expect, halves, sum(escapes))
     units = halves.mean(axis=0) if batches == 1 else np.concatenate(halves, axis=1)
     estimates = _summary(_influences(dynamics, expect, frame, units) | {("mass",): np.ones(2)})
-    singles, joint, power = (sum(each) for each in zip(*totals, strict=True))
+    singles, joint, power = (np.sum(each, axis=0) for each in zip(*totals, strict=True))
     frequency, psd = Welch(length, spectra).density(
         power, (frame.scale * units[:d].mean(axis=1))[:spectra], stride * dt
     )
@@ -162,7 +162,8 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
     if not gaps[worst] > 5:
         return ""
     return (
-        f"the run has not settled: {label(worst)} differs by {min(gaps[worst], 9999):.1f} standard errors between its two halves. "
+        f"the run has not settled: {label(worst)} differs by {min(gaps[worst], 9999):.1f} "
+        "standard errors between its two halves. "
         "Try a longer --burn-in and --duration. If that does not help, the model may have no stationary density."
     )
 

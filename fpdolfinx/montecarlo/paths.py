@@ -46,7 +46,8 @@ def _loop(text: str) -> Any:
         except OSError as problem:
             raise Error(f"the compiled model cannot be kept in {path.parent}: {problem.strerror}.") from None
     spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
+    assert spec.loader is not None
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module.advance

@@ -103,7 +103,8 @@ def make_schedule(
             duration = burn_in + span
         if duration - burn_in < 4 * dt:
             raise BadInput(
-                f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, or a longer --duration."
+                f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, "
+                "or a longer --duration."
             )
     else:
         burn_in, duration = 0.0, float(request.times[-1])

@@ -199,8 +199,8 @@ class Simulation(Result):
 
     def _histograms(self, time: float | None) -> Histograms:
         index = _moment(self.times, time)
-        parts = (self._arrays[name][index] for name in ("edges", "counts", "joint_edges", "joint"))
-        return Histograms(*parts, mass=float(np.asarray(self.mass)[index]))
+        parts = {name: self._arrays[name][index] for name in ("edges", "counts", "joint_edges", "joint")}
+        return Histograms(**parts, mass=float(np.asarray(self.mass)[index]))
 
     def density(self, points: Any, time: float | None = None) -> Array:
         """The histogram of the first two coordinates, as a density at points."""

@@ -184,7 +184,8 @@ def _notes(result: Result) -> list[str]:
         )
     if isinstance(result, kinds.Evolution):
         facts.append(
-            f"start {','.join(f'{x:.4g}' for x in result.start)} with spread {','.join(f'{x:.4g}' for x in result.spread)}"
+            f"start {','.join(f'{x:.4g}' for x in result.start)} with "
+            f"spread {','.join(f'{x:.4g}' for x in result.spread)}"
         )
     for key, form in (
         ("cells", "{:,} cells"),
@@ -196,9 +197,8 @@ def _notes(result: Result) -> list[str]:
     notes = [", ".join(facts)]
     if isinstance(result, kinds.Stationary) and result.simulated:
         verdict = "agrees with the density" if result.agrees else "DOES NOT AGREE with the density"
-        notes.append(
-            f"The simulation {verdict}, allowing four standard errors and its step's bias. {result.simulated.get('message', '')}".strip()
-        )
+        notes.append(f"The simulation {verdict}, allowing four standard errors and its step's bias.")
+        notes += [result.simulated["message"]] if "message" in result.simulated else []
     return notes + ([result.message] if result.message and result.status == "ok" else [])
 
 

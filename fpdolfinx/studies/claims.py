@@ -38,7 +38,10 @@ class Runs:
         exact, *sampled = self.spectra[index]
         logs = (np.log([part[1:] for part in run.spectrum("theta")]) for run in sampled)
         return np.array(
-            [exact.psd, *(np.exp(np.interp(np.log(exact.frequency), *each, np.nan, np.nan)) for each in logs)]
+            [
+                exact.psd,
+                *(np.exp(np.interp(np.log(exact.frequency), each[0], each[1], np.nan, np.nan)) for each in logs),
+            ]
         )
 
 
@@ -109,12 +112,16 @@ def _parameters(runs: Runs) -> Iterator[Claim]:
     std = np.array(delay.std["theta"], float)[runs.stable(delay)]
     first, last = (_peak(*each)[0] for each in delay._arrays["marginals"][runs.stable(delay), 0][[0, -1]])
     found = (
-        f"From a delay of 0 to {_range(runs, delay)[1]:g} s the peaks go from ±{first:.4f} to ±{last:.4f} rad; we count under 25% as "
+        f"From a delay of 0 to {_range(runs, delay)[1]:g} s the "
+        f"peaks go from ±{first:.4f} to ±{last:.4f} rad; we count under 25% as "
         f"little. But the tails grow, and std θ goes from {std[0]:.4f} to {std[-1]:.4f} rad."
     )
     yield "5", "The two peaks of θ change little with the delay.", found, abs(last / first - 1) < 0.25
     places = np.array([_peak(*each)[0] for each in sigma._arrays["marginals"][:, 0]])
-    found = f"In proportion to it: from ±{places[0]:.5f} rad at σ = {sigma.values[0]:g} to ±{places[-1]:.4f} at {sigma.values[-1]:g}."
+    found = (
+        f"In proportion to it: from ±{places[0]:.5f} rad at σ = {sigma.values[0]:g} "
+        f"to ±{places[-1]:.4f} at {sigma.values[-1]:g}."
+    )
     yield "5", "The peaks move apart as the noise grows.", found, (np.diff(places) > 0).all()
     step = ratio.values[1] - ratio.values[0]
     for name, sweep, ends in (
@@ -131,7 +138,10 @@ def _parameters(runs: Runs) -> Iterator[Claim]:
         )
     values = np.array(ratio.values)[runs.stable(ratio)]
     centre = np.array([np.interp(0, *each) for each in ratio._arrays["marginals"][runs.stable(ratio), 0]])
-    found = f"The density at θ = 0 rises up to a ratio of {values[centre.argmax()]:g}, then falls as the sway widens toward instability."
+    found = (
+        f"The density at θ = 0 rises up to a ratio of {values[centre.argmax()]:g}, "
+        "then falls as the sway widens toward instability."
+    )
     yield "5", "θ gathers more densely at the origin as the ratio grows.", found, centre.argmax() == len(centre) - 1
 
 
@@ -145,7 +155,10 @@ def _spectra(runs: Runs) -> Iterator[Claim]:
         ]
     )
     for name, gap in zip(("S-ODE", "S-DDE"), gaps.T, strict=True):
-        found = f"From 0.03 to 1 Hz the median difference is {', '.join(f'{each:.0%}' for each in gap)} for the three slopes. We count under 25% as a match."
+        found = (
+            f"From 0.03 to 1 Hz the median difference is {', '.join(f'{each:.0%}' for each in gap)} "
+            "for the three slopes. We count under 25% as a match."
+        )
         yield "6", f"The finite element spectra match those of the simulated {name}.", found, gap.max() < 0.25
     slope = np.gradient(np.log(runs.spectra[0][0].psd), np.log(frequency))
     near = frequency[np.abs(slope + 1.5) < 0.35]

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -10,7 +11,7 @@ from fpdolfinx import inputs, parallel, progress
 from fpdolfinx.commands.stationary import scout
 from fpdolfinx.commands.task import Expect, Task, solving
 from fpdolfinx.errors import NotConverged
-from fpdolfinx.figures import difference, nested
+from fpdolfinx.figures import Figures, difference, nested
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Convergence
@@ -23,6 +24,10 @@ class Trend(NamedTuple):
     order: float | None
     limit: float
     asymptotic: bool
+
+
+def _since(moment: float) -> float:
+    return time.perf_counter() - moment
 
 
 def trend(values: list[float], degree: int) -> Trend:
@@ -47,7 +52,7 @@ def trend(values: list[float], degree: int) -> Trend:
 def converge(
     model: ModelLike, *, levels: int | None = None, expect: Expect = (), **options: Unpack[Options]
 ) -> Convergence:
-    """A refinement study, at degree 2 unless given, over 4 levels or on the paper's grid 3. Each halves the cells' size.
+    """A refinement study: by default 4 levels at degree 2, or 3 on the paper's grid. Each halves the cell size.
 
     A level's error is its distance from an adaptive solution, plus that solution's own error.
     """
@@ -63,15 +68,14 @@ def converge(
         from fpdolfinx.fem.space import Distributed, Space
 
         partition, problem = Partition(task.dynamics, tuple(task.expect.values())), StationaryProblem(task.expect)
-        family, found = Family(partition, terrain, settings), []
+        family = Family(partition, terrain, settings)
+        found: list[tuple[Figures, int, float]] = []
         family.require_room(count - 1, degree)
         for level in (0, *range(count)):  # The first solve also loads the forms, and is not timed.
             progress.report(f"level {level + 1} of {count}")
             started = time.perf_counter()
             solution = problem(Space(Distributed(family.mesh(level)), degree), family.equation, False)
-            found[level:] = [
-                (solution.figures, solution.dofs, max(parallel.from_all(lambda: time.perf_counter() - started)))
-            ]
+            found[level:] = [(solution.figures, solution.dofs, parallel.from_root(partial(_since, started)))]
         aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, 1e-9, 1e-4))
         with progress.within("finding a reference for the error"):
             reference = adapt(problem, partition, terrain, Settings(aim, aim, settings.interface, max_dofs=100_000))
@@ -86,7 +90,10 @@ def converge(
     ]
     trends = {name: trend([row["std"][name] for row in rows], degree) for name in task.dynamics.state}
     early = [name for name, each in trends.items() if not each.asymptotic]
-    note = f"The levels are not yet in the asymptotic range for {' and '.join(early)}, so the order and the extrapolation are rough. Add --levels."
+    note = (
+        f"The levels are not yet in the asymptotic range for {' and '.join(early)}, "
+        "so the order and the extrapolation are rough. Add --levels."
+    )
     result = Convergence(
         **task.header(),
         message=note if early else None,
@@ -99,6 +106,9 @@ def converge(
         asymptotic=not early,
     )
     if result.error > settings.limit:
-        message = f"the finest level's error is {result.error:.1e}, which is past {settings.limit:g}. Add --levels, or raise --degree."
+        message = (
+            f"the finest level's error is {result.error:.1e}, which is past {settings.limit:g}. Add --levels, "
+            "or raise --degree."
+        )
         raise NotConverged(message, replace(result, status=NotConverged.status, message=message))
     return result

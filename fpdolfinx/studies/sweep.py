@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fpdolfinx import inputs, parallel, progress
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, between
 from fpdolfinx.commands.simulate import check_request, simulate
 from fpdolfinx.commands.stationary import stationary
 from fpdolfinx.commands.task import Expect, Task
@@ -76,7 +76,7 @@ def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]
     for name in names:
         x, p = result.marginal(name)
         ends = np.clip(result.mean[name] + 6 * result.std[name] * np.array([-1, 1]), x[0], x[-1])
-        marginals.append([at := np.linspace(*ends, POINTS), np.interp(at, x, p)])
+        marginals.append([at := between(ends, POINTS), np.interp(at, x, p)])
     return Point(result.to_dict(), np.array(marginals))
 
 

@@ -21,7 +21,7 @@ def _pictures(result: Result) -> dict[str, Callable[[Figure], None]]:
             return {"spectrum": partial(curves.spectrum, result)}
         case kinds.Control():
             drawings = {"policy": fields.policy, "value": fields.value, "density": densities.joint}
-            return {name: partial(draw, result) for name, draw in drawings.items()}  # type: ignore[arg-type]
+            return {name: partial(draw, result) for name, draw in drawings.items()}
         case kinds.Chain():
             return {"modes": partial(fields.modes, result)}
         case kinds.Evolution() | kinds.Simulation(times=list()):

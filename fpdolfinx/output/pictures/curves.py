@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, between
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.result import Result
 from fpdolfinx.output.results import Convergence, Simulation, Spectrum, Sweep
@@ -81,19 +81,19 @@ def sweep(result: Sweep, figure: Figure) -> None:
 
 
 def marginal_map(axes: Axes, values: Array, marginals: Array, unresolved: Array, view: Array | None = None) -> None:
-    """A column for each value, scaled to its own peak, and black where there is no density, or grey if it is `unresolved`.
+    """A column for each value, scaled to its own peak, black where there is no density and grey if `unresolved`.
 
     `marginals` is by value, then position or density, then point.
     """
     order = np.argsort(values)
     known = np.isfinite(marginals).all(axis=(1, 2))
     if view is None:
-        ends = np.array([parts.extent([each], 2e-3) for each in marginals[known]] or [[-1.0, 1.0]])
+        ends = np.array([parts.extent([each], 2e-3) for each in marginals[known]] or [np.array([-1.0, 1.0])])
         view = np.array([np.quantile(ends[:, 0], 0.1), np.quantile(ends[:, 1], 0.9)])
-    x = np.linspace(*view, 400)
+    x = between(view, 400)
     columns = np.array(
         [
-            np.interp(x, *each, 0, 0) / (each[1].max() + 1e-300) if ok else x * np.nan
+            np.interp(x, each[0], each[1], 0, 0) / (each[1].max() + 1e-300) if ok else x * np.nan
             for each, ok in zip(marginals, known, strict=True)
         ]
     )

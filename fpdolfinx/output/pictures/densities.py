@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, between
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.results import Evolution, Simulation, Steady
 from fpdolfinx.output.tables import unit_of
@@ -103,7 +103,7 @@ def animate(result: Evolution, path: Path) -> None:
     figure = Figure(figsize=(5.2, 4), dpi=90, layout="constrained")
     canvas, axes = FigureCanvasAgg(figure), figure.subplots()
     if len(view) == 1:
-        x = np.linspace(*view[0], 600)
+        x = between(view[0], 600)
         values = frames(x[:, None])
         (artist,) = axes.plot(x, values[0], color=parts.INK)
         axes.set(xlim=view[0], ylim=(0, 1.05), ylabel="density over its peak")
@@ -111,21 +111,21 @@ def animate(result: Evolution, path: Path) -> None:
     else:
         values = parts.raster(frames, view, (200, 150))
         artist = parts.paint(axes, values[0], view, norm=PowerNorm(GAMMA, 0, 1))
-        show = artist.set_data  # type: ignore[assignment]
+        show = artist.set_data
     parts.switching_curves(axes, result._stages[-1].mesh)
     parts.name_axes(axes, result)
     title, images = axes.set_title("t"), []
     title.set_color("white")
     canvas.draw()
     title.set_color("black")
-    empty = canvas.copy_from_bbox(figure.bbox)  # type: ignore[no-untyped-call]
+    empty = canvas.copy_from_bbox(figure.bbox)
     for time, frame in zip(times[every][::-1], values, strict=True):
-        canvas.restore_region(empty)  # type: ignore[no-untyped-call]
+        canvas.restore_region(empty)
         show(frame / (frame.max() + 1e-300))
         title.set_text(_when(result, time))
         for drawn in (axes.patch, artist, *axes.collections, *axes.lines, *axes.spines.values(), title):
             axes.draw_artist(drawn)
         images.append(
             Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
-        )  # type: ignore[no-untyped-call]
+        )
     images[0].save(path, save_all=True, append_images=images[1:], duration=[150] * (len(images) - 1) + [1200], loop=0)

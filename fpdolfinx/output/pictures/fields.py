@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, between
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.results import Chain, Control, Meshing, OnMesh, Passage
 from fpdolfinx.output.tables import labelled, unit_of
@@ -31,7 +31,7 @@ def _view(result: OnMesh, name: str, left_out: float = 3e-4) -> Array:
 def _show(axes: Axes, result: OnMesh, name: str, view: Array, meaning: str) -> None:
     field = result._field(name)
     if len(view) == 1:
-        x = np.linspace(*view[0], 800)
+        x = between(view[0], 800)
         axes.plot(x, field(x[:, None], np.nan), color=parts.INK)
         axes.set_ylabel(meaning)
     else:
@@ -67,7 +67,7 @@ def mesh(result: Meshing, figure: Figure) -> None:
                 PolyCollection(
                     outlines[near], facecolors=colours[near], edgecolors="0.3", linewidths=0.3 * (near.sum() < 30_000)
                 )
-            )  # type: ignore[arg-type]
+            )
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=title)
     for axes in both:
         parts.switching_curves(axes, result._field.mesh)
@@ -92,13 +92,13 @@ def modes(result: Chain, figure: Figure) -> None:
     for axes, (title, values) in zip(parts.panels(figure, len(shown)), shown, strict=True):
         if x.shape[1] == 1:
             axes.plot(x[:, 0], values, ".-", color=parts.INK, markersize=3)
-            axes.set_ylim(np.clip(axes.get_ylim(), -4, 4))
+            axes.set_ylim(*np.clip(axes.get_ylim(), -4, 4))
         else:
             (first, column), (second, row) = (np.unique(each, return_inverse=True) for each in x.T)
             grid = np.full((len(second), len(first)), np.nan)
             grid[row, column] = values
             shades = {"cmap": parts.SHADES} if values is weights else {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
-            axes.pcolormesh(first, second, grid, shading="nearest", **shades)  # type: ignore[arg-type]
+            axes.pcolormesh(first, second, grid, shading="nearest", **shades)
         parts.switching_curves(axes, result._field.mesh, "0.2")
         parts.name_axes(axes, result)
         axes.set_title(title)
@@ -132,7 +132,7 @@ def policy(result: Control, figure: Figure) -> None:
         "interpolation": "nearest",
     }
     if len(view) == 1:
-        x = np.linspace(*view[0], 1000)
+        x = between(view[0], 1000)
         density = result.density(x)
         parts.paint(
             axes, result.policy._indices(x[:, None])[None], np.array([view[0], [0, 1.1 * density.max()]]), **shades

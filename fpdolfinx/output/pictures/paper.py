@@ -109,7 +109,8 @@ def bifurcations(a: Arrays, figure: Figure) -> None:
                 )
         row[0].set_ylabel(THETA)
     figure.suptitle(
-        "The density of θ over its peak. Black: no stationary density. Grey: the peaks exchange too rarely to be resolved"
+        "The density of θ over its peak. Black: no stationary density. Grey: "
+        "the peaks exchange too rarely to be resolved"
     )
 
 
