@@ -29,7 +29,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> None:
 
         (draft / "result.json").write_text(as_json(result.to_dict()) + "\n", encoding="ascii")
         about = as_json({"model": to_tables(result._model), "files": list(result._files)})
-        np.savez(draft / "arrays.npz", about=np.array(about), **result._arrays)
+        np.savez_compressed(draft / "arrays.npz", about=np.array(about), **result._arrays)
         for name, content in result._files.items():
             if isinstance(content, bytes):
                 (draft / name).write_bytes(content)

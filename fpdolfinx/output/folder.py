@@ -44,8 +44,17 @@ def _ours(folder: Path) -> dict[str, str]:
         return {}
 
 
+def _lost_its_manifest(folder: Path) -> bool:
+    """Whether the folder holds a result of ours, whose manifest is damaged or gone."""
+    try:
+        content = json.loads((folder / "result.json").read_bytes())
+        return not _ours(folder) and {"format", "status", "command", "model", "parameters"} <= set(content)
+    except (OSError, ValueError, TypeError, RecursionError):
+        return False
+
+
 def _require_free(folder: Path, names: list[str]) -> None:
-    ours = _ours(folder) | _ours(folder / COMMITTED)
+    ours = names if _lost_its_manifest(folder) else _ours(folder) | _ours(folder / COMMITTED)
     for name in names:
         if os.path.lexists(folder / name) and (name not in ours or (folder / name).is_dir()):
             raise BadInput(

@@ -1,0 +1,49 @@
+"""What fpdolfinx is timed against: FiPy, and a plain Numba loop. Both are written for `postural` alone."""
+
+import os
+
+import numba
+import numpy as np
+
+INERTIA, GRAVITY, DELAY, SIGMA, SLOPE = 60.0, 60 * 9.81, 0.2, 0.2, -0.4
+ON_INERTIA = INERTIA - 10 * DELAY
+ON = (-0.05 * GRAVITY / ON_INERTIA, (0.25 * GRAVITY * DELAY - 14) / ON_INERTIA, SIGMA / ON_INERTIA)
+OFF = (0.2 * GRAVITY / INERTIA, -4 / INERTIA, SIGMA / INERTIA)
+"""The factors of θ and ω in the acceleration, and the noise."""
+
+
+def fipy_std(cells: int) -> float:
+    """std θ under the continuous condition, by central differences and a direct solve on ±0.07 by ±0.028."""
+    os.environ["FIPY_SOLVERS"] = "scipy"
+    import fipy
+
+    mesh = fipy.Grid2D(nx=cells, ny=cells, dx=0.14 / cells, dy=0.056 / cells) + np.array([[-0.07], [-0.028]])
+    theta, omega = np.array(mesh.faceCenters)
+    stiffness, damping, noise = np.where(theta * (omega - SLOPE * theta) > 0, *np.array([ON, OFF])[..., None])
+    drift = np.array([omega, stiffness * theta + damping * omega]) * ~np.array(mesh.exteriorFaces)
+    diffusion = noise**2 / 2 * np.abs(np.array(mesh.faceNormals)[1])
+    pin = fipy.CellVariable(mesh, value=1.0 * (np.arange(cells**2) == cells * (cells + 1) // 2))
+    density = fipy.CellVariable(mesh, value=0.0)
+    equation = (
+        fipy.DiffusionTerm(fipy.FaceVariable(mesh, value=diffusion))
+        - fipy.CentralDifferenceConvectionTerm(fipy.FaceVariable(mesh, rank=1, value=drift))
+        - fipy.ImplicitSourceTerm(pin)
+        + pin
+    )
+    equation.solve(density, solver=fipy.LinearLUSolver())
+    weights, position = np.array(density) / np.sum(np.array(density)), np.array(mesh.cellCenters)[0]
+    return float(np.sqrt(weights @ position**2 - (weights @ position) ** 2))
+
+
+@numba.njit
+def plain_loop(random: np.random.Generator, paths: int, steps: int, dt: float) -> float:
+    """std θ by Euler-Maruyama, one path at a time."""
+    total, root = 0.0, np.sqrt(dt)
+    for _ in range(paths):
+        theta = omega = 0.0
+        for _ in range(steps):
+            stiffness, damping, noise = ON if theta * (omega - SLOPE * theta) > 0 else OFF
+            kick = (stiffness * theta + damping * omega) * dt + noise * root * random.standard_normal()
+            theta, omega = theta + omega * dt, omega + kick
+            total += theta * theta
+    return float(np.sqrt(total / (paths * steps)))

@@ -1,0 +1,72 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import command, run_json
+
+import fpdolfinx as fp
+
+
+def numbers(content):
+    if isinstance(content, dict):
+        return [each for key, value in content.items() if key not in ("seconds", "error", "errors", "dofs") for each in numbers(value)]
+    return [each for value in content for each in numbers(value)] if isinstance(content, list) else [content] * isinstance(content, float)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "options", "ranks", "tol"),
+    [
+        ("stationary", "postural", {}, 2, 1e-8),
+        ("stationary", "postural", {}, 3, 1e-8),
+        ("stationary", "neuron", {}, 3, 1e-8),
+        ("stationary", "ring", {"refine": 1, "degree": 2}, 2, 1e-8),
+        ("evolve", "impact", {"times": "1,3", "start": "1,0"}, 2, 1e-5),
+        ("evolve", "neuron", {"times": 0.01, "scheme": "euler", "dt": 1e-5, "refine": 0, "degree": 2}, 2, 1e-8),
+        ("spectrum", "correlation-jump", {"frequencies": "0.1,1", "lags": 1}, 2, 1e-5),
+        ("chain", "oscillator", {"lag": 0.5, "states": 300}, 2, 1e-4),
+        ("passage", "oscillator", {"until": "x > 1"}, 2, 1e-4),
+        ("control", "thruster", {}, 2, 1e-3),
+        ("converge", "neuron", {"levels": 2}, 2, 1e-8),
+        ("simulate", "postural-delayed", {"paths": 100, "duration": 200, "seed": 3}, 3, 0),
+        ("sweep", "neuron", {"vary": "mu=0:1:3"}, 2, 1e-10),
+    ],
+)
+def test_several_ranks_give_one_ranks_figures(name, model, options, ranks, tol):
+    code, content = run_json(name, model, *(f"--{key}={value}" for key, value in options.items()), "--out", "out", ranks=ranks)
+    assert code == 0
+    assert np.allclose(numbers(content), numbers(getattr(fp, name)(model, **options).to_dict()), rtol=tol, atol=tol)
+    assert fp.read("out").to_dict() == content
+
+
+def test_a_refusal_appears_once():
+    assert run_json("stationary", "neuron", "--set", "sigma=0", ranks=2)[0] == 3
+
+
+def on_two_ranks(script):
+    return subprocess.run([*command(ranks=2)[:3], sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+
+
+def test_the_matrices_are_distributed():
+    script = """
+import fpdolfinx as fp, numpy as np
+with fp.matrices("two-springs", degree=2) as m:
+    assert 0.3 < m.K_dagger.getLocalSize()[0] / m.K_dagger.getSize()[0] < 0.7
+    assert np.allclose(m.psi(1e-5) @ m.density(), m.density())
+"""
+    done = on_two_ranks(script)
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_error_on_one_rank_ends_the_job():
+    script = """
+import fpdolfinx as fp
+from fpdolfinx import parallel
+from fpdolfinx.fem import system
+if parallel.rank() == 1:
+    system.glue = lambda *_: 1 / 0
+fp.stationary("neuron")
+"""
+    done = on_two_ranks(script)
+    assert done.returncode != 0
+    assert "ZeroDivisionError" in done.stderr

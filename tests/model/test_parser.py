@@ -1,0 +1,78 @@
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import fpdolfinx as fp
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.scope import Scope
+
+
+def value(text, x=0.7):
+    return float(ex.evaluate(Scope(["x"], {}).expression(text), np.array([x])))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-2^2", -4),
+        ("2**3**2", 512),
+        ("2^-1", 0.5),
+        ("1 - 2 - 3", -4),
+        ("8/2/2", 2),
+        ("0 < x < 1", 1),
+        ("0 < x < 0.5", 0),
+        ("not x > 1 and x > 0 or x > 5", 1),
+        ("min(3, x, 2) + max(x, 1)", 1.7),
+        ("−x² × 2", -0.98),
+        ("sign(-x)*abs(-2)*cos(pi)", 2),
+    ],
+)
+def test_precedence_and_spelling(text, expected):
+    assert value(text) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("2x", "operator is missing"),
+        ("0,5*x", "decimal comma"),
+        ("__import__('os')", "not a function"),
+        ("x.real", "not expected"),
+        ("1/(1 - 1)", "division by zero"),
+        ("t*x", "kept for time"),
+        ("x^1e9", "limit"),
+        ("9^999^999", "not a finite"),
+        ("(" * 500 + "x" + ")" * 500, "limit"),
+        ("x+" * 9000 + "x", "limit"),
+        ("", "empty"),
+    ],
+    ids=lambda each: each[:15],
+)
+def test_a_refusal_names_its_cause(text, cause):
+    with pytest.raises(fp.BadInput, match=cause):
+        value(text)
+
+
+def _joined(parts):
+    pairs = st.tuples(parts, st.sampled_from(["+", "-", "*"]), parts).map(" ".join)
+    return pairs | parts.map("({})".format) | parts.map("-{}".format) | parts.map("sin({})".format) | parts.map("abs({})**2".format)
+
+
+@given(st.recursive(st.sampled_from(["x", "2", "0.5", "1e-1", "pi"]), _joined, max_leaves=10))
+def test_arithmetic_agrees_with_python(text):
+    assert value(text) == pytest.approx(eval(text, {"x": 0.7, "pi": math.pi, "sin": math.sin}), abs=1e-9)
+
+
+TOKENS = [*"x12.e+-*/^(),<>=! θ−²", "**", "and", "or", "not", "min", "past", "sqrt", "log", "1e308", "0"]
+
+
+@settings(max_examples=600)
+@given(st.lists(st.sampled_from(TOKENS), max_size=14).map("".join) | st.text(max_size=12))
+def test_any_text_is_an_expression_or_is_refused(text):
+    with contextlib.suppress(fp.BadInput):
+        tree = Scope(["x"], {}).expression(text)
+        assert all(math.isfinite(node.value) for node in ex.walk(tree) if node.op == "number")

@@ -1,0 +1,123 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from helpers import line
+
+import fpdolfinx as fp
+
+STORED = Path(__file__).parent / "format-1"
+MAKERS = {
+    "stationary": lambda: fp.stationary("noise-jump"),
+    "curved": lambda: fp.stationary("ring", tol=1e-2, degree=3),
+    "evolve": lambda: fp.evolve("neuron", times=[0.01, 1], spread=1e-3),
+    "spectrum": lambda: fp.spectrum("neuron", frequencies=[0.1, 1], lags=1),
+    "chain": lambda: fp.chain("thruster", lag=0.5, states=20),
+    "passage": lambda: fp.passage("decision", times=1),
+    "control": lambda: fp.control("thruster"),
+    "mesh": lambda: fp.mesh("noise-jump"),
+    "simulate": lambda: fp.simulate("neuron", paths=64, duration=20),
+    "snapshots": lambda: fp.simulate("decision", paths=64, times=[0, 1, 50]),
+    "sweep": lambda: fp.sweep("neuron", vary="mu=0,1"),
+    "converge": lambda: fp.converge("neuron", levels=3),
+}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+@pytest.fixture(scope="module")
+def two():
+    return fp.stationary("neuron"), fp.passage("decision")
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_a_result_comes_back_whole(kind):
+    result = MAKERS[kind]()
+    result.save("out")
+    again = fp.read("out")
+    assert again == result
+    assert json.loads(Path("out/result.json").read_text()) == result.to_dict()
+    assert again.plot().axes
+    assert "<table>" in again._repr_html_()
+    assert all(meshio.read(path).point_data for path in Path("out").glob("*.vtu"))
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_results_stored_in_format_1_open_whole(kind):
+    """These folders were written by the first release, less their pictures. Never write them again."""
+    result, stored = fp.read(STORED / kind), json.loads((STORED / kind / "result.json").read_text())
+    assert {key: getattr(result, key) for key in stored} == stored
+    assert result.plot().axes
+    if kind in ("stationary", "curved", "control"):
+        x, p = result.marginal("x")
+        assert np.trapezoid(p * (x - result.mean["x"]) ** 2, x) == pytest.approx(result.std["x"] ** 2, rel=5e-3)
+
+
+def test_a_new_result_replaces_only_our_own_files(two):
+    two[0].save("out")
+    Path("out/notes.txt").write_text("mine")
+    two[1].save("out")
+    assert not Path("out/density.png").exists()
+    Path("out/density.png").write_text("mine")
+    with pytest.raises(fp.BadInput, match="in the way"):
+        two[0].save("out")
+    assert Path("out/notes.txt").read_text() == Path("out/density.png").read_text() == "mine"
+    assert fp.read("out") == two[1]
+
+
+def test_a_full_disk_leaves_the_earlier_result(two, monkeypatch):
+    two[0].save("out")
+    before = contents("out")
+
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    with pytest.raises(fp.Error, match="No space left"):
+        two[1].save("out")
+    assert contents("out") == before
+
+
+def test_a_run_killed_while_moving_its_files_leaves_a_whole_result(two):
+    two[0].save("out")
+    two[1].save("out/.fpdolfinx-committed")
+    Path("out/.fpdolfinx-committed/arrays.npz").replace("out/arrays.npz")
+    assert fp.read("out") == two[1]
+    two[0].save("out")
+    assert fp.read("out") == two[0]
+    assert not Path("out/survival.csv").exists()
+
+
+@pytest.mark.parametrize("name", ["result.json", "arrays.npz", "manifest.json"])
+def test_a_damaged_result_is_named_and_can_be_replaced(two, name):
+    two[0].save("out")
+    Path("out", name).write_bytes(Path("out", name).read_bytes()[:100])
+    with pytest.raises(fp.BadInput, match="damaged"):
+        fp.read("out")
+    two[0].save("out")
+    assert fp.read("out") == two[0]
+
+
+def test_a_later_format_asks_for_an_upgrade(two):
+    two[0].save("out")
+    Path("out/result.json").write_text(json.dumps(two[0].to_dict() | {"format": 99}))
+    with pytest.raises(fp.BadInput, match="Upgrade"):
+        fp.read("out")
+
+
+def test_names_and_units_stay_text():
+    nasty = r"=$\nosuch{$ [/b] <i> ../x"
+    model = fp.Model(["x"], actions=[fp.Action(nasty, ["-x"], [1], "x^2"), fp.Action("b", [0], [1], 99)], units={"x": nasty}, name=nasty)
+    for result in (fp.control(model), fp.chain(model, lag=1, states=20)):
+        result.save("out")
+        assert nasty in repr(result)
+        assert "<i>" not in result._repr_html_()
+    assert os.listdir() == ["out"]
+    fp.sweep(line("-k*x", parameters={"k": 1}, units={"x": nasty, "time": nasty}), vary="k=1", expect="-x", out="swept")
+    assert ",expect.-x," in Path("swept/sweep.csv").read_text()
