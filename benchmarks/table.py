@@ -40,7 +40,13 @@ class Timing(NamedTuple):
 def _pinned(cores: int, *command: str) -> str:
     chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    done = subprocess.run(["taskset", "-c", chosen, *command], env=environment | {"OPENBLAS_NUM_THREADS": "1"}, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        ["taskset", "-c", chosen, *command],
+        env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return done.stdout
 
 
@@ -48,7 +54,19 @@ def _pinned(cores: int, *command: str) -> str:
 def timed(expression: str, warm_up: str = "", repeats: int = 1, cores: int = 1, ranks: int = 1) -> Timing:
     """In a warm process: it has run `warm_up`, or else the expression itself, and reuses only compiled code."""
     launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
-    return Timing(**json.loads(_pinned(cores, *launcher, sys.executable, str(HERE / "measure.py"), warm_up or expression, expression, str(repeats))))
+    return Timing(
+        **json.loads(
+            _pinned(
+                cores,
+                *launcher,
+                sys.executable,
+                str(HERE / "measure.py"),
+                warm_up or expression,
+                expression,
+                str(repeats),
+            )
+        )
+    )
 
 
 def fipy(cells: int = 800) -> Timing:
@@ -66,8 +84,16 @@ def stationary() -> Iterator[Row]:
     errors = [abs(std / CONTINUOUS - 1) for std in (ours.value["std"]["theta"], peer.value)]
     yield "FiPy, std θ to 1e-4", f"error {errors[1]:.1e} ({peer})", "the unit", errors[1] < 1e-4
     ratio = peer.seconds / ours.seconds
-    yield "`stationary`, std θ to 1e-4", f"{ratio:.0f} times as fast, error {errors[0]:.1e} ({ours})", "25, 500 MB", ratio >= 25 and errors[0] < 1e-4 and ours.megabytes < 500
-    tight, default = timed("fp.stationary('postural', tol=1e-6)", repeats=3), timed("fp.stationary('postural')", repeats=7)
+    yield (
+        "`stationary`, std θ to 1e-4",
+        f"{ratio:.0f} times as fast, error {errors[0]:.1e} ({ours})",
+        "25, 500 MB",
+        ratio >= 25 and errors[0] < 1e-4 and ours.megabytes < 500,
+    )
+    tight, default = (
+        timed("fp.stationary('postural', tol=1e-6)", repeats=3),
+        timed("fp.stationary('postural')", repeats=7),
+    )
     ratio = tight.seconds / default.seconds
     yield "`--tol 1e-6`", f"{ratio:.1f} times the default's time ({tight})", "10", ratio <= 10
 
@@ -77,34 +103,76 @@ def stationary() -> Iterator[Row]:
         return time.perf_counter() - started
 
     with tempfile.TemporaryDirectory() as out:
-        commands = [("fpdolfinx", "stationary", "postural", "--out", out), (sys.executable, "-c", "import mpi4py.MPI, dolfinx, gmsh, matplotlib.pyplot")]
+        commands = [
+            ("fpdolfinx", "stationary", "postural", "--out", out),
+            (sys.executable, "-c", "import mpi4py.MPI, dolfinx, gmsh, matplotlib.pyplot"),
+        ]
         whole, imports = (statistics.median(seconds(*command) for _ in range(5)) for command in commands)
-    yield "the whole command", f"{whole / imports:.1f} times the imports alone ({whole:.2f} s)", "3", whole <= 3 * imports
+    yield (
+        "the whole command",
+        f"{whole / imports:.1f} times the imports alone ({whole:.2f} s)",
+        "3",
+        whole <= 3 * imports,
+    )
 
 
 def dynamics() -> Iterator[Row]:
-    yield _share("`spectrum`, 200 frequencies", timed("fp.spectrum('postural', frequencies=np.geomspace(0.003, 1, 200))", MAIN), 0.5, 2000)
-    yield _share("`evolve`, six snapshots to 10 s", timed("fp.evolve('postural', start=[0.01, 0], spread=0.001, times=[0.5, 1, 2, 3, 5, 10])"), 1.5, 2000)
+    yield _share(
+        "`spectrum`, 200 frequencies",
+        timed("fp.spectrum('postural', frequencies=np.geomspace(0.003, 1, 200))", MAIN),
+        0.5,
+        2000,
+    )
+    yield _share(
+        "`evolve`, six snapshots to 10 s",
+        timed("fp.evolve('postural', start=[0.01, 0], spread=0.001, times=[0.5, 1, 2, 3, 5, 10])"),
+        1.5,
+        2000,
+    )
     yield _share("`chain`, 5,000 states", timed("fp.chain('postural', lag=0.5, states=5000)", MAIN), 5, 2000)
-    yield _share("`control postural-control --tol 3e-3`", timed("fp.control('postural-control', tol=3e-3)", MAIN), 3, 2000)
+    yield _share(
+        "`control postural-control --tol 3e-3`", timed("fp.control('postural-control', tol=3e-3)", MAIN), 3, 2000
+    )
 
 
 def simulation() -> Iterator[Row]:
     run, short = "fp.simulate('postural', paths=4096, duration=500, burn_in=60, dt=1e-3)", "fp.simulate('postural')"
-    loop = timed("peers.plain_loop(np.random.default_rng(0), 400, 500_000, 1e-3)", "peers.plain_loop(np.random.default_rng(0), 1, 1, 1e-3)")
+    loop = timed(
+        "peers.plain_loop(np.random.default_rng(0), 400, 500_000, 1e-3)",
+        "peers.plain_loop(np.random.default_rng(0), 1, 1, 1e-3)",
+    )
     one, two = timed(run, short), timed(run, short, cores=2)
     ours, plain = one.seconds / (4096 * 5e5) * 1e9, loop.seconds / (400 * 5e5) * 1e9
-    yield "`simulate` against a plain loop", f"{plain / ours:.1f} times as fast ({ours:.1f} and {plain:.1f} ns a step)", "2", plain >= 2 * ours
+    yield (
+        "`simulate` against a plain loop",
+        f"{plain / ours:.1f} times as fast ({ours:.1f} and {plain:.1f} ns a step)",
+        "2",
+        plain >= 2 * ours,
+    )
     sweep = "fp.sweep('postural', vary='a=-1.3:-0.3:64')"
-    for task, (alone, shared) in {"`simulate`": (one, two), "`sweep` of 64 values": (timed(sweep, MAIN), timed(sweep, MAIN, cores=2, ranks=2))}.items():
+    for task, (alone, shared) in {
+        "`simulate`": (one, two),
+        "`sweep` of 64 values": (timed(sweep, MAIN), timed(sweep, MAIN, cores=2, ranks=2)),
+    }.items():
         ratio = alone.seconds / shared.seconds
-        yield f"{task} on two cores", f"{ratio:.2f} times as fast as on one ({shared})", "1.7, 1,000 MB", ratio >= 1.7 and shared.megabytes < 1000
+        yield (
+            f"{task} on two cores",
+            f"{ratio:.2f} times as fast as on one ({shared})",
+            "1.7, 1,000 MB",
+            ratio >= 1.7 and shared.megabytes < 1000,
+        )
 
 
 def gallery() -> Iterator[Row]:
     for name in (name for name in fp.models() if not name.startswith("postural")):
         model = fp.load(name)
-        command = "control" if model.actions else "passage" if any(side.kind == "absorb" for side in model.boundaries) else "stationary"
+        command = (
+            "control"
+            if model.actions
+            else "passage"
+            if any(side.kind == "absorb" for side in model.boundaries)
+            else "stationary"
+        )
         yield _share(f"`{command} {name}`", timed(f"fp.{command}('{name}')", repeats=3), 0.25, 1000)
 
 
@@ -125,17 +193,30 @@ def scale() -> Iterator[Row]:
     ratio = many.seconds / shared.seconds
     yield "the same on two ranks", f"{ratio:.2f} times as fast ({shared} a rank)", "1.3", ratio >= 1.3
     memory, seconds = many.megabytes / few.megabytes, many.seconds / few.seconds
-    yield f"from {few.value['dofs']:,} unknowns to that", f"{memory:.1f} times the memory, {seconds:.1f} times the time", "13, 20", memory <= 13 and seconds <= 20
+    yield (
+        f"from {few.value['dofs']:,} unknowns to that",
+        f"{memory:.1f} times the memory, {seconds:.1f} times the time",
+        "13, 20",
+        memory <= 13 and seconds <= 20,
+    )
 
 
 def plot() -> Iterator[Row]:
     """Error against time, drawn in results/benchmark.png. Monte Carlo's error is its standard error."""
     ours = [timed(f"fp.stationary('postural', interface='continuous', tol={tol})") for tol in (1e-2, 1e-4, 1e-5, 1e-6)]
     grids = [timed("fp.converge('postural', paper_grid=True, levels=2)")]
-    paths = [timed(f"fp.simulate('postural', paths={count}, duration=360, burn_in=60, dt=1e-3)", "fp.simulate('postural', paths=64)") for count in (128, 1024, 8192)]
+    paths = [
+        timed(
+            f"fp.simulate('postural', paths={count}, duration=360, burn_in=60, dt=1e-3)",
+            "fp.simulate('postural', paths=64)",
+        )
+        for count in (128, 1024, 8192)
+    ]
     lines = {
         "fpdolfinx": [(each.seconds, max(abs(each.value["std"]["theta"] / CONTINUOUS - 1), 7e-7)) for each in ours],
-        "the paper's grid, and halved": [(level["seconds"], abs(level["std"]["theta"] / CONTINUOUS - 1)) for level in grids[0].value["levels"]],
+        "the paper's grid, and halved": [
+            (level["seconds"], abs(level["std"]["theta"] / CONTINUOUS - 1)) for level in grids[0].value["levels"]
+        ],
         "FiPy": [(fipy(cells).seconds, abs(fipy(cells).value / CONTINUOUS - 1)) for cells in (200, 400, 800)],
         "Monte Carlo": [(each.seconds, each.value["stderr"]["std"]["theta"] / ITO) for each in paths],
     }

@@ -26,7 +26,7 @@ from fpdolfinx.scouting.terrain import Terrain
 from fpdolfinx.settings import Settings
 
 DEFAULT_DOFS = 400_000
-FLOOR = 0.004  # The share of the indicators' sum below which no difference is believed.
+FLOOR = 0.01  # The share of the indicators' sum below which no difference is believed.
 ROUNDING = 1e-12
 STALLED = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol."
 HEAVY = (
@@ -181,7 +181,8 @@ def _follows_box(history: list[Pair]) -> str:
     ]
     if sizes:
         spread, box = np.log(np.divide(sizes[-1], sizes[0]))
-        if ((box > 1) & (spread > 0.85 * box)).any():
+        dynamics = history[-1].equation.partition.dynamics
+        if ((box > 1) & (spread > 0.85 * box) & np.isinf(np.subtract(dynamics.high, dynamics.low))).any():
             raise NoDensity(f"the density spreads for ever: it follows the box, however far that is widened. {CONFINE}")
     return HEAVY
 

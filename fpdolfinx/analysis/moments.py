@@ -82,8 +82,11 @@ class Moments:
 
 
 def reach(sensitivities: list[Array]) -> Array:
-    """At each point, the most that probability there moves any figure."""
+    """At each point, the most that probability there moves any figure.
+
+    Its square counts a little too, as a spread that follows the box is no unit for an error.
+    """
     total = np.ones(())
     for each in sensitivities:
         total = np.maximum(total, np.abs(each))
-    return total
+    return np.maximum(total, 1e-3 * total**2)

@@ -14,7 +14,7 @@ from fpdolfinx.errors import BadInput, NoDensity, NotConverged, shorten
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.scope import place
-from fpdolfinx.model.survey import survey
+from fpdolfinx.model.survey import refuse_poles, survey
 from fpdolfinx.output.results import Solved
 from fpdolfinx.settings import Settings
 
@@ -56,7 +56,9 @@ class Task:
 
     def expression(self, option: str, text: object, *, condition: bool = False) -> Expr:
         with place(f"{option} '{shorten(text)}'"):
-            return self._scope.condition(text) if condition else self._scope.expression(text)
+            expr = self._scope.condition(text) if condition else self._scope.expression(text)
+        refuse_poles(self.dynamics, f"{option} '{shorten(text)}'", expr)
+        return expr
 
     def vector(self, option: str, values: Any, *, one_for_all: bool = False) -> Array:
         found, state = inputs.numbers(option, values), self.dynamics.state

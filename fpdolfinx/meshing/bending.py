@@ -29,7 +29,7 @@ def _blending() -> Array:
     return np.array(blends)
 
 
-def bend(mesh: Mesh, partition: Partition) -> Mesh:
+def bend(mesh: Mesh, partition: Partition, straight_facets: Array | None = None) -> Mesh:
     """The mesh with each border facet that joins two points of a curve moved onto that curve."""
     levels = [Level(expr, mesh.frame) for expr in partition.levels]
     if mesh.dimension == 1 or all(level.straight for level in levels):
@@ -43,10 +43,12 @@ def bend(mesh: Mesh, partition: Partition) -> Mesh:
             for level in levels
         ]
     )
-    on_box = np.zeros(len(cell), bool)
+    left = np.zeros(len(cell), bool)
     for extreme in (mesh.points.min(axis=0), mesh.points.max(axis=0)):
-        on_box |= (ends == extreme).all(axis=1).any(axis=1)
-    followed = np.where((miss.min(axis=0) < 0.3 * span) & ~on_box, miss.argmin(axis=0), -1)
+        left |= (ends == extreme).all(axis=1).any(axis=1)
+    if straight_facets is not None:
+        left |= np.isin(mesh.facets.number[cell, local], straight_facets)
+    followed = np.where((miss.min(axis=0) < 0.3 * span) & ~left, miss.argmin(axis=0), -1)
     straight = mesh.at(reference.nodes(2, _DEGREE))
     nodes = straight.copy()
     for index, level in enumerate(levels):

@@ -19,6 +19,7 @@ from fpdolfinx.meshing.session import gmsh_model
 from fpdolfinx.meshing.sizes import GRADING, Sizes
 
 TURN = 0.4  # The most that a curve may turn along one cell, in radians.
+CUSP = 4e-3  # Where curves touch, no cell is small enough to bend. One this small is left straight.
 _OPTIONS = {
     "Mesh.Algorithm": 6,
     "Mesh.ElementOrder": 1,
@@ -48,12 +49,18 @@ def generate(layout: Layout, sizes: Sizes) -> Mesh:
         crowded = _crossings(points, segments) if not all(arc.level.straight for arc in layout.arcs) else crowded
         if len(crowded):
             continue
-        mesh = bend(_tagged(layout, *_triangulate(points, segments, outer, sizes)), layout.partition)
+        flat = _tagged(layout, *_triangulate(points, segments, outer, sizes))
+        mesh = bend(flat, layout.partition)
         tangled = is_tangled(mesh)
         if not tangled.any():
             return mesh
         corners = mesh.points[mesh.cells[tangled]]
         longest = length(corners - np.roll(corners, 1, axis=1)).max(axis=1)
+        if (
+            longest.max() < CUSP
+            and not is_tangled(mesh := bend(flat, layout.partition, flat.facets.number[tangled])).any()
+        ):
+            return mesh
         crowded = np.column_stack([corners.reshape(-1, 2), np.repeat(longest / 2.5, 3)])
     where = layout.partition.dynamics.describe(layout.frame.physical(crowded[0, :2]))
     raise NotConverged(

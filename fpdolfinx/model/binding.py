@@ -1,6 +1,7 @@
 """Checks each part of a model, and works its parameters in."""
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -30,13 +31,17 @@ def bind(model: "Model") -> tuple[Dynamics, Scope]:
         with place(f"units, '{shorten(name)}'"):
             if name != "time":
                 _axis(model, name)
-            if not isinstance(unit, str) or len(unit) > MAX_LABEL or not unit.isprintable():
+            if not isinstance(unit, str) or len(unit) > MAX_LABEL or not _is_one_line(unit):
                 raise BadInput(f"a unit is one line of text in quotes, of at most {MAX_LABEL} characters.")
     low, high = _domain(model, scope)
     parts: list[Region | Action] = [*model.regions, *model.actions]
     laws = tuple(_law(model, scope, part, last=part is parts[-1]) for part in parts)
     walls = _walls(model, scope, low, high)
     return Dynamics(tuple(model.state), laws, tuple(low), tuple(high), walls, bool(model.actions)), scope
+
+
+def _is_one_line(text: str) -> bool:
+    return not any(unicodedata.category(each) in ("Cc", "Cs", "Zl", "Zp") for each in text)
 
 
 def _check_outline(model: "Model") -> None:
@@ -60,7 +65,7 @@ def _check_outline(model: "Model") -> None:
             raise BadInput(f"the model has {count:,} {what}; the limit is {limit:,}.")
     for key, parts in (("region", model.regions), ("action", model.actions), ("boundary", model.boundaries)):
         for name in (part.name for part in parts):
-            if not isinstance(name, str) or not 0 < len(name.strip()) <= MAX_LABEL or not name.isprintable():
+            if not isinstance(name, str) or not 0 < len(name.strip()) <= MAX_LABEL or not _is_one_line(name):
                 raise BadInput(
                     f"{key} '{shorten(name)}': a name is one line of 1 to {MAX_LABEL} characters, in quotes."
                 )

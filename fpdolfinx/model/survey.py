@@ -6,7 +6,7 @@ from fpdolfinx.arrays import Array, grid_points
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import factors
-from fpdolfinx.model.dynamics import Dynamics, Law
+from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 
 
@@ -41,11 +41,13 @@ def survey(dynamics: Dynamics) -> None:
         raise dynamics.gap(_plainest(x[region < 0]))
     for index, law in enumerate(dynamics.laws):
         inside = np.full(region.shape, True) if dynamics.controlled else region == index
-        _check_roots(dynamics, law, "where", law.where, x, region >= index)
+        name = f"{'action' if dynamics.controlled else 'region'} '{law.name}'"
+        if not any(node.op in ex.LOGIC for node in ex.walk(law.where)):  # One part may guard another.
+            _check_roots(dynamics, f"{name}, where", law.where, x, region >= index)
         for key, entries in (("drift", law.drift), ("noise", law.noise_entries), ("cost", [law.cost])):
             for expr in entries:
-                _check_roots(dynamics, law, key, expr, x, inside)
-                _check_poles(dynamics, law, key, expr, x, inside)
+                _check_roots(dynamics, f"{name}, {key}", expr, x, inside)
+                _check_poles(dynamics, f"{name}, {key}", expr, x, inside)
     for wall in dynamics.walls_of("reset"):
         arrival = x.reshape(-1, dynamics.dimension).copy()
         arrival[:, wall.axis] = wall.position
@@ -61,31 +63,35 @@ def survey(dynamics: Dynamics) -> None:
             )
 
 
+def refuse_poles(dynamics: Dynamics, name: str, expr: Expr) -> None:
+    """An expression with a pole in the domain has no expectation, though quadrature would give it one."""
+    x = survey_points(dynamics)
+    _check_poles(dynamics, name, expr, x, np.full(x.shape[:-1], True))
+
+
 def _plainest(points: Array) -> Array:
     """The point whose coordinates are nearest 1 in size, as the easiest to read."""
     best: Array = points[np.abs(np.log(np.abs(points) + 1e-300)).sum(axis=1).argmin()]
     return best
 
 
-def _not_finite(dynamics: Dynamics, law: Law, key: str, point: Array, cause: str) -> BadInput:
+def _not_finite(dynamics: Dynamics, name: str, point: Array, cause: str) -> BadInput:
     return BadInput(
-        f"{'action' if dynamics.controlled else 'region'} '{law.name}', {key}: it is not finite at "
+        f"{name}: it is not finite at "
         f"{dynamics.describe(point)} ({cause}). Change it, or keep the state away with a [domain]."
     )
 
 
-def _check_roots(dynamics: Dynamics, law: Law, key: str, expr: Expr, x: Array, inside: Array) -> None:
-    if key == "where" and any(node.op in ex.LOGIC for node in ex.walk(expr)):
-        return  # One part may guard another, as in x > 0 and log(x) < 1.
+def _check_roots(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Array) -> None:
     for node in ex.walk(expr):
         if node.op in ("sqrt", "log") or (node.op == "^" and (node.args[1].op != "number" or node.args[1].value % 1)):
             negative = inside & (ex.evaluate(node.args[0], x) < 0)
             if negative.any():
-                name = "a fractional power" if node.op == "^" else node.op
-                raise _not_finite(dynamics, law, key, _plainest(x[negative]), f"{name} of a negative number")
+                what = "a fractional power" if node.op == "^" else node.op
+                raise _not_finite(dynamics, name, _plainest(x[negative]), f"{what} of a negative number")
 
 
-def _check_poles(dynamics: Dynamics, law: Law, key: str, expr: Expr, x: Array, inside: Array) -> None:
+def _check_poles(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Array) -> None:
     divisors = []
     for node in ex.walk(expr):
         if node.op == "/":
@@ -106,7 +112,7 @@ def _check_poles(dynamics: Dynamics, law: Law, key: str, expr: Expr, x: Array, i
             root = bisect(level, a, b)
             near, far = (np.abs(ex.evaluate(expr, root + share * (b - a))) for share in (1e-7, 1e-3))
             if (pole := near > 30 * far).any():
-                raise _not_finite(dynamics, law, key, _plainest(root[pole]).round(12), "a division by zero")
+                raise _not_finite(dynamics, name, _plainest(root[pole]).round(12), "a division by zero")
 
 
 def bisect(level: Expr, a: Array, b: Array) -> Array:

@@ -113,5 +113,7 @@ def make_schedule(
     if duration / dt > MAX_STEPS:
         raise BadInput(f"the run would take {duration / dt:.0e} steps a path. Use a larger --dt, or a shorter time.")
     with np.errstate(all="ignore"):
-        frame = frame_of(swarm.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * swarm.time))
+        frame = frame_of(
+            swarm.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * min(swarm.time, duration))
+        )
     return Schedule(request.start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)

@@ -83,17 +83,23 @@ def outruns(actions: list[Dynamics], frame: Frame) -> bool:
         return bool((_leaving(actions[0], frame, ends, reach, 30.0) & alike & as_fast).any())
 
 
+def _is_flat(dynamics: Dynamics, frame: Frame, radius: float) -> bool:
+    """Whether in some direction the force falls off faster than D/x, which leaves a tail of infinite mass."""
+    shells = _shells(dynamics, frame, radius * np.array([1e4, 1e8, 1e12]))
+    drift, loudness = _flow(dynamics, frame, shells)
+    weak = (length(drift) * length(shells) < 0.98 * loudness).all(axis=0)
+    return bool((weak & (loudness[-1] < 2 * loudness[0]) & (length(shells[-1]) > 1e10 * radius)).any())
+
+
 def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
     """Points past `radius` where the flow comes to rest. Raises NoDensity if paths can leave for good."""
     none = np.empty((0, dynamics.dimension))
     with np.errstate(all="ignore"):
+        if _is_flat(dynamics, frame, radius):
+            raise NoDensity(SPREADS)
         shells = _shells(dynamics, frame, radius * np.geomspace(0.5, 1e4, 14 if dynamics.dimension == 2 else 100))
         drift, loudness = _flow(dynamics, frame, shells)
         size = length(shells)
-        pull = length(drift) * size
-        flat = (pull[-3:] < 0.98 * loudness[-3:]).all(axis=0) & (loudness[-1] < 2 * loudness[-3])
-        if (flat & (size[-1] > 1e3 * radius)).any():
-            raise NoDensity(SPREADS)
         usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + 1e-300)
         inward = np.einsum("...i,...i->...", drift, shells) < 0
         shape = drift / size[..., None]
@@ -106,7 +112,7 @@ def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
             where = dynamics.describe(frame.physical(start[length(start).argmin()]))
             raise NoDensity(f"probability leaks away: paths that reach {where} leave for good, however rare. {CONFINE}")
         ends = ends[(length(ends) > radius) & _at_rest(dynamics, frame, ends)]
-    if len(np.unique(np.log(length(ends)).round())) > 6:  # Wells at every distance, as for an angle.
+    if len(np.unique(np.log(length(ends)).round())) > 4:  # Wells at every distance, as for an angle.
         raise NoDensity(SPREADS)
     return frame.physical(ends)
 

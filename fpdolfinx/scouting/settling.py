@@ -31,7 +31,7 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
         steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(
             np.subtract(dynamics.high, dynamics.low)
         )
-        if steady.any() and (swarm.time * np.abs(swarm.rates).max() > 1e9 or np.abs(swarm.x).max() > 1e25):
+        if steady.any() and (swarm.steps[-1] * np.abs(swarm.rates).max() > 1e5 or np.abs(swarm.x).max() > 1e25):
             raise NoDensity(SPREADS)
         if not (swarm.escaped or (growth[1] > 5).any()):
             break

@@ -55,7 +55,9 @@ class Swarm:
 
     @property
     def collapsed(self) -> bool:
-        return bool((np.abs(self.x[:16] - self.x[16:32]).max(axis=0) < 1 / FAR).any() and self.survival == 1)
+        """Whether the paths stay as one in some coordinate. A reset may bring them together for a moment."""
+        together = (np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1])
+        return self.survival == 1 and len(self.history) > 3 and all(together)
 
     def step(self, limit: float = np.inf) -> bool:
         """Advance by at most `limit`. False if no step, however short, is sound."""
@@ -155,6 +157,10 @@ class Swarm:
             np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.25 * spread
         )
         if not (alike.all() and ((moved > 0.5 * spread).all() or len(self.times) - first > 400)):
+            return False
+        force = np.abs(self.law(self.x)[0]).mean(axis=0) * self.time
+        held = (force > 0.3 * spread) | (spread > 0.05 * np.subtract(self.dynamics.high, self.dynamics.low))
+        if self.survival == 1 and not held.all():  # Neither a force nor two walls can be what stops it spreading.
             return False
         return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < 0.12).all())
 

@@ -27,7 +27,9 @@ def test_quiet_standing_is_a_true_chain_with_the_right_autocorrelation():
         carried = matrix @ carried
         found.append((weights * theta) @ carried / (weights @ theta**2))
     assert np.sqrt(weights @ theta**2) == pytest.approx(0.00726207, rel=5e-3)
-    assert np.array(found)[[0, 1, 3, 9, 19, 39]] == pytest.approx([0.97910, 0.92519, 0.77046, 0.41938, 0.19731, 0.04245], abs=0.01)
+    assert np.array(found)[[0, 1, 3, 9, 19, 39]] == pytest.approx(
+        [0.97910, 0.92519, 0.77046, 0.41938, 0.19731, 0.04245], abs=0.01
+    )
 
 
 def test_it_fails_only_past_a_tolerance_that_was_given():
@@ -40,6 +42,8 @@ def test_value_iteration_on_the_actions_finds_the_best_cost():
     chain = fp.chain("thruster", lag=0.02, states=300)
     value = np.zeros(chain.states)
     for _ in range(3000):
-        improved = (chain.costs + np.column_stack([matrix @ value for matrix in chain.transitions.values()])).min(axis=1)
+        improved = (chain.costs + np.column_stack([matrix @ value for matrix in chain.transitions.values()])).min(
+            axis=1
+        )
         gain, value = improved.min(), improved - improved.min()
     assert gain / chain.lag == pytest.approx(1.1648264, rel=0.02)

@@ -4,7 +4,9 @@ import fpdolfinx as fp
 
 
 def on_a_line(*actions):
-    return fp.Model(["x"], actions=[fp.Action(f"a{index}", [f], [s], cost) for index, (f, s, cost) in enumerate(actions)])
+    return fp.Model(
+        ["x"], actions=[fp.Action(f"a{index}", [f], [s], cost) for index, (f, s, cost) in enumerate(actions)]
+    )
 
 
 def test_the_thruster_and_its_saved_policy():

@@ -24,7 +24,9 @@ def test_nothing_grows_on_the_steep_line():
 
 
 def test_a_model_with_no_density_can_be_evolved():
-    assert fp.evolve(line("x"), spread=0.1, times=10).std["x"] == pytest.approx([np.sqrt(0.51 * np.exp(20) - 0.5)], rel=1e-3)
+    assert fp.evolve(line("x"), spread=0.1, times=10).std["x"] == pytest.approx(
+        [np.sqrt(0.51 * np.exp(20) - 0.5)], rel=1e-3
+    )
 
 
 def test_absorption_gives_the_falling_mass_and_the_survivors():

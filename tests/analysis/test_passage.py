@@ -22,7 +22,9 @@ def test_a_drifting_point_has_the_inverse_gaussian(noise):
 
 
 def test_leaving_a_disc():
-    assert fp.passage(plane([0, 0], [1, 1]), until="x^2 + v^2 > 1", start=[0.3, 0]).mean_time == pytest.approx(0.455, rel=1e-6)
+    assert fp.passage(plane([0, 0], [1, 1]), until="x^2 + v^2 > 1", start=[0.3, 0]).mean_time == pytest.approx(
+        0.455, rel=1e-6
+    )
 
 
 def test_the_wait_for_a_spike_is_one_over_the_rate():
@@ -30,7 +32,9 @@ def test_the_wait_for_a_spike_is_one_over_the_rate():
 
 
 def test_the_time_to_a_lean_is_that_of_monte_carlo():
-    assert fp.passage("postural", start=[0.005, 0], until="abs(theta) > 0.02").mean_time == pytest.approx(113.0, rel=0.015)
+    assert fp.passage("postural", start=[0.005, 0], until="abs(theta) > 0.02").mean_time == pytest.approx(
+        113.0, rel=0.015
+    )
 
 
 def test_an_infinite_time_is_not_reported():

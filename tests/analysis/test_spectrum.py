@@ -8,7 +8,9 @@ def test_the_oscillator_has_its_closed_form():
     result = fp.spectrum("oscillator", frequencies=[1, 0, 0.01, 0.15, 20], lags=[0, 3, 1])
     omega, lag, ring = 2 * np.pi * np.array(result.frequency), np.array(result.lag), np.sqrt(15) / 4
     assert result.psd == pytest.approx(1.28 / ((1 - omega**2) ** 2 + omega**2 / 4), rel=3 * result.error, abs=0)
-    assert result.autocorrelation == pytest.approx(np.exp(-lag / 4) * (np.cos(ring * lag) + np.sin(ring * lag) / (4 * ring)), abs=3 * result.error)
+    assert result.autocorrelation == pytest.approx(
+        np.exp(-lag / 4) * (np.cos(ring * lag) + np.sin(ring * lag) / (4 * ring)), abs=3 * result.error
+    )
 
 
 def test_it_integrates_to_the_variance():

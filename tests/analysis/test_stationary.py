@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import erfcx
+from scipy.stats import norm
 
 import fpdolfinx as fp
 
@@ -29,6 +30,7 @@ HALF_NORMAL = np.sqrt(2 / np.pi)
         ("oscillator", {"expect": "x > 0.8"}, "expect", "x > 0.8", 0.15865525393145707),
         (line("1e6 - x", 0.01), {}, "std", "x", 0.01 / np.sqrt(2)),
         (line(-1000, domain={"x": [0, "inf"]}), {}, "mean", "x", 5e-4),
+        (line("-x", domain={"x": [1e3, 2e3]}), {}, "std", "x", 5e-4 * (1 - 1.5e-6)),
         (line("1 - x", "sqrt(x)", domain={"x": [0, "inf"]}), {}, "std", "x", np.sqrt(0.5)),
         (line("-3*x/(1 + x^2)"), {}, "std", "x", np.sqrt(1 / 3)),
         (plane(["-1e-2*x", "-1e2*v"], [1e-6, 1e5]), {}, "std", "x", 1e-5 / np.sqrt(2)),
@@ -40,6 +42,23 @@ def test_closed_forms_are_within_the_reported_error(model, options, group, name,
     assert result.error <= options.get("tol", 1e-4)
     assert abs(getattr(result, group)[name] - expected) <= 3 * result.error * (1 if group == "occupancy" else expected)
     assert result.mass == pytest.approx(1, abs=1e-12)
+
+
+def test_curves_that_touch():
+    regions = [
+        fp.Region(name, ["-x", "-y"], ["sqrt(2)"] * 2, where)
+        for name, where in (("cup", "y > x^2"), ("gap", "y > 0"), ("rest", None))
+    ]
+    result = fp.stationary(fp.Model(["x", "y"], regions))
+    cup = quad(lambda x: norm.pdf(x) * norm.sf(x**2), -9, 9)[0]
+    assert result.occupancy == pytest.approx({"cup": cup, "gap": 0.5 - cup, "rest": 0.5}, abs=3 * result.error)
+
+
+def test_noise_on_one_side_with_the_flow_leading_away():
+    """From the reset, a path takes 1 to reach 0 and then 1 more to reach the wall."""
+    regions = [fp.Region("quiet", [1], [0], "x > 0"), fp.Region("noisy", [1], [1])]
+    model = fp.Model(["x"], regions, domain={"x": ["-inf", 1]}, boundaries=[fp.Boundary("end", "x = 1", "reset", [-1])])
+    assert fp.stationary(model).rate["end"] == pytest.approx(0.5, rel=1e-4)
 
 
 def test_the_ring_has_its_gibbs_density():
@@ -124,6 +143,7 @@ def test_no_density_says_why(model, cause):
         ("postural", {"tol": 1e-9, "max_dofs": 5000}, "--max-dofs"),
         (fp.load("impact", r=0.1), {}, "`rate`"),
         (line("-x/(1 + x^2)"), {}, "tails are heavy"),
+        (line("-x"), {"expect": "exp(x^2)"}, "tolerance"),
         (line("x - x^3", 0.05), {}, "too slowly"),
         ("two-springs", {"refine": 0, "degree": 1, "tol": 1e-4}, "mesh is fixed"),
     ],

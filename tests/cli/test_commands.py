@@ -53,6 +53,7 @@ finally:
         ("stationary postural --tol nan", "--tol"),
         ("stationary postural --degre 2", "--degree"),
         ("stationary postural --mesh none.msh", "none.msh"),
+        ("stationary postural --expect 1/theta", "not finite"),
         ("stationary postural-delayed", "simulate"),
         ("stationary thruster", "control"),
         ("evolve postural --times 2,1", "increase"),
@@ -71,7 +72,11 @@ finally:
     ],
 )
 def test_help_and_bad_input_need_no_solver(arguments, word):
-    done = subprocess.run([sys.executable, "-c", WITHOUT_THE_SOLVER, *arguments.split(), *["--json"] * bool(word)], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_THE_SOLVER, *arguments.split(), *["--json"] * bool(word)],
+        capture_output=True,
+        text=True,
+    )
     assert "Traceback" not in done.stderr
     assert done.returncode == (2 if word else 0)
     assert not word or word in json.loads(done.stdout)["message"]

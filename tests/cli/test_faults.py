@@ -71,7 +71,9 @@ def test_two_runs_fill_one_cache_and_a_third_gets_past_a_stale_lock(tmp_path):
     assert marks
     for mark in marks:  # What is left is what a run that was killed while compiling leaves.
         mark.unlink()
-    assert float(subprocess.run(script, env=environment, capture_output=True, timeout=200).stdout) == pytest.approx(0.247664)
+    assert float(subprocess.run(script, env=environment, capture_output=True, timeout=200).stdout) == pytest.approx(
+        0.247664
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,5 +93,7 @@ def test_a_missing_dependency_gets_its_remedy(sabotage, remedy):
 
 
 def test_petsc_options_reach_the_solver():
-    code, content = run_json("stationary", "neuron", env=os.environ | {"PETSC_OPTIONS": "-fpdolfinx_pc_factor_mat_solver_type nosuch"})
+    code, content = run_json(
+        "stationary", "neuron", env=os.environ | {"PETSC_OPTIONS": "-fpdolfinx_pc_factor_mat_solver_type nosuch"}
+    )
     assert (code, "PETSc options" in content["message"]) == (4, True)

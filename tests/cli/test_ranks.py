@@ -10,8 +10,17 @@ import fpdolfinx as fp
 
 def numbers(content):
     if isinstance(content, dict):
-        return [each for key, value in content.items() if key not in ("seconds", "error", "errors", "dofs") for each in numbers(value)]
-    return [each for value in content for each in numbers(value)] if isinstance(content, list) else [content] * isinstance(content, float)
+        return [
+            each
+            for key, value in content.items()
+            if key not in ("seconds", "error", "errors", "dofs")
+            for each in numbers(value)
+        ]
+    return (
+        [each for value in content for each in numbers(value)]
+        if isinstance(content, list)
+        else [content] * isinstance(content, float)
+    )
 
 
 @pytest.mark.parametrize(
@@ -22,7 +31,13 @@ def numbers(content):
         ("stationary", "neuron", {}, 3, 1e-8),
         ("stationary", "ring", {"refine": 1, "degree": 2}, 2, 1e-8),
         ("evolve", "impact", {"times": "1,3", "start": "1,0"}, 2, 1e-5),
-        ("evolve", "neuron", {"times": 0.01, "scheme": "euler", "dt": 1e-5, "refine": 0, "degree": 2}, 2, 1e-8),
+        (
+            "evolve",
+            "neuron",
+            {"times": 0.01, "spread": 0.3, "scheme": "euler", "dt": 1e-5, "refine": 0, "degree": 2},
+            2,
+            1e-8,
+        ),
         ("spectrum", "correlation-jump", {"frequencies": "0.1,1", "lags": 1}, 2, 1e-5),
         ("chain", "oscillator", {"lag": 0.5, "states": 300}, 2, 1e-4),
         ("passage", "oscillator", {"until": "x > 1"}, 2, 1e-4),
@@ -33,7 +48,9 @@ def numbers(content):
     ],
 )
 def test_several_ranks_give_one_ranks_figures(name, model, options, ranks, tol):
-    code, content = run_json(name, model, *(f"--{key}={value}" for key, value in options.items()), "--out", "out", ranks=ranks)
+    code, content = run_json(
+        name, model, *(f"--{key}={value}" for key, value in options.items()), "--out", "out", ranks=ranks
+    )
     assert code == 0
     assert np.allclose(numbers(content), numbers(getattr(fp, name)(model, **options).to_dict()), rtol=tol, atol=tol)
     assert fp.read("out").to_dict() == content
@@ -44,7 +61,9 @@ def test_a_refusal_appears_once():
 
 
 def on_two_ranks(script):
-    return subprocess.run([*command(ranks=2)[:3], sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    return subprocess.run(
+        [*command(ranks=2)[:3], sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
 
 
 def test_the_matrices_are_distributed():

@@ -16,7 +16,9 @@ def toy():
 def test_the_toy_has_the_matrices_worked_by_hand(toy):
     assert toy.points[:, 0] == pytest.approx([0, 1, 2, 3])
     assert csr(toy.M["A"]).toarray() == pytest.approx(np.array([[2, 1], [1, 2]]) / 6)
-    assert csr(toy.K["A"]).toarray() == pytest.approx(np.array([[-1, 1], [-1, 1]]) / 4 + np.array([[1, -1], [-1, 1]]) / 2)
+    assert csr(toy.K["A"]).toarray() == pytest.approx(
+        np.array([[-1, 1], [-1, 1]]) / 4 + np.array([[1, -1], [-1, 1]]) / 2
+    )
     assert csr(toy.Kd["A"]).toarray() == pytest.approx(np.diag([-0.5, 0]))
     assert csr(toy.Ks["B"]).toarray() == pytest.approx(np.diag([0.5, 0, 0]))
     assert np.array_equal(csr(toy.Z_elm).toarray(), np.eye(5)[[0, 1, 3, 4]])
@@ -59,7 +61,10 @@ def test_the_papers_block_matrix_has_the_glued_null_vector():
         assert len(m.points) == 80_601
         assert np.abs(block @ ordered).max() < 1e-10 * (abs(block) @ np.abs(ordered)).max()
         assert np.abs(csr(m.K_dagger) @ glued).max() < 1e-10 * (abs(csr(m.K_dagger)) @ np.abs(glued)).max()
-        with pytest.raises(fp.BadInput, match="80,601 by 80,601 would need about 52"), pytest.MonkeyPatch.context() as patch:  # noqa: PT012
+        with (
+            pytest.raises(fp.BadInput, match="80,601 by 80,601 would need about 52"),
+            pytest.MonkeyPatch.context() as patch,
+        ):
             patch.setattr("fpdolfinx.machine.memory", lambda: 8e9)
             m.psi(1e-4).toarray()
 
@@ -68,11 +73,14 @@ def test_the_fft_of_psis_autocorrelation_is_the_spectrum():
     dt, count = 5e-4, 2**16
     with fp.matrices("noise-jump", degree=2) as m:
         x, density, psi = m.points[:, 0], m.density(), m.psi(dt).toarray()
-        mass = (csr(m.Z_cmb) != 0).T @ sparse.block_diag([csr(each) for each in m.M.values()]) @ csr(m.Z_cmb)
+        copy = csr(m.Z_cmb)[np.concatenate(list(m.copies.values()))]
+        mass = (copy != 0).T @ sparse.block_diag([csr(each) for each in m.M.values()]) @ copy
     centred = x - x @ mass @ density
     carried, covariance = centred * density, np.empty(count)
     for step in range(count):
         covariance[step], carried = centred @ mass @ carried, psi @ carried
     by_fft = 4 * dt * (np.fft.rfft(covariance).real - covariance[0] / 2)
     picked = [1, 5, 20]
-    assert by_fft[picked] == pytest.approx(fp.spectrum("noise-jump", frequencies=np.array(picked) / (count * dt)).psd, rel=1e-2)
+    assert by_fft[picked] == pytest.approx(
+        fp.spectrum("noise-jump", frequencies=np.array(picked) / (count * dt)).psd, rel=1e-2
+    )

@@ -42,7 +42,10 @@ def test_the_sample_meshes_give_the_known_answers(name, std):
     assert next(iter(fp.stationary(name, mesh=MESHES / f"{name}.msh").std.values())) == pytest.approx(std, rel=1e-4)
 
 
-@pytest.mark.parametrize(("model", "cause"), [("ring", "does not follow"), ("noise-jump", "dimension 2"), ("impact", "outside the model's domain")])
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [("ring", "does not follow"), ("noise-jump", "dimension 2"), ("impact", "outside the model's domain")],
+)
 def test_a_mesh_for_another_model_is_refused(model, cause):
     with pytest.raises(fp.BadInput, match=cause):
         fp.stationary(model, mesh=MESHES / "two-springs.msh")

@@ -74,7 +74,10 @@ def test_a_shipped_model_survives_pickling(name):
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        (fp.Model(["x"], [fp.Region("a", ["-x"], [1], "x > 1"), fp.Region("b", ["-x"], [1], "x < -1")]), "no region covers"),
+        (
+            fp.Model(["x"], [fp.Region("a", ["-x"], [1], "x > 1"), fp.Region("b", ["-x"], [1], "x < -1")]),
+            "no region covers",
+        ),
         (line("-x", "sqrt(x)"), "not finite"),
         (line("1/(x - 2) - x"), "not finite"),
         (line("-x", domain={"x": [-1, 1]}, boundaries=[fp.Boundary("b", "x = 1", "reset", ["3*x"])]), "lands outside"),
@@ -85,11 +88,33 @@ def test_a_fault_in_the_domain_is_found_before_solving(model, cause):
         survey(model._dynamics)
 
 
-PIECES = ["", "[", "]", '"', "=", "\n", ",", "nan", "inf", "true", "{}", "[]", "1979-05-27", "x", "-", "1e999", "\0", "[[action]]"]
+PIECES = [
+    "",
+    "[",
+    "]",
+    '"',
+    "=",
+    "\n",
+    ",",
+    "nan",
+    "inf",
+    "true",
+    "{}",
+    "[]",
+    "1979-05-27",
+    "x",
+    "-",
+    "1e999",
+    "\0",
+    "[[action]]",
+]
 
 
 @settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from(["impact", "thruster", "ring"]), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 9), st.sampled_from(PIECES)), max_size=3))
+@given(
+    st.sampled_from(["impact", "thruster", "ring"]),
+    st.lists(st.tuples(st.integers(0, 400), st.integers(0, 9), st.sampled_from(PIECES)), max_size=3),
+)
 def test_a_mangled_file_is_a_model_or_is_refused(name, edits):
     text = text_of(name)
     for at, length, piece in edits:

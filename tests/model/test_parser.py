@@ -59,7 +59,13 @@ def test_a_refusal_names_its_cause(text, cause):
 
 def _joined(parts):
     pairs = st.tuples(parts, st.sampled_from(["+", "-", "*"]), parts).map(" ".join)
-    return pairs | parts.map("({})".format) | parts.map("-{}".format) | parts.map("sin({})".format) | parts.map("abs({})**2".format)
+    return (
+        pairs
+        | parts.map("({})".format)
+        | parts.map("-{}".format)
+        | parts.map("sin({})".format)
+        | parts.map("abs({})**2".format)
+    )
 
 
 @given(st.recursive(st.sampled_from(["x", "2", "0.5", "1e-1", "pi"]), _joined, max_leaves=10))

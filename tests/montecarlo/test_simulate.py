@@ -4,7 +4,9 @@ from helpers import line, oscillator_at
 
 import fpdolfinx as fp
 
-WITH_A_DENSITY = [name for name in fp.models() if name not in ("decision", "thruster", "postural-control", "postural-delayed")]
+WITH_A_DENSITY = [
+    name for name in fp.models() if name not in ("decision", "thruster", "postural-control", "postural-delayed")
+]
 
 
 @pytest.mark.parametrize("name", WITH_A_DENSITY)
@@ -35,8 +37,13 @@ def test_three_coordinates_and_a_spectrum():
 
 @pytest.mark.parametrize("paths", [1, 40])
 def test_standard_errors_are_the_scatter_between_seeds(paths):
-    runs = [fp.simulate(line("-x"), paths=paths, duration=2000 / paths + 5, burn_in=5, dt=0.01, seed=seed) for seed in range(30)]
-    assert np.std([run.std["x"] for run in runs]) == pytest.approx(np.mean([run.stderr["std"]["x"] for run in runs]), rel=0.35)
+    runs = [
+        fp.simulate(line("-x"), paths=paths, duration=2000 / paths + 5, burn_in=5, dt=0.01, seed=seed)
+        for seed in range(30)
+    ]
+    assert np.std([run.std["x"] for run in runs]) == pytest.approx(
+        np.mean([run.stderr["std"]["x"] for run in runs]), rel=0.35
+    )
 
 
 def test_snapshots_and_absorption():

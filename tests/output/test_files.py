@@ -113,7 +113,12 @@ def test_a_later_format_asks_for_an_upgrade(two):
 
 def test_names_and_units_stay_text():
     nasty = r"=$\nosuch{$ [/b] <i> ../x"
-    model = fp.Model(["x"], actions=[fp.Action(nasty, ["-x"], [1], "x^2"), fp.Action("b", [0], [1], 99)], units={"x": nasty}, name=nasty)
+    model = fp.Model(
+        ["x"],
+        actions=[fp.Action(nasty, ["-x"], [1], "x^2"), fp.Action("b", [0], [1], 99)],
+        units={"x": nasty},
+        name=nasty,
+    )
     for result in (fp.control(model), fp.chain(model, lag=1, states=20)):
         result.save("out")
         assert nasty in repr(result)

@@ -9,7 +9,7 @@ from fpdolfinx.studies.converge import trend
 @pytest.mark.parametrize(
     ("model", "exact", "degree", "levels"),
     [
-        ("two-springs", TWO_SPRINGS_STD, 1, 4),
+        ("two-springs", TWO_SPRINGS_STD, 1, 5),
         ("two-springs", TWO_SPRINGS_STD, 2, 4),
         (line("-0.7*sign(x)", 1.3), 1.69 / (0.7 * np.sqrt(2)), 1, 5),
         ("multiplicative", np.sqrt(4 / np.pi - 1), 2, 3),

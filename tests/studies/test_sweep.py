@@ -25,7 +25,9 @@ def test_by_simulation():
     assert result.std["x"] == pytest.approx(np.sqrt([0.5, 2]), rel=0.02)
 
 
-@pytest.mark.parametrize(("model", "options", "resumed"), [(MODEL, {}, 2), (MODEL, {"tol": 1e-5}, 0), (MODEL.with_parameters(s=2), {}, 0)])
+@pytest.mark.parametrize(
+    ("model", "options", "resumed"), [(MODEL, {}, 2), (MODEL, {"tol": 1e-5}, 0), (MODEL.with_parameters(s=2), {}, 0)]
+)
 def test_an_interrupted_sweep_resumes_only_its_own_values(model, options, resumed, monkeypatch):
     solved = []
 
