@@ -98,7 +98,7 @@ def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, 
 
 def starting_plan(partition: Partition, terrain: Terrain, tol: float, degree: int) -> Plan:
     """The first plan, with its mesh, on every rank."""
-    size = float(np.clip(0.14 * degree * (tol / 1e-4) ** (1 / (2 * degree + 2)), 0.3, 1.0))
+    size = float(np.clip(0.13 * degree * (tol / 1e-4) ** (1 / (2 * degree + 2)), 0.3, 1.0))
     return _built(lambda: first_plan(partition, terrain, size), degree, None)
 
 

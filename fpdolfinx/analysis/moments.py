@@ -44,6 +44,7 @@ class Moments:
         for index, law in enumerate(dynamics.laws):
             self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
         self.values |= {("expect", text): observe(system, text, expr) for text, expr in expect.items()}
+        self._implied = ("occupancy", dynamics.laws[-1].name)  # It is what the others leave.
         self._absolute = {key for key in self.values if key[0] == "occupancy"}
         self._absolute |= {("expect", text) for text, expr in expect.items() if ex.is_condition(expr)}
 
@@ -51,9 +52,10 @@ class Moments:
         weight = density * self.system.space.weights
         mass, *sums = add_up([weight.sum(), *((weight * values).sum() for values in self.values.values())])
         means = np.array(sums) / mass
-        squares = add_up(
-            [(weight * (v - mean) ** 2).sum() for v, mean in zip(self.values.values(), means, strict=True)]
-        )
+        # An expectation's spread is only the unit of its error, and must not be swollen by ripples in the far tail.
+        bulk = weight * (np.abs(density) > 1e-7 * abs(mass))
+        pairs = zip(self.values.items(), means, strict=True)
+        squares = add_up([((weight if key[0] == "mean" else bulk) * (v - mean) ** 2).sum() for (key, v), mean in pairs])
         return float(mass), means, np.sqrt(np.abs(squares / mass)) + 1e-9 * np.abs(means) + 1e-300
 
     def frame(self, figures: Figures) -> Frame:
@@ -69,7 +71,8 @@ class Moments:
         frame, figures, sensitivities = self.system.mesh.frame, {}, []
         for axis, (key, values) in enumerate(self.values.items()):
             unit = 1.0 if key in self._absolute else spreads[axis]
-            sensitivities.append((values - means[axis]) / unit)
+            if key != self._implied:
+                sensitivities.append((values - means[axis]) / unit)
             if key[0] == "mean":
                 std = spreads[axis] * frame.scale[axis]
                 figures[key] = Figure(frame.centre[axis] + means[axis] * frame.scale[axis], std)
@@ -82,11 +85,8 @@ class Moments:
 
 
 def reach(sensitivities: list[Array]) -> Array:
-    """At each point, the most that probability there moves any figure.
-
-    Its square counts a little too, as a spread that follows the box is no unit for an error.
-    """
+    """At each point, the most that probability there moves any figure."""
     total = np.ones(())
     for each in sensitivities:
         total = np.maximum(total, np.abs(each))
-    return np.maximum(total, 1e-3 * total**2)
+    return total

@@ -125,7 +125,9 @@ def _filled(points: Array, sizes: Array, bounds: Array, beyond: Array | None = N
         grid = grid[((grid < beyond[:, 0]) | (grid > beyond[:, 1])).any(axis=1)]
     known = np.isfinite(sizes)
     distance, nearest = KDTree(points[known]).query(grid, k=[1, 2, 3])
-    far = (np.append(sizes[known], np.inf)[nearest] + 0.4 * distance).min(axis=1, initial=np.inf)
+    far = (np.append(sizes[known], np.inf)[nearest] + np.minimum(0.07 + 0.05 * distance, 0.45) * distance).min(
+        axis=1, initial=np.inf
+    )
     return np.vstack([points, grid]), np.concatenate([sizes, far])
 
 
@@ -159,6 +161,6 @@ def first_plan(partition: Partition, terrain: Terrain, size: float) -> Plan:
     marks = np.vstack([layout.junctions, *along])
     distance, nearest = KDTree(at).query(marks)
     close = (np.arange(len(marks)) < len(layout.junctions)) & (distance < 2 * wanted[nearest])
-    sizes = np.where(close, 0.25 * wanted[nearest], wanted[nearest] + 0.2 * distance)
+    sizes = np.where(close, 0.4 * wanted[nearest], wanted[nearest] + 0.3 * distance)
     at, wanted = _filled(at, wanted, terrain.box.scaled(terrain.frame))
     return Plan(layout, np.vstack([marks, at]), np.concatenate([sizes, wanted]))

@@ -12,7 +12,7 @@ from fpdolfinx.analysis.moments import Moments, reach
 from fpdolfinx.analysis.solution import Solution
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import Error, NoDensity
-from fpdolfinx.fem.algebra import add_up, multiply
+from fpdolfinx.fem.algebra import add_up
 from fpdolfinx.fem.solvers import Solver, SolverFailure, dominant_modes
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
@@ -54,8 +54,8 @@ class Steady:
 def steady_state(system: System) -> Steady:
     xi = system.space.xi
     shift = SHIFT * system.pace(np.exp(-np.minimum(length(xi), 30)))
-    solver = system.own(system.shifted(shift))
-    values, unknowns = dominant_modes(solver, system.M, np.ones(system.size), count=1, vectors=3, tol=1e-11)
+    solver, lumped = system.barely_shifted(shift)
+    values, unknowns = dominant_modes(solver, lumped, np.ones(system.size), count=1, vectors=3, tol=1e-11)
     mass = system.mass @ unknowns
     if abs(values[0].imag) > 1e-6 * abs(values[0]) or not abs(mass) > 1e-9 * np.abs(system.mass) @ np.abs(unknowns):
         raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
@@ -69,7 +69,7 @@ def steady_state(system: System) -> Steady:
     for _ in range(2):
         mode = solver.solve(load)
         mode -= (system.mass @ mode) * unknowns
-        load = multiply(system.M, mode)
+        load = system.source(system.density(mode))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + 1e-300)
     negative = system.space.integral(np.maximum(-density, 0))

@@ -13,7 +13,7 @@ from fpdolfinx.fem.backend import PETSc, SLEPc
 PREFIX = "fpdolfinx_"
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
-    "mat_mumps_icntl_7": 0,  # Minimum degree ordering, which is the quickest to find.
+    "mat_mumps_icntl_7": 2,  # Minimum fill ordering, the quickest overall from ten thousand unknowns to a million.
     "mat_mumps_icntl_14": 60,  # Room for pivoting, in percent.
     "mat_mumps_icntl_20": 0,  # Right-hand sides are dense.
 }
@@ -88,7 +88,7 @@ def dominant_modes(
 ) -> tuple[Array, Array]:
     """The largest eigenvalues of A⁻¹B, where `solver` inverts A, and the first's vector.
 
-    With A = K + εM and B = M this is shift-and-invert, on a factorisation that other solves share.
+    With A = K + εB this is shift-and-invert, on a factorisation that other solves share.
     """
     with Owner() as owner:
         x, work = (owner.own(vector) for vector in matrix.createVecs())

@@ -116,7 +116,8 @@ class System(Owner):
         return self.space.over_facets(form, borders.cell[chosen], borders.local[chosen], borders.coefficients[chosen])
 
     def _glued(self, matrix: Any) -> Any:
-        return self.own(self._test.matMatMult(matrix, self._trial))
+        with Owner() as parts:  # A product keeps its factors and its workspace alive, and a copy of it does not.
+            return self.own(parts.own(self._test.matMatMult(matrix, self._trial)).copy())
 
     def _exits(self, balance: Any, outflow: Any) -> dict[int | str, tuple[Array, Array]]:
         """For each way out, by side or "trap": the functional of ρ for its flux, and its share of each pinned copy."""
@@ -158,6 +159,14 @@ class System(Owner):
         solver = Solver(matrix)
         solver.own(matrix)
         return solver
+
+    def barely_shifted(self, shift: float) -> tuple[Solver, Any]:
+        """K + shift L, factorised, and the diagonal L. For a shift near 0 that serves as M, at far less cost."""
+        lumped = distribute(sparse.diags_array(np.abs(self.mass)), self.glue.columns, self.glue.columns)
+        matrix, diagonal = self.own(self.K.copy()), self.own(self.own(lumped).getDiagonal())
+        diagonal.scale(shift)
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
+        return self.own(Solver(matrix)), lumped
 
     def density(self, unknowns: Array) -> Array:
         """ρ at this rank's quadrature points."""

@@ -29,7 +29,13 @@ class Level:
         return ex.evaluate(self.expr, self.frame.physical(xi))
 
     def gradient(self, xi: Array) -> Array:
+        if self.straight:
+            return np.broadcast_to(self._slope, xi.shape)
         return ex.gradient(self.expr, self.frame.physical(xi)) * self.frame.scale
+
+    @cached_property
+    def _slope(self) -> Array:
+        return ex.gradient(self.expr, self.frame.centre) * self.frame.scale
 
     def distance(self, xi: Array) -> Array:
         """The distance to the curve, to first order."""

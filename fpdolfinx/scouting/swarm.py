@@ -111,8 +111,8 @@ class Swarm:
         self._heading = heading
         if ringing:
             return 0.5
-        if excess < 3e-3 and np.abs(self.rates).max() * dt < 0.01:
-            return 8.0
+        if excess < 0.15 and np.abs(self.rates).max() * dt < 0.01:
+            return 8.0 if excess < 3e-3 else 4.0
         return float(min(0.9 * (excess + 1e-9) ** -0.7, 1.4, 1 if dt > 0.2 * self.time and excess > 0.3 else 2))
 
     def _confine(self, x: Array, noise: Array) -> Array:

@@ -42,7 +42,7 @@ def test_the_step_that_a_refusal_names_is_stable(toy):
         toy.psi(1.5 * stable)
 
 
-def test_the_papers_block_matrix_has_the_glued_null_vector():
+def test_the_papers_block_matrix_has_the_glued_null_vector(monkeypatch):
     with fp.matrices("postural", paper_grid=True) as m:
         on, off = (csr(m.K[name]) - csr(m.Kd[name]) - csr(m.Ks[name]) for name in ("on", "off"))
         places = csr(m.Z_cmb).indices
@@ -61,11 +61,8 @@ def test_the_papers_block_matrix_has_the_glued_null_vector():
         assert len(m.points) == 80_601
         assert np.abs(block @ ordered).max() < 1e-10 * (abs(block) @ np.abs(ordered)).max()
         assert np.abs(csr(m.K_dagger) @ glued).max() < 1e-10 * (abs(csr(m.K_dagger)) @ np.abs(glued)).max()
-        with (
-            pytest.raises(fp.BadInput, match="80,601 by 80,601 would need about 52"),
-            pytest.MonkeyPatch.context() as patch,
-        ):
-            patch.setattr("fpdolfinx.machine.memory", lambda: 8e9)
+        monkeypatch.setattr("fpdolfinx.machine.memory", lambda: 8e9)
+        with pytest.raises(fp.BadInput, match="80,601 by 80,601 would need about 52"):
             m.psi(1e-4).toarray()
 
 
