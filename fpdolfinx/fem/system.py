@@ -11,7 +11,7 @@ from fpdolfinx import parallel
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem import forms
-from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply
+from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply, sandwich
 from fpdolfinx.fem.backend import PETSc
 from fpdolfinx.fem.borders import Coefficients, classify, pack
 from fpdolfinx.fem.damping import add_damping, strengths
@@ -56,8 +56,6 @@ class System(Owner):
         self.borders = classify(self.mesh, equation.partition, space.degree, coefficients, equation.interface)
         self.glue = glue(space, self.borders, equation.partition)
         self.size = len(self.glue.kept)
-        self._test = self.own(distribute(self.glue.T.T, self.glue.columns, space.rows))
-        self._trial = self.own(distribute(self.glue.G, space.rows, self.glue.columns))
         with Owner() as parts:
             balance, outflow = self.unglued(parts)
             self.exits = self._exits(balance, outflow)
@@ -116,8 +114,7 @@ class System(Owner):
         return self.space.over_facets(form, borders.cell[chosen], borders.local[chosen], borders.coefficients[chosen])
 
     def _glued(self, matrix: Any) -> Any:
-        with Owner() as parts:  # A product keeps its factors and its workspace alive, and a copy of it does not.
-            return self.own(parts.own(self._test.matMatMult(matrix, self._trial)).copy())
+        return self.own(sandwich(self.glue.T, matrix, self.glue.G, self.glue.columns))
 
     def _exits(self, balance: Any, outflow: Any) -> dict[int | str, tuple[Array, Array]]:
         """For each way out, by side or "trap": the functional of ρ for its flux, and its share of each pinned copy."""
@@ -165,6 +162,7 @@ class System(Owner):
         lumped = distribute(sparse.diags_array(np.abs(self.mass)), self.glue.columns, self.glue.columns)
         matrix, diagonal = self.own(self.K.copy()), self.own(self.own(lumped).getDiagonal())
         diagonal.scale(shift)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
         return self.own(Solver(matrix)), lumped
 
