@@ -32,6 +32,14 @@ def test_quiet_standing_is_a_true_chain_with_the_right_autocorrelation():
     )
 
 
+@pytest.mark.parametrize("states", [150, 230, 310])
+def test_no_state_at_the_rim_hoards_probability(states):
+    """The flow carries the rim's corners off the grid, where no row can follow."""
+    chain = fp.chain("oscillator", lag=0.5, states=states)
+    assert chain.transition.diagonal().max() < 0.5
+    assert chain.timescales[0] == pytest.approx(4, rel=0.15)
+
+
 def test_it_fails_only_past_a_tolerance_that_was_given():
     assert fp.chain("oscillator", lag=0.1, states=12).error > 0.01
     with pytest.raises(fp.NotConverged, match="--states"):
