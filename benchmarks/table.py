@@ -203,7 +203,7 @@ def scale() -> Iterator[Row]:
 
 def plot() -> Iterator[Row]:
     """Error against time, drawn in results/benchmark.png. Monte Carlo's error is its standard error."""
-    ours = [timed(f"fp.stationary('postural', interface='continuous', tol={tol})") for tol in (1e-2, 1e-4, 1e-5, 1e-6)]
+    ours = [timed(f"fp.stationary('postural', interface='continuous', tol={tol})") for tol in (1e-2, 1e-4, 1e-6)]
     grids = [timed("fp.converge('postural', paper_grid=True, levels=2)")]
     paths = [
         timed(
@@ -225,6 +225,7 @@ def plot() -> Iterator[Row]:
     for name, points in lines.items():
         axes.loglog(*zip(*points, strict=True), "o-", label=name)
     axes.set(xlabel="seconds on one core", ylabel="relative error of std θ", title="postural: error against time")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     axes.legend()
     Path("results").mkdir(exist_ok=True)

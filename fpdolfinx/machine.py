@@ -1,6 +1,8 @@
 """What the package needs from the machine: cores, memory and a cache folder."""
 
+import ctypes
 import os
+import platform
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -30,6 +32,17 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         raise BadInput(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep up to 256 MB of freed memory for reuse, unless the user has tuned it.
+
+    By default it hands each solve's matrices back, and taking them again costs a quarter of a small run.
+    """
+    if platform.libc_ver()[0] == "glibc" and not any(name.startswith("MALLOC_") for name in os.environ):
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 @cache

@@ -11,6 +11,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, NoDensity, NotConverged, shorten
+from fpdolfinx.machine import keep_freed_memory
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.scope import place
@@ -115,6 +116,7 @@ def _libraries() -> Any:
 
     import fpdolfinx.analysis.fixed  # noqa: F401  Loads every BLAS that is to be limited.
 
+    keep_freed_memory()
     return ThreadpoolController()
 
 

@@ -119,6 +119,7 @@ def convergence(result: Convergence, figure: Figure) -> None:
     ):
         axes.loglog([level[key] for level in result.levels], errors, "o-", color=parts.INK)
         axes.set(xlabel=name, ylabel="estimated error")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     orders = ", ".join(f"{order:.1f} in {name}" for name, order in result.order.items() if order is not None)
     figure.suptitle(
