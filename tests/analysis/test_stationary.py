@@ -143,7 +143,6 @@ def test_no_density_says_why(model, cause):
         ("postural", {"tol": 1e-9, "max_dofs": 5000}, "--max-dofs"),
         (fp.load("impact", r=0.1), {}, "`rate`"),
         (line("-x/(1 + x^2)"), {}, "tails are heavy"),
-        (line("-x"), {"expect": "exp(x^2)"}, "tolerance"),
         (line("x - x^3", 0.05), {}, "too slowly"),
         ("two-springs", {"refine": 0, "degree": 1, "tol": 1e-4}, "mesh is fixed"),
     ],
@@ -161,6 +160,11 @@ def test_the_error_of_a_singular_impact_rate_is_honest():
     """Degrees agree on the rate long before it is right."""
     rough, fine = (fp.stationary("impact", tol=tol) for tol in (3e-3, 1e-4))
     assert abs(rough.rate["wall"] / fine.rate["wall"] - 1) < rough.error
+
+
+def test_an_infinite_expectation_is_not_reported():
+    with pytest.raises(fp.BadInput, match="not finite"):
+        fp.stationary(line("-x"), expect="exp(x^2)")
 
 
 def test_a_reflecting_wall_is_not_a_bounce():

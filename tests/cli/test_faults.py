@@ -67,7 +67,7 @@ def test_two_runs_fill_one_cache_and_a_third_gets_past_a_stale_lock(tmp_path):
     script = [sys.executable, "-c", "import fpdolfinx as fp; print(fp.stationary('neuron').rate['spike'])"]
     jobs = [subprocess.Popen(script, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
     assert [float(job.communicate(timeout=200)[0]) for job in jobs] == pytest.approx([0.247664] * 2)
-    marks = list(tmp_path.glob("cache/fpdolfinx/forms/mass*/*.c.cached"))
+    marks = list(tmp_path.glob("cache/fpdolfinx/forms/balance*/*.c.cached"))
     assert marks
     for mark in marks:  # What is left is what a run that was killed while compiling leaves.
         mark.unlink()

@@ -70,7 +70,13 @@ def stationary(a: Arrays, figure: Figure) -> None:
     for index, (image, method) in enumerate(zip(images, METHODS, strict=True)):
         solid: Any = figure.add_subplot(2, 3, index + 1, projection="3d")
         solid.plot_surface(
-            x[..., 0], x[..., 1], image, cmap=parts.SHADES, vmin=-0.2 * images[0].max(), rcount=80, ccount=80
+            x[::2, ::2, 0],
+            x[::2, ::2, 1],
+            image[::2, ::2],
+            cmap=parts.SHADES,
+            vmin=-0.2 * images[0].max(),
+            rstride=1,
+            cstride=1,
         )
         solid.set(
             xlabel=THETA,
