@@ -66,7 +66,7 @@ class Pair:
     def tail(self) -> Array:
         """The tails that both degrees see, and so are not noise."""
         low, high = np.sort([self.solution.tail, self.partner.tail], axis=0)
-        return np.where(low > 0.5 * high, low, 0.0)
+        return np.where((low > 0.5 * high) | (low > 10 * self.mesh_error), low, 0.0)
 
     @property
     def error(self) -> float:
