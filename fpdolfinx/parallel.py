@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -104,4 +105,5 @@ def abort(code: int) -> None:
     if _launched() and _mpi().COMM_WORLD.size > 1:
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(0.5)  # The launcher drops whatever output it has not yet passed on.
         _mpi().COMM_WORLD.Abort(code)
