@@ -50,7 +50,9 @@ class EvolutionProblem:
         if self.dt:
             yield from iterate(system, first, self.times, self.dt)
             return
-        with Propagator(system, system.pace(mine[0]), self.tol / 300) as propagator:
+        # A spread weighs a ripple by the square of its distance, so the steps' error must too.
+        far = 1 + length(system.mesh.frame.scaled(system.points)) ** 2
+        with Propagator(system, system.pace(mine[0]), self.tol / 300, emphasis=far**2) as propagator:
             yield from propagator.along(first, self.times)
 
     def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:

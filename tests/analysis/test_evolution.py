@@ -23,10 +23,11 @@ def test_nothing_grows_on_the_steep_line():
     assert result.mass == pytest.approx([1, 1], abs=1e-10)
 
 
-def test_a_model_with_no_density_can_be_evolved():
-    assert fp.evolve(line("x"), spread=0.1, times=10).std["x"] == pytest.approx(
-        [np.sqrt(0.51 * np.exp(20) - 0.5)], rel=1e-3
-    )
+@pytest.mark.parametrize(("spread", "time"), [(0.1, 10), (0.3, 12), (0.02, 9), (2, 15)])
+def test_a_model_with_no_density_can_be_evolved(spread, time):
+    result = fp.evolve(line("x"), spread=spread, times=time)
+    assert result.std["x"] == pytest.approx([np.sqrt((0.5 + spread**2) * np.exp(2 * time) - 0.5)], rel=result.error)
+    assert result.error < 1e-3
 
 
 def test_absorption_gives_the_falling_mass_and_the_survivors():
