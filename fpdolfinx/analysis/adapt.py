@@ -182,7 +182,7 @@ def _follows_box(history: list[Pair]) -> str:
     if sizes:
         spread, box = np.log(np.divide(sizes[-1], sizes[0]))
         dynamics = history[-1].equation.partition.dynamics
-        if ((box > 1) & (spread > 0.85 * box) & np.isinf(np.subtract(dynamics.high, dynamics.low))).any():
+        if ((box > 1) & (spread > 0.85 * box) & np.isinf(dynamics.widths)).any():
             raise NoDensity(f"the density spreads for ever: it follows the box, however far that is widened. {CONFINE}")
     return HEAVY
 

@@ -15,7 +15,6 @@ from fpdolfinx.analysis.stationary import describe, steady_state
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.algebra import add_up
-from fpdolfinx.fem.glue import basis_at
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
 from fpdolfinx.figures import Figure
@@ -39,9 +38,6 @@ class Controlled(System):
         scores = q[:, space.mine] @ space.basis.T
         self.regret = (self.shares * actions.loudness * (scores - scores.min(axis=0))).sum(axis=0)
         self.cost = (self.shares * actions.cost).sum(axis=0)
-
-    def nodal(self, unknowns: Array) -> Array:
-        return np.asarray((self.glue.T @ unknowns)[self.space.copies])
 
 
 @dataclass
@@ -69,11 +65,10 @@ class ControlProblem:
         q, pace = policies.greedy(np.zeros(space.copies.shape), 0.0), 0.0
         for share in (2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01):
             with Controlled(policies, equation, q) as system:
-                pace = pace or system.pace(np.exp(-np.minimum(length(space.xi), 30)))
+                pace = pace or system.rough_pace
                 rate = max(share * pace, self.discount or 0)
-                value = system.nodal(
-                    system.own(system.shifted(rate)).solve(system.functional(system.cost), transpose=True)
-                )
+                solver = system.own(system.shifted(rate))
+                value = system.nodal(solver.solve(system.functional(system.cost), transpose=True), test=True)
             q = policies.greedy(value, rate * value)
         return q
 
@@ -91,13 +86,10 @@ class ControlProblem:
             progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
             with Controlled(policies, equation, q) as system:
                 solution, better, density = self._evaluate(system, policies, indicators)
-                moved = policies.weights(better, space.points, space.mine) - policies.weights(
-                    q, space.points, space.mine
-                )
+                now, then = (policies.weights(each, space.points, space.mine) for each in (q, better))
+                moved = space.integral(np.abs(density) * np.abs(then - now).max(axis=0))
                 cost, unit = solution.figures["cost",]
-                change = max(
-                    space.integral(np.abs(density) * np.abs(moved).max(axis=0)), abs(cost - before) / unit * (step > 0)
-                )
+                change = max(moved, abs(cost - before) / unit * (step > 0))
             solution.arrays |= {"policy": q, "peclet": self.peclet}
             before = cost
             solution.error += change
@@ -118,9 +110,9 @@ class ControlProblem:
         running = system.functional(system.cost)
         if self.discount and self.start is not None:
             solver = system.own(system.shifted(self.discount))
-            probe = system.glue.T.T @ basis_at(space, space.mesh.frame.scaled(self.start[None])).toarray()[0]
+            probe = system.glue.T.T @ space.probe(self.start)
             value, visits = solver.solve(running, transpose=True), solver.solve(probe)
-            level = self.discount * system.nodal(value)
+            level = self.discount * system.nodal(value, test=True)
         else:
             value, visits = steady.adjoint(running), steady.unknowns
             level = running @ visits
@@ -139,9 +131,8 @@ class ControlProblem:
                 solution.indicators, paired(system, [(visits, [value / unit])], self.discount or 0.0)
             )
             solution.indicators += np.abs(space.distributed.everywhere((blurred + biased).sum(axis=1)))
-        at_nodes = policies.weights(
-            policies.greedy(system.nodal(value), level), policies.nodes, np.arange(len(space.copies))
-        )
+        solution.arrays["value"] = system.nodal(value, test=True)
+        better = policies.greedy(solution.arrays["value"], level)
+        at_nodes = policies.weights(better, policies.nodes, np.arange(len(space.copies)))
         solution.arrays["density"] = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
-        solution.arrays["value"] = system.nodal(value)
-        return solution, policies.greedy(system.nodal(value), level), steady.density
+        return solution, better, steady.density

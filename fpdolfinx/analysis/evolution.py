@@ -65,7 +65,7 @@ class EvolutionProblem:
                 if not abs(mass) > 0:
                     raise SolverFailure("no probability survives until the last time. Ask for earlier times.")
                 figures, sensitivities = moments.measure(density / mass)
-                nodal = (system.glue.G @ vector)[space.copies] * np.exp(decay)
+                nodal = system.nodal(vector) * np.exp(decay)
                 frames[time] = nodal.astype(np.float32)
                 if len(frames) > 2 * FRAMES:
                     frames = dict(list(frames.items())[::2])

@@ -11,7 +11,6 @@ from fpdolfinx.analysis.stationary import trap_complaint
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.fem.algebra import multiply
-from fpdolfinx.fem.glue import basis_at
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
 from fpdolfinx.figures import Figure, Figures
@@ -42,9 +41,9 @@ class PassageProblem:
             raise NoDensity(
                 "the mean time is infinite: no path can reach the end. Check --until, and the absorbing sides."
             )
-        at_start = basis_at(space, space.mesh.frame.scaled(self.start[None])).toarray()[0]
+        at_start = space.probe(self.start)
         probe = T.T @ at_start
-        solver = system.own(system.shifted(SHIFT * system.pace(np.exp(-np.minimum(length(space.xi), 30)))))
+        solver = system.own(system.shifted(SHIFT * system.rough_pace))
         first = solver.solve(system.mass, transpose=True)
         second = solver.solve(2 * multiply(system.M, first, transpose=True), transpose=True)
         mean, variance = abs(probe @ first), abs(probe @ second - (probe @ first) ** 2)
@@ -77,7 +76,7 @@ class PassageProblem:
         solution = Solution(figures, space.mesh, space.degree, system.size, tails(system, stay * weight / mean))
         solution.error = max(state.error for state in states) + abs(1 - total) * ("trap" not in system.exits)
         solution.hopeless = RARE * bool(mean * pace > 1e12 and abs(1 - total) > self.tol)
-        solution.arrays = {"time": (T @ first)[space.copies], "visits": (system.glue.G @ visits)[space.copies]}
+        solution.arrays = {"time": system.nodal(first, test=True), "visits": system.nodal(visits)}
         if "trap" in system.exits:
             solution.loss, solution.complaint = (
                 abs(float(system.exits["trap"][0] @ visits)),

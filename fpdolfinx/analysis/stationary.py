@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fpdolfinx.analysis.indicators import paired, tails
 from fpdolfinx.analysis.moments import Moments, reach
@@ -13,7 +11,7 @@ from fpdolfinx.analysis.solution import Solution
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import Error, NoDensity
 from fpdolfinx.fem.algebra import add_up
-from fpdolfinx.fem.solvers import Solver, SolverFailure, dominant_modes
+from fpdolfinx.fem.solvers import Solver, SolverFailure, dominant_mode
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
 from fpdolfinx.figures import Figure
@@ -53,11 +51,11 @@ class Steady:
 
 def steady_state(system: System) -> Steady:
     xi = system.space.xi
-    shift = SHIFT * system.pace(np.exp(-np.minimum(length(xi), 30)))
+    shift = SHIFT * system.rough_pace
     solver, lumped = system.barely_shifted(shift)
-    values, unknowns = dominant_modes(solver, lumped, np.ones(system.size), count=1, vectors=3, tol=1e-11)
+    value, unknowns = dominant_mode(solver, lumped, np.ones(system.size))
     mass = system.mass @ unknowns
-    if abs(values[0].imag) > 1e-6 * abs(values[0]) or not abs(mass) > 1e-9 * np.abs(system.mass) @ np.abs(unknowns):
+    if abs(value.imag) > 1e-6 * abs(value) or not abs(mass) > 1e-9 * np.abs(system.mass) @ np.abs(unknowns):
         raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
     unknowns = unknowns / mass
     density = system.density(unknowns)
@@ -81,12 +79,8 @@ def steady_state(system: System) -> Steady:
 def _require_connected(system: System) -> None:
     """Refuse a domain with parts that exchange no probability."""
     mesh, borders = system.mesh, system.borders
-    twin = mesh.facets.twin.copy()
     crossed = borders.tied | borders.leaving | borders.leaving[borders.twin]
-    twin[borders.cell[~crossed], borders.local[~crossed]] = -1
-    cell, local = np.nonzero(twin >= 0)
-    links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
-    if connected_components(links, directed=False)[0] > 1 and not system.exits:
+    if mesh.patches(mesh.facets.number[borders.cell, borders.local][~crossed]).any() and not system.exits:
         raise NoDensity(
             "the model has many densities: no path crosses a curve where the noise vanishes, "
             "so each side keeps its own. "
@@ -123,7 +117,7 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
             unit = max(abs(rate), 1e-13 * steady.pace)
             figures["rate", wall.name] = Figure(max(rate, 0.0), unit)
             fluxes.append(flux / unit)
-    nodal = (system.glue.G @ steady.unknowns)[space.copies]
+    nodal = system.nodal(steady.unknowns)
     figures["min_density",] = Figure(nodal.min() / nodal.max(), np.inf)
     solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
     solution.frame, solution.hopeless = moments.frame(figures), SPLIT * steady.split

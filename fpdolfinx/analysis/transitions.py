@@ -18,7 +18,6 @@ from fpdolfinx.analysis.tilting import tilted
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem.algebra import Owner, gather
 from fpdolfinx.fem.backend import PETSc
-from fpdolfinx.fem.glue import basis_at
 from fpdolfinx.fem.system import System
 from fpdolfinx.machine import require_memory
 from fpdolfinx.meshing.field import Field
@@ -42,9 +41,9 @@ def _coefficients() -> Array:
 
 def expectations(system: System, steady: Steady, values: list[Array], times: Array, xi: Array) -> Array:
     """E g(X_t) from each of some points, for functions given at quadrature points: functions by times by points."""
-    probes = basis_at(system.space, xi) @ system.glue.T
+    probes = system.space.basis_at(xi) @ system.glue.T
     own = steady.system
-    density = Field(own.mesh, own.space.degree, (own.glue.G @ steady.unknowns)[own.space.copies])
+    density = Field(own.mesh, own.space.degree, own.nodal(steady.unknowns))
     emphasis = np.abs(steady.unknowns if system is own else density(system.points)) / steady.unknowns.max() + 1e-6
     with Propagator(system, steady.pace, 1e-6, transpose=True, emphasis=emphasis) as propagator:
         starts = (system.with_moments(system.functional(each), transpose=True) for each in values)
@@ -70,7 +69,7 @@ def _carried_hats(system: System, states: States, lag: float) -> Iterator[Array]
     """Blocks of rough rows. Only their shape matters, so a few solves with one matrix serve."""
     points, hats = states.quadrature()
     inside = system.mesh.locate(points)[0] >= 0
-    loads = basis_at(system.space, points[inside]).T @ hats[inside]
+    loads = system.space.basis_at(points[inside]).T @ hats[inside]
     sources, readers = (
         sparse.csr_array(system.glue.T.T @ loads)[system.glue.columns].tocsc(),
         (system.glue.G.T @ loads).T,

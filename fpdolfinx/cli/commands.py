@@ -127,7 +127,8 @@ def _overview(
     Exit codes: 0 ok, 2 bad input, 3 no density, 4 not converged, 1 a fault of the machine.
     """
     if version:
-        print(fpdolfinx.__version__)
+        if parallel.speaks():
+            print(fpdolfinx.__version__)
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())

@@ -36,7 +36,7 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
         if not isinstance(start, Steady | Evolution) or len(start._model.state) != dynamics.dimension:
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
-        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.bounds))._replace(
+        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))._replace(
             density=field
         )
     centre = task.start(start)

@@ -49,9 +49,9 @@ class Task:
         dynamics = self.dynamics
         if dynamics.controlled and "actions" not in takes:
             raise BadInput("the model has actions, not regions. Use `control`, `chain`, or `simulate --policy`.")
-        if (dynamics.delayed or dynamics.dimension > 2) and "paths" not in takes:
+        if (dynamics.lags or dynamics.dimension > 2) and "paths" not in takes:
             cause = (
-                "uses past(...), so it has no density equation" if dynamics.delayed else "has more than two coordinates"
+                "uses past(...), so it has no density equation" if dynamics.lags else "has more than two coordinates"
             )
             raise BadInput(f"the model {cause}. Use `simulate`, or `sweep --method simulate`.")
 
@@ -70,14 +70,14 @@ class Task:
     def start(self, values: Any) -> Array:
         """A point of the domain: the given one, or else the one nearest the origin."""
         low, high = self.dynamics.low, self.dynamics.high
-        point = np.clip(0.0, low, high) if values is None else self.vector("--start", values)
+        point = self.dynamics.home if values is None else self.vector("--start", values)
         if (outside := (point < low) | (point > high)).any():
             axis = int(outside.argmax())
             raise BadInput(
                 f"--start is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, "
                 f"{high[axis]:g}]."
             )
-        return np.asarray(point)
+        return point
 
     def header(self) -> dict[str, Any]:
         """The keys that every result has."""

@@ -50,9 +50,7 @@ class Borders:
 def classify(mesh: Mesh, partition: Partition, degree: int, coefficients: Coefficients, interface: str) -> Borders:
     cell, local = mesh.borders
     side = sides_of(mesh, partition)
-    interior = side == INTERIOR
-    across_facet = np.searchsorted(cell * (mesh.dimension + 1) + local, mesh.facets.twin[cell, local])
-    twin = np.where(interior, across_facet, np.arange(len(cell)))
+    interior, twin = side == INTERIOR, mesh.border_twins
 
     # Just inside the cell, since a coefficient may be infinite on a wall.
     nodes = reference.nodes(mesh.dimension, facet_degree(degree))
@@ -71,15 +69,13 @@ def classify(mesh: Mesh, partition: Partition, degree: int, coefficients: Coeffi
     leaving, entering = speed.mean(axis=1) > slow, speed.mean(axis=1) < -slow
     stays = ~noisy & (true_speed.mean(axis=1) > -slow)
     silent = interior & ~noisy & ~noisy[twin]
-    kinds = {piece.banks: index for index, piece in enumerate(mesh.pieces)}
-    bank = np.array([kinds[piece.banks] for piece in mesh.pieces])[mesh.piece[cell]]
     same_flow = np.abs(speed + speed[twin]).max(axis=1) <= np.maximum(slow, slow[twin])
     crossed = (np.abs(speed).max(axis=1) > slow) | (np.abs(speed).max(axis=1) > slow)[twin]
     ito = interface == "ito"
 
     trap = silent & (leaving | leaving[twin]) & stays & stays[twin]
     trap |= interior & ~silent & (stays | stays[twin]) & ito
-    tied = interior & ~trap & (~silent | (same_flow & crossed & (bank == bank[twin])))
+    tied = interior & ~trap & (~silent | (same_flow & crossed & ~mesh.is_landing))
     kind = np.array([wall.kind for wall in partition.dynamics.walls] + ["none"])[np.where(side >= 0, side, -1)]
     exit_ = (side == UNTIL) | (kind == "absorb") | (kind == "reset")
     trap |= (kind == "reflect") & leaving & stays

@@ -149,21 +149,6 @@ def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, loca
     image = wall.image(arrival)
     flow = np.nan_to_num(partition.dynamics.coefficients(image)[0] / mesh.frame.scale)
     downstream = mesh.frame.scaled(image) + 1e-10 * flow / (length(flow)[:, None] + 1e-300)
-    values = basis_at(
-        space,
-        np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0)),
-        ex.evaluate(partition.until, image) > 0,
-    )
+    inside = np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0))
+    values = space.basis_at(inside, ex.evaluate(partition.until, image) > 0)
     return sparse.csr_array(sparse.kron(sparse.eye_array(len(cell)), fit, format="csr") @ values)
-
-
-def basis_at(space: Space, xi: Array, ended: Array | bool = False) -> sparse.csr_array:
-    """Points by copies. A point off the mesh takes the nearest vertex, unless paths have `ended` there."""
-    mesh = space.mesh
-    cell, local = mesh.locate(xi)
-    for point in np.flatnonzero((cell < 0) & ~np.asarray(ended)):
-        cell[point], corner = divmod(length(mesh.points[mesh.cells] - xi[point]).argmin(), mesh.dimension + 1)
-        local[point] = reference.nodes(mesh.dimension, 1)[corner]
-    values = reference.values(space.degree, local) * (cell >= 0)[:, None]
-    pointers = np.arange(len(xi) + 1) * values.shape[1]
-    return sparse.csr_array((values.ravel(), space.copies[cell].ravel(), pointers), (len(xi), space.size))

@@ -37,6 +37,7 @@ def _configure(ksp: Any, pivoting: bool) -> None:
 
 
 def _failure(cause: object) -> SolverFailure:
+    cause = " ".join(str(cause).splitlines()[-3:])  # PETSc's errors start with a trace of its calls.
     return SolverFailure(f"the linear solver failed ({cause}). Try a larger --tol, or check the PETSc options.")
 
 
@@ -45,31 +46,32 @@ class Solver(Owner):
 
     def __init__(self, matrix: Any, *, pivoting: bool = True) -> None:
         super().__init__()
-        self._ksp = self.own(PETSc.KSP().create(parallel.communicator()))
-        self._ksp.setOperators(matrix)
+        self.ksp = self.own(PETSc.KSP().create(parallel.communicator()))
+        self.ksp.setOperators(matrix)
         self._vectors = [self.own(vector) for vector in matrix.createVecs()]
         try:
-            _configure(self._ksp, pivoting)
-            self._ksp.setUp()
+            _configure(self.ksp, pivoting)
+            self.ksp.setUp()
         except PETSc.Error as problem:
-            raise _failure(" ".join(str(problem).splitlines()[-3:])) from None
-
-    @property
-    def ksp(self) -> Any:
-        return self._ksp
+            raise _failure(problem) from None
 
     def solve(self, vector: Array, *, transpose: bool = False) -> Array:
         source, target = self._vectors
-        solution = through(self._ksp.solveTranspose if transpose else self._ksp.solve, source, target, vector)
-        if self._ksp.getConvergedReason() <= 0 or not np.isfinite(solution).all():
-            raise _failure(f"PETSc's reason is {self._ksp.getConvergedReason()}")
+        solution = through(self.ksp.solveTranspose if transpose else self.ksp.solve, source, target, vector)
+        self.check()
+        if not np.isfinite(solution).all():
+            raise _failure("the solution is not finite")
         return solution
 
     def solve_block(self, block: Any, solution: Any) -> None:
         """Solve for all columns of a dense PETSc matrix at once."""
-        self._ksp.matSolve(block, solution)
-        if self._ksp.getConvergedReason() <= 0:
-            raise _failure(f"PETSc's reason is {self._ksp.getConvergedReason()}")
+        self.ksp.matSolve(block, solution)
+        self.check()
+
+    def check(self) -> None:
+        """Raise if the last solve failed."""
+        if (reason := self.ksp.getConvergedReason()) <= 0:
+            raise _failure(f"PETSc's reason is {reason}")
 
 
 class _Inverse:
@@ -83,10 +85,8 @@ class _Inverse:
         self.solver.ksp.solve(self.work, y)
 
 
-def dominant_modes(
-    solver: Solver, matrix: Any, start: Array, *, count: int, vectors: int, tol: float
-) -> tuple[Array, Array]:
-    """The largest eigenvalues of A⁻¹B, where `solver` inverts A, and the first's vector.
+def dominant_mode(solver: Solver, matrix: Any, start: Array) -> tuple[complex, Array]:
+    """The largest eigenvalue of A⁻¹B, where `solver` inverts A, and its vector.
 
     With A = K + εB this is shift-and-invert, on a factorisation that other solves share.
     """
@@ -99,18 +99,16 @@ def dominant_modes(
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(min(count, len(start) - 1), min(vectors, len(start)))
-        eps.setTolerances(tol, 60)
+        eps.setDimensions(1, min(3, len(start)))
+        eps.setTolerances(1e-9, 60)  # One pass goes far below this, but rounding in a large solve hides that.
         x.array[:] = start[slice(*x.getOwnershipRange())]
         eps.setInitialSpace(x)
         eps.setFromOptions()
         try:
             eps.solve()
         except PETSc.Error as problem:
-            raise _failure(" ".join(str(problem).splitlines()[-3:])) from None
-        if solver.ksp.getConvergedReason() <= 0 or eps.getConverged() < 1:
-            raise _failure(
-                f"PETSc's reason is {solver.ksp.getConvergedReason()}, and SLEPc's {eps.getConvergedReason()}"
-            )
-        eps.getEigenvector(0, x)
-        return np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())]), gather(x.array_r)
+            raise _failure(problem) from None
+        solver.check()
+        if eps.getConverged() < 1:
+            raise _failure(f"SLEPc's reason is {eps.getConvergedReason()}")
+        return complex(eps.getEigenpair(0, x)), gather(x.array_r)

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fpdolfinx import parallel
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.algebra import add_up, gather
 from fpdolfinx.fem.backend import dolfinx
@@ -146,6 +147,21 @@ class Space:
     @cached_property
     def weights(self) -> Array:
         return np.abs(determinant(self.mesh.jacobian(self.points, self.mine))) * self._weights
+
+    def basis_at(self, xi: Array, ended: Array | bool = False) -> sparse.csr_array:
+        """Points by copies. A point off the mesh takes the nearest vertex, unless paths have `ended` there."""
+        mesh = self.mesh
+        cell, local = mesh.locate(xi)
+        for point in np.flatnonzero((cell < 0) & ~np.asarray(ended)):
+            cell[point], corner = divmod(length(mesh.points[mesh.cells] - xi[point]).argmin(), mesh.dimension + 1)
+            local[point] = reference.nodes(mesh.dimension, 1)[corner]
+        values = reference.values(self.degree, local) * (cell >= 0)[:, None]
+        pointers = np.arange(len(xi) + 1) * values.shape[1]
+        return sparse.csr_array((values.ravel(), self.copies[cell].ravel(), pointers), (len(xi), self.size))
+
+    def probe(self, x: Array) -> Array:
+        """The value of each copy's function at one point, given in the model's own units."""
+        return np.asarray(self.basis_at(self.mesh.frame.scaled(x[None])).toarray()[0])
 
     def sample(self, copies: Array) -> Array:
         """A function's values at this rank's quadrature points."""

@@ -170,6 +170,10 @@ class System(Owner):
         """ρ at this rank's quadrature points."""
         return self.space.sample(self.glue.G @ unknowns) * self.clock
 
+    def nodal(self, unknowns: Array, *, test: bool = False) -> Array:
+        """A density's values, or a `test` function's, by cell and node of the whole mesh."""
+        return np.asarray(((self.glue.T if test else self.glue.G) @ unknowns)[self.space.copies])
+
     def functional(self, values: Array | float) -> Array:
         """The vector whose product with a density's unknowns is ∫ g ρ."""
         return np.asarray(self.glue.G.T @ self.space.load(values * self.clock))
@@ -199,3 +203,8 @@ class System(Owner):
         weight = self.space.weights * np.abs(density) * (rate > 0)
         moved, held = add_up([np.vdot(weight, np.log(rate + 1e-300)), weight.sum()])
         return float(np.exp(moved / held)) if held else 1.0
+
+    @cached_property
+    def rough_pace(self) -> float:
+        """The pace before any density is known, from one that falls off round the frame's centre."""
+        return self.pace(np.exp(-np.minimum(length(self.space.xi), 30)))

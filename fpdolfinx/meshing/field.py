@@ -40,10 +40,6 @@ class Field:
             found[..., off] = self.values[..., cell, :].mean(axis=-1)
         return found
 
-    @property
-    def bounds(self) -> Array:
-        return self.mesh.frame.physical(np.array([self.mesh.points.min(axis=0), self.mesh.points.max(axis=0)])).T
-
     def sampled(self, most: int = 60_000) -> tuple[Array, Array, Array]:
         """Points, cells and values of a finer linear mesh, with up to about `most` cells."""
         mesh = self.mesh

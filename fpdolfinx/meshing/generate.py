@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.meshing.bending import bend, is_tangled
 from fpdolfinx.meshing.layout import Arc, Layout
 from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.meshing.partition import BEYOND
 from fpdolfinx.meshing.session import gmsh_model
 from fpdolfinx.meshing.sizes import GRADING, Sizes
 
@@ -182,14 +179,11 @@ def _triangulate(points: Array, segments: Array, outer: Array, sizes: Sizes) -> 
 def _tagged(layout: Layout, points: Array, cells: Array, fences: Array) -> Mesh:
     """Give each patch between the drawn facets the piece that most of it lies in."""
     bare = Mesh(layout.frame, points, cells, np.zeros(len(cells), int))
-    corners, index, twin = bare.facets
-    fenced = np.isin(corners[:, 0] * len(points) + corners[:, -1], fences[:, 0] * len(points) + fences[:, -1])
-    cell, local = np.nonzero((twin >= 0) & ~fenced[index])
-    links = sparse.csr_array((np.ones(len(cell)), (cell, twin[cell, local] // cells.shape[1])), (len(cells),) * 2)
-    count, patch = connected_components(links, directed=False)
+    ends = bare.facets.corners
+    fenced = np.isin(ends[:, 0] * len(points) + ends[:, -1], fences[:, 0] * len(points) + fences[:, -1])
+    patch = bare.patches(np.flatnonzero(fenced))
     piece, pieces = layout.partition.classify(layout.frame.physical(points[cells].mean(axis=1)))
-    votes = np.zeros((count, len(pieces)))
+    votes = np.zeros((patch.max() + 1, len(pieces)))
     np.add.at(votes, (patch, piece), bare.sizes)
-    mesh = Mesh(layout.frame, points, cells, votes.argmax(axis=1)[patch], pieces)
-    mesh.__dict__["facets"] = bare.facets
-    return mesh.without(beyond) if (beyond := mesh.region == BEYOND).any() else mesh
+    mesh = bare.with_pieces(votes.argmax(axis=1)[patch], pieces)
+    return mesh.trimmed()

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.frame import Frame
-from fpdolfinx.meshing.partition import Piece, scaled_coefficients
+from fpdolfinx.meshing.partition import BEYOND, Piece, scaled_coefficients
 
 ALL = slice(None)
 type Cells = Array | slice
@@ -79,6 +81,32 @@ class Mesh:
         return cell, local
 
     @cached_property
+    def border_twins(self) -> Array:
+        """For each entry of `borders`, that of the facet's other side, or on the boundary itself."""
+        cell, local = self.borders
+        twin = self.facets.twin[cell, local]
+        return np.where(twin < 0, np.arange(len(cell)), np.searchsorted(cell * (self.dimension + 1) + local, twin))
+
+    @cached_property
+    def is_landing(self) -> Array:
+        """Which entries of `borders` lie on a curve that resets land on."""
+        kinds = {piece.banks: index for index, piece in enumerate(self.pieces)}
+        bank = np.array([kinds[piece.banks] for piece in self.pieces])[self.piece[self.borders[0]]]
+        return np.asarray(bank != bank[self.border_twins])
+
+    def patches(self, fences: Array | tuple[()] = ()) -> Array:
+        """Numbers from 0 for the sets of cells that are joined across facets other than these."""
+        _, number, twin = self.facets
+        cell, local = np.nonzero((twin >= 0) & ~np.isin(number, fences))
+        links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
+        return np.asarray(connected_components(links, directed=False)[1])
+
+    @property
+    def bounds(self) -> Array:
+        """[low, high] by coordinate, in the model's own units."""
+        return self.frame.physical(np.array([self.points.min(axis=0), self.points.max(axis=0)])).T
+
+    @cached_property
     def sizes(self) -> Array:
         """The side of the regular simplex with each cell's volume."""
         corners = self.points[self.cells]
@@ -113,12 +141,19 @@ class Mesh:
         normal = np.einsum("cpri,cr->cpi", inverse(self.jacobian(points, cells)), outward[local])
         return np.broadcast_to(normal / length(normal)[..., None], (len(cells), len(points), self.dimension))
 
-    def without(self, dropped: Array) -> "Mesh":
-        """The mesh less some cells, and less the points that no cell then uses."""
-        used, cells = np.unique(self.cells[~dropped], return_inverse=True)
-        curved = None if self.curved is None else self.curved[~dropped]
+    def with_pieces(self, piece: Array, pieces: tuple[Piece, ...]) -> "Mesh":
+        mesh = replace(self, piece=piece, pieces=pieces)
+        mesh.__dict__["facets"] = self.facets  # They are slow to find, and do not depend on the pieces.
+        return mesh
+
+    def trimmed(self) -> "Mesh":
+        """The mesh less its cells where paths have ended, and less the points that no cell then uses."""
+        if (kept := self.region != BEYOND).all():
+            return self
+        used, cells = np.unique(self.cells[kept], return_inverse=True)
+        curved = None if self.curved is None else self.curved[kept]
         cells = cells.reshape(-1, self.dimension + 1)
-        return replace(self, points=self.points[used], cells=cells, piece=self.piece[~dropped], curved=curved)
+        return replace(self, points=self.points[used], cells=cells, piece=self.piece[kept], curved=curved)
 
     @cached_property
     def _tree(self) -> Any:

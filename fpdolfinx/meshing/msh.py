@@ -6,8 +6,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import BadInput, shorten
@@ -15,7 +13,7 @@ from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.bending import bend, is_tangled
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.meshing.partition import BEYOND, Partition
+from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.meshing.session import gmsh_model
 from fpdolfinx.meshing.sides import CUT, INTERIOR, UNTIL, sides_of
 from fpdolfinx.model.scope import place
@@ -118,17 +116,14 @@ def read_msh(path: str, partition: Partition, frame: Frame) -> Mesh:
             )
         bare = Mesh(frame, frame.scaled(np.clip(x, low, high)), cells, np.zeros(len(cells), int))
         _require_sound(bare)
-        mesh = _followed(bare, partition)
-        return mesh.without(mesh.region == BEYOND)
+        return _followed(bare, partition).trimmed()
 
 
 def _require_sound(mesh: Mesh) -> None:
-    corners, twin = mesh.points[mesh.cells], mesh.facets.twin
+    corners = mesh.points[mesh.cells]
     if (mesh.sizes <= 1e-7 * length(corners[:, 1] - corners[:, 0])).any():
         raise BadInput("the mesh has a cell with no area.")
-    cell, local = np.nonzero(twin >= 0)
-    links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
-    if connected_components(links, directed=False)[0] > 1 or np.bincount(mesh.facets.number.ravel()).max() > 2:
+    if mesh.patches().any() or np.bincount(mesh.facets.number.ravel()).max() > 2:
         raise BadInput(
             "the mesh is in parts that do not share their nodes, or that overlap. Join them, as with Fragment in Gmsh."
         )
@@ -138,7 +133,7 @@ def _followed(bare: Mesh, partition: Partition) -> Mesh:
     """The mesh with its pieces, bent onto the curves. Every cell must then lie in one piece."""
     frame, dimension = bare.frame, bare.dimension
     piece, pieces = partition.classify(frame.physical(bare.points[bare.cells].mean(axis=1)))
-    mesh = bend(Mesh(frame, bare.points, bare.cells, piece, pieces), partition)
+    mesh = bend(bare.with_pieces(piece, pieces), partition)
     corners = reference.nodes(dimension, 1)
     probes = np.vstack([corners + 0.01 * (corners.mean(axis=0) - corners), reference.quadrature(dimension, 4)[0]])
     x = frame.physical(mesh.at(probes))

@@ -6,7 +6,7 @@ from fpdolfinx.arrays import grid_points
 from fpdolfinx.errors import BadInput
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.meshing.partition import BEYOND, Partition
+from fpdolfinx.meshing.partition import Partition
 
 HALF_WIDTHS = np.array([0.1, 0.02])
 CELLS = (400, 200)
@@ -28,5 +28,4 @@ def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
     )
     cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
     piece, pieces = partition.classify(frame.physical(points[cells].mean(axis=1)))
-    mesh = Mesh(frame, points, cells, piece, pieces)
-    return mesh.without(mesh.region == BEYOND)
+    return Mesh(frame, points, cells, piece, pieces).trimmed()

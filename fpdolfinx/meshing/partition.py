@@ -63,7 +63,10 @@ class Partition:
         """The distinct pieces at a list of points, and each point's index among them."""
         tests = [*self._switches, *self._landings, *self._silences, ex.ONE]
         signs = np.packbits(np.stack([ex.evaluate(test, x) > 0 for test in tests], axis=1), axis=1)
-        _, first, group = np.unique(signs.view(f"V{signs.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+        keys = signs.view(
+            f"u{size}" if (size := signs.shape[1]) in (1, 2, 4, 8) else f"V{size}"
+        )  # Integers sort faster.
+        _, first, group = np.unique(keys[:, 0], return_index=True, return_inverse=True)
         found = [self._piece_at(x[index]) for index in first]
         pieces = {piece: index for index, piece in enumerate(sorted(dict.fromkeys(found), key=lambda p: p.region))}
         return np.array([pieces[piece] for piece in found])[group], tuple(pieces)

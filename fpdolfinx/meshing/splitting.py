@@ -61,12 +61,9 @@ def _layer_widths(mesh: Mesh, is_cut: Array, blunt: float) -> tuple[Array, Array
     with np.errstate(all="ignore"):
         speed = np.einsum("fci,fci->fc", drift[at], normal)
         across = np.einsum("fci,fcij,fcj->fc", normal, diffusion[at], normal)
-        twin = mesh.facets.twin[cell, local]
-        other = np.searchsorted(cell * (mesh.dimension + 1) + local, np.maximum(twin, 0))
+        twin, other = mesh.facets.twin[cell, local], mesh.border_twins
         changes = (np.abs(speed + speed[other]) > 0.02 * speed) | (np.abs(across - across[other]) > 0.02 * across)
-        kinds = {piece.banks: index for index, piece in enumerate(mesh.pieces)}
-        bank = np.array([kinds[piece.banks] for piece in mesh.pieces])[mesh.piece[cell]]
-        changes |= ((twin < 0) | (bank != bank[other]))[:, None]
+        changes |= ((twin < 0) | mesh.is_landing)[:, None]
         noisy = across > 1e-9 * np.einsum("fcii->fc", diffusion[at])
         width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)
         vertex = mesh.cells[cell][at]

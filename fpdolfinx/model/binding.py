@@ -30,7 +30,7 @@ def bind(model: "Model") -> tuple[Dynamics, Scope]:
     for name, unit in model.units.items():
         with place(f"units, '{shorten(name)}'"):
             if name != "time":
-                _axis(model, name)
+                axis_of(model, name)
             if not isinstance(unit, str) or len(unit) > MAX_LABEL or not _is_one_line(unit):
                 raise BadInput(f"a unit is one line of text in quotes, of at most {MAX_LABEL} characters.")
     low, high = _domain(model, scope)
@@ -74,7 +74,8 @@ def _check_outline(model: "Model") -> None:
                 raise BadInput(f"{key} '{name}': the name is used twice. Give each its own.")
 
 
-def _axis(model: "Model", name: object) -> int:
+def axis_of(model: "Model", name: object) -> int:
+    """The index of a coordinate, however its name is spelt."""
     keys = [canonical(each) for each in model.state]
     if canonical(str(name)) not in keys:
         raise BadInput(f"'{shorten(name)}' is not a coordinate. {suggest(str(name), model.state)}")
@@ -92,7 +93,7 @@ def _domain(model: "Model", scope: Scope) -> tuple[list[float], list[float]]:
     low, high = [-math.inf] * len(model.state), [math.inf] * len(model.state)
     for name, ends in model.domain.items():
         with place(f"domain, '{shorten(name)}'"):
-            axis = _axis(model, name)
+            axis = axis_of(model, name)
             if not isinstance(ends, tuple) or len(ends) != 2:
                 raise BadInput("give [low, high], with decimal points rather than commas.")
             low[axis], high[axis] = (_end(scope, end) for end in ends)
@@ -172,7 +173,7 @@ def _side(model: "Model", scope: Scope, boundary: "Boundary", walls: dict[tuple[
     name, equals, value = str(boundary.at).replace("==", "=").partition("=")
     if not equals:
         raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')
-    axis, position = _axis(model, name.strip()), scope.constant(value)
+    axis, position = axis_of(model, name.strip()), scope.constant(value)
     for side, wall in walls.items():
         if wall.axis == axis and math.isclose(wall.position, position, rel_tol=1e-12):
             return side

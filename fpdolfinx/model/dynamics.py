@@ -1,5 +1,6 @@
 """A model with its parameters worked in: what the solvers and the simulator read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,9 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+
+type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
+"""f and Σ at a list of points."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +85,25 @@ class Dynamics:
     def dimension(self) -> int:
         return len(self.state)
 
+    @property
+    def bounds(self) -> Array:
+        """[low, high] by coordinate."""
+        return np.column_stack([self.low, self.high])
+
+    @property
+    def widths(self) -> Array:
+        return np.asarray(np.subtract(self.high, self.low))
+
+    @property
+    def home(self) -> Array:
+        """The point of the domain nearest the origin."""
+        return np.asarray(np.clip(0.0, self.low, self.high))
+
     @cached_property
-    def delayed(self) -> bool:
-        return any(n.op == "past" for law in self.laws for expr in law.expressions for n in ex.walk(expr))
+    def lags(self) -> list[float]:
+        """The lag of each past(...)."""
+        nodes = (node for law in self.laws for expr in law.expressions for node in ex.walk(expr))
+        return [node.args[1].value for node in nodes if node.op == "past"]
 
     @cached_property
     def channels(self) -> int:

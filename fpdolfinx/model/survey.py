@@ -24,7 +24,7 @@ def survey_points(dynamics: Dynamics, count: int = 50) -> Array:
     """A grid over the domain, or in three or more dimensions a seeded sample of one."""
     count *= 40 if dynamics.dimension == 1 else 1
     axes = [
-        ladder(low, high, float(np.clip(0, low, high)), 1.1e-9 * (1 + 0.07 * axis), 1e9, count)
+        ladder(low, high, dynamics.home[axis], 1.1e-9 * (1 + 0.07 * axis), 1e9, count)
         for axis, (low, high) in enumerate(zip(dynamics.low, dynamics.high, strict=True))
     ]
     if dynamics.dimension <= 2:

@@ -177,7 +177,7 @@ def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) ->
         f"{schedule.paths:,} paths",
         "Use fewer --paths or --times.",
     )
-    if dynamics.delayed:  # The history needs equal steps.
+    if dynamics.lags:  # The history needs equal steps.
         steps = np.diff(np.rint(times / dt), prepend=0).astype(int)
         lengths = np.full(len(times), dt)
     else:

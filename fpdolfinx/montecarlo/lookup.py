@@ -1,13 +1,12 @@
 """A policy as a table that compiled code can read."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.montecarlo.compiling import compiled
 
 
@@ -44,6 +43,6 @@ def _actions_at(scores: Array, grid: Array, x: Array) -> Array:
     return np.array([action_at(scores, grid, point[0], point[-1]) for point in x])
 
 
-def law_under(dynamics: Dynamics, table: PolicyTable) -> Callable[[Array], tuple[Array, Array]]:
+def law_under(dynamics: Dynamics, table: PolicyTable) -> DriftAndNoise:
     """f and Σ under a policy, as a function of points."""
     return lambda x: dynamics.coefficients(x, _actions_at(*table, x))

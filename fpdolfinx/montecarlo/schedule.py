@@ -1,6 +1,5 @@
 """The size of a simulation: what the user asked for, and for the rest what suits the model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,7 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.meshing.frame import Frame
-from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.scouting.swarm import Swarm, scattered
 from fpdolfinx.scouting.terrain import frame_of
 
@@ -72,23 +70,14 @@ def _time_scales(swarm: Swarm, settled: bool) -> tuple[float, float, float]:
     return quick, min([quick / 100, *ringing]), swarm.time if settled else swarm.time / 10
 
 
-def make_schedule(
-    dynamics: Dynamics, request: Request, law: Callable[[Array], tuple[Array, Array]] | None = None
-) -> Schedule:
+def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
     swarm = Swarm(
         dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law
     )
     end = np.inf if request.times is None else float(request.times[-1]) or 1.0
     settled = swarm.run(1500, min(end, request.duration or np.inf))
     quick, dt, settling = _time_scales(swarm, settled)
-    lags = [
-        node.args[1].value
-        for law in dynamics.laws
-        for expr in law.expressions
-        for node in ex.walk(expr)
-        if node.op == "past"
-    ]
-    settling = max(settling, 10 * max(lags, default=0))
+    settling = max(settling, 10 * max(dynamics.lags, default=0))
     if request.times is None:
         burn_in = (
             request.burn_in

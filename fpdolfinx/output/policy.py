@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpdolfinx import inputs
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, grid_points
 
 if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
@@ -32,8 +32,6 @@ class Policy:
 
     def _table(self) -> tuple[Array, Array]:
         """Scores on a grid, and its bounds and centre. A line is given a second, idle coordinate."""
-        from fpdolfinx.arrays import grid_points
-
         plane = self._trusted.shape[1] == 2
         x = grid_points([np.linspace(low, high, 400 if plane else 50_000) for low, high in self._trusted[:2].T])
         scores = np.moveaxis(self._scores.nearest(x.reshape(-1, x.shape[-1])).reshape(-1, *x.shape[:-1]), 0, -1)

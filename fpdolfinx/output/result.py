@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import numpy as np
 
-from fpdolfinx.errors import BadInput, suggest
+from fpdolfinx.model.binding import axis_of
 from fpdolfinx.model.model import Model
-from fpdolfinx.model.parser import canonical
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,10 +57,7 @@ class Result:
         return main_picture(self)
 
     def _axis(self, name: str) -> int:
-        names = [canonical(each) for each in self._model.state]
-        if canonical(str(name)) not in names:
-            raise BadInput(f"'{name}' is not a coordinate. {suggest(str(name), self._model.state)}")
-        return names.index(canonical(name))
+        return axis_of(self._model, name)
 
     def __eq__(self, other: object) -> bool:
         if (

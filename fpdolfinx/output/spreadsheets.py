@@ -10,6 +10,7 @@ from fpdolfinx.output.results import (
     Evolution,
     Passage,
     Reproduction,
+    Simulation,
     Spectrum,
     Sweep,
 )
@@ -35,8 +36,9 @@ def _columns(result: Result) -> dict[str, list[tuple[str, Any]]]:
             return {
                 "sweep.csv": [(result.vary, result.values), ("outcome", result.outcome), *_grouped(content), *errors]
             }
-        case Evolution():
-            return {"evolution.csv": [("time", result.times), *_grouped(content), ("mass", result.mass)]}
+        case Evolution() | Simulation(times=list()):
+            errors = _grouped(content.get("stderr", {}), "stderr.")
+            return {"evolution.csv": [("time", result.times), *_grouped(content), ("mass", result.mass), *errors]}
         case Spectrum():
             return {
                 "spectrum.csv": [("frequency", result.frequency), ("psd", result.psd)],

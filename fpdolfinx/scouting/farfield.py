@@ -18,7 +18,7 @@ def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
     directions = (
         np.array([[-1.0], [1.0]]) if dynamics.dimension == 1 else np.column_stack([np.cos(angles), np.sin(angles)])
     )
-    low, high = frame.scaled(np.array([dynamics.low, dynamics.high]))
+    low, high = frame.scaled(dynamics.bounds.T)
     return np.asarray(np.clip(radii[:, None, None] * directions, low + 1e-3, high - 1e-3))
 
 
@@ -31,7 +31,7 @@ def _flow(dynamics: Dynamics, frame: Frame, xi: Array) -> tuple[Array, Array]:
 
 def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float) -> tuple[Array, Array]:
     """Follow the flow without noise. Gives the ends, and each path's reach in each quarter of the way."""
-    low, high = frame.scaled(np.array([dynamics.low, dynamics.high]))
+    low, high = frame.scaled(dynamics.bounds.T)
     drift = _flow(dynamics, frame, xi)[0]
     dt = tol * length(xi) / (length(drift) + 1e-100)
     reach = np.zeros((4, len(xi)))

@@ -12,7 +12,7 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.scouting.degeneracy import require_mixing, require_noise
 from fpdolfinx.scouting.farfield import LEAKS, SPREADS, far_wells, is_unstable, outruns
 from fpdolfinx.scouting.swarm import Swarm, scattered, width
-from fpdolfinx.scouting.terrain import Terrain, enclose, frame_of, home
+from fpdolfinx.scouting.terrain import Terrain, enclose, frame_of
 
 BUDGET = 2500
 
@@ -28,9 +28,7 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
         away = np.abs(seen - x.mean(axis=0)) + 1e-300
         growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
         steady = ((growth > 1.5) & (growth < 3000)).all(axis=0)  # Like a power of time, not an exponential.
-        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(
-            np.subtract(dynamics.high, dynamics.low)
-        )
+        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(dynamics.widths)
         if steady.any() and (swarm.steps[-1] * np.abs(swarm.rates).max() > 1e5 or np.abs(swarm.x).max() > 1e25):
             raise NoDensity(SPREADS)
         if not (swarm.escaped or (growth[1] > 5).any()):
@@ -54,10 +52,10 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Swarm:
 def stationary_terrain(dynamics: Dynamics, tol: float) -> Terrain:
     require_noise(dynamics)
     require_mixing(dynamics)
-    swarm = settle(dynamics, scattered(dynamics, home(dynamics)))
+    swarm = settle(dynamics, scattered(dynamics, dynamics.home))
     clouds = [swarm.pooled(0.6 * swarm.time, swarm.time)]
     spreading = (width(swarm.x) > 1.25 * width(swarm.at(np.array([swarm.time / 3]))[0])) & (len(swarm.times) > BUDGET)
-    for axis in np.flatnonzero(spreading & np.isfinite(np.subtract(dynamics.high, dynamics.low))):
+    for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = swarm.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
     wells = far_wells(dynamics, frame, float(length(frame.scaled(clouds[0])).max()) + 2)
@@ -82,7 +80,7 @@ def control_terrain(dynamics: Dynamics, start: Array | None, tol: float) -> Terr
         drifts, noises = zip(*(action.coefficients(x) for action in actions), strict=True)
         return np.mean(drifts, axis=0), np.concatenate(noises, axis=2) / len(actions) ** 0.5
 
-    swarm = Swarm(dynamics, scattered(dynamics, home(dynamics)), law=mean_law)
+    swarm = Swarm(dynamics, scattered(dynamics, dynamics.home), law=mean_law)
     with np.errstate(all="ignore"):
         while len(swarm.times) < BUDGET // 4 and swarm.step(0.3 * swarm.time + 1e-12) and not swarm.is_settled():
             choice = np.std([action.coefficients(swarm.x)[0] for action in actions], axis=0).mean(axis=0)

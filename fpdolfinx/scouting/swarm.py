@@ -1,18 +1,15 @@
 """A few hundred rough paths that find their own time step, in any units."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.expression import Expr
 
 SIZE = 192
 ROUGHNESS = 0.15  # The error allowed in one step, as a share of the swarm's spread.
 FAR = 1e40
-type Coefficients = Callable[[Array], tuple[Array, Array]]
 
 
 class Swarm:
@@ -27,7 +24,7 @@ class Swarm:
         dynamics: Dynamics,
         x: Array,
         until: Expr = ex.ZERO,
-        law: Coefficients | None = None,
+        law: DriftAndNoise | None = None,
         *,
         gentle: bool = False,
     ) -> None:
@@ -159,7 +156,7 @@ class Swarm:
         if not (alike.all() and ((moved > 0.5 * spread).all() or len(self.times) - first > 400)):
             return False
         force = np.abs(self.law(self.x)[0]).mean(axis=0) * self.time
-        held = (force > 0.3 * spread) | (spread > 0.05 * np.subtract(self.dynamics.high, self.dynamics.low))
+        held = (force > 0.3 * spread) | (spread > 0.05 * self.dynamics.widths)
         if self.survival == 1 and not held.all():  # Neither a force nor two walls can be what stops it spreading.
             return False
         return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < 0.12).all())

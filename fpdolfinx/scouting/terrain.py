@@ -20,11 +20,6 @@ class Terrain:
     clouds: list[Array]
 
 
-def home(dynamics: Dynamics) -> Array:
-    """The point of the domain nearest the origin."""
-    return np.asarray(np.clip(0.0, dynamics.low, dynamics.high))
-
-
 def frame_of(cloud: Array) -> Frame:
     """The mean and standard deviation, less any wild outliers."""
     tame = np.clip(cloud, *np.quantile(cloud, [0.005, 0.995], axis=0))
@@ -35,7 +30,7 @@ def frame_of(cloud: Array) -> Frame:
 def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
     """A box round a cloud, with room for its tails unless the flow there is far too steep for any."""
     ends = np.quantile(cloud, [0.002, 0.998], axis=0).T
-    bounds, domain = np.empty_like(ends), np.array([dynamics.low, dynamics.high]).T
+    bounds, domain = np.empty_like(ends), dynamics.bounds
     sample = cloud[:: 1 + len(cloud) // 48]
     room = np.linspace(0.1, 1, 10) * MARGIN * np.log(1 / min(tol, 1e-3))
     with np.errstate(all="ignore"):
@@ -56,15 +51,14 @@ def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
 
 def boxed(dynamics: Dynamics, bounds: Array) -> Box:
     """The box with these bounds, less what lies outside the domain, and widened to hold where resets land."""
-    domain = np.array([dynamics.low, dynamics.high]).T
+    domain = dynamics.bounds
     bounds, span = bounds.copy(), np.ptp(bounds, axis=1, keepdims=True)
     for wall in dynamics.walls_of("reset"):
         if wall.outward * (bounds[wall.axis, int(wall.upper)] - wall.position) >= -0.1 * span[wall.axis, 0]:
             landing = wall.image(np.where(np.arange(len(bounds)) == wall.axis, wall.position, bounds.mean(axis=1)))
             outside = (landing < bounds[:, 0]) | (landing > bounds[:, 1])
             around = landing[:, None] + 0.3 * span * [-1, 1]
-            bounds[outside] = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])[
-                outside
-            ]
+            wider = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])
+            bounds[outside] = wider[outside]
     at_wall = (bounds - domain) * [1, -1] < 0.1 * span
     return Box(np.where(at_wall, domain, bounds), ~at_wall)

@@ -14,7 +14,7 @@ from fpdolfinx.model.survey import survey_points
 from fpdolfinx.scouting.degeneracy import require_noise
 from fpdolfinx.scouting.settling import BUDGET, settle, stationary_terrain
 from fpdolfinx.scouting.swarm import Swarm, scattered
-from fpdolfinx.scouting.terrain import Terrain, boxed, enclose, frame_of, home
+from fpdolfinx.scouting.terrain import Terrain, boxed, enclose, frame_of
 
 STRETCH = 70  # The most ground that one mesh covers, in units of the narrowest spread on it.
 
@@ -71,7 +71,7 @@ def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
     spread = np.where(
         covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * swarm.x.std(axis=0) + covered / 3), 1
     )
-    spread = np.minimum(spread, np.subtract(dynamics.high, dynamics.low)) / 10
+    spread = np.minimum(spread, dynamics.widths) / 10
     return np.array([float(f"{each:.0e}") for each in spread])
 
 
@@ -111,7 +111,7 @@ def _nearest(dynamics: Dynamics, frame: Frame, condition: Expr) -> list[Array]:
 
 def any_terrain(dynamics: Dynamics, tol: float, *, needed: bool) -> Terrain:
     """For a mesh that no question has been asked of. Unless it is `needed`, a model without one gets a stand-in."""
-    closed = np.isfinite([dynamics.low, dynamics.high]).all()
+    closed = np.isfinite(dynamics.bounds).all()
     try:
         if dynamics.walls_of("absorb") and not closed:
             inside = np.clip(0.0, np.add(dynamics.low, 1e-3), np.subtract(dynamics.high, 1e-3))
@@ -123,6 +123,6 @@ def any_terrain(dynamics: Dynamics, tol: float, *, needed: bool) -> Terrain:
     except NoDensity:
         if needed and not closed:
             raise
-    low, high = (dynamics.low, dynamics.high) if closed else (home(dynamics) - 1, home(dynamics) + 1)
+    low, high = (dynamics.low, dynamics.high) if closed else (dynamics.home - 1, dynamics.home + 1)
     cloud = np.random.default_rng(0).uniform(low, high, (1000, dynamics.dimension))
     return Terrain(frame_of(cloud), boxed(dynamics, np.column_stack([low, high])), [cloud])

@@ -41,8 +41,8 @@ class Sizes:
 QUICK, FULL = Sizes(1e-3, 50_000, 256, 600), Sizes(1e-4, 50_000, 50, 120)
 
 
-def best[R](run: Callable[..., R], *arguments: Any, **options: Any) -> R:
-    """A run's result, whether or not it converged. The comparison says which did not."""
+def _best[R](run: Callable[..., R], *arguments: Any, **options: Any) -> R:
+    """A run's result, even if it missed its tolerance: the sweeps cross into instability on purpose."""
     try:
         return run(*arguments, **options)
     except NotConverged as problem:
@@ -78,7 +78,7 @@ def _runs(sizes: Sizes) -> Runs:
     shared: dict[str, Any] = {"start": START, "spread": SPREAD, "times": TIMES}
     with progress.within("figures 3 and 4"):
         evolutions = [
-            best(evolve, MODELS[0], **shared),
+            _best(evolve, MODELS[0], **shared),
             *(simulate(m, paths=sizes.paths, dt=sizes.dt, **shared) for m in MODELS),
         ]
         steady = stationary(MODELS[0])
@@ -93,15 +93,15 @@ def _runs(sizes: Sizes) -> Runs:
                 "burn_in": 200,
                 "dt": sizes.dt,
             }
-            sweeps[name] = [best(sweep, MODELS[0], vary={name: values}, tol=1e-2, max_dofs=40_000)]
-            sweeps[name] += [best(sweep, model, vary={name: values}, **long) for model in MODELS]
+            sweeps[name] = [_best(sweep, MODELS[0], vary={name: values}, tol=1e-2, max_dofs=40_000)]
+            sweeps[name] += [_best(sweep, model, vary={name: values}, **long) for model in MODELS]
     with progress.within("figure 6"):
         sampled = partial(
-            best, simulate, paths=sizes.spectrum_paths, duration=sizes.spectrum_seconds + 60, burn_in=60, dt=sizes.dt
+            _best, simulate, paths=sizes.spectrum_paths, duration=sizes.spectrum_seconds + 60, burn_in=60, dt=sizes.dt
         )
         spectra: list[list[Any]] = [
             [
-                best(spectrum, load(MODELS[0], a=a), frequencies=FREQUENCIES, lags=0, tol=5e-3),
+                _best(spectrum, load(MODELS[0], a=a), frequencies=FREQUENCIES, lags=0, tol=5e-3),
                 *(sampled(load(m, a=a)) for m in MODELS),
             ]
             for a in SLOPES
@@ -110,8 +110,8 @@ def _runs(sizes: Sizes) -> Runs:
         cases: dict[str, dict[str, float]] = {"default": {}, "steep": {"a": -1.7}, "faint": {"sigma": 0.01}}
         grids = {
             name: (
-                best(stationary, load(MODELS[0], **case), paper_grid=True),
-                best(stationary, load(MODELS[0], **case), interface="continuous", tol=1e-3 if case else 1e-4),
+                _best(stationary, load(MODELS[0], **case), paper_grid=True),
+                _best(stationary, load(MODELS[0], **case), interface="continuous", tol=1e-3 if case else 1e-4),
             )
             for name, case in cases.items()
         }

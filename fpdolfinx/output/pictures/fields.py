@@ -107,7 +107,7 @@ def modes(result: Chain, figure: Figure) -> None:
 
 def passage(result: Passage, figure: Figure) -> None:
     left, right = parts.panels(figure, 2, (5.2, 4))
-    view, bounds, time = _view(result, "visits", 1e-5), result._field("time").bounds, unit_of(result, "time")
+    view, bounds, time = _view(result, "visits", 1e-5), result._field.mesh.bounds, unit_of(result, "time")
     view = (
         np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view)
         if len(view) == 1
