@@ -12,6 +12,7 @@ from fpdolfinx.errors import BadInput, shorten, suggest
 from fpdolfinx.model.scope import Scope, place
 
 MAX_ENTRIES = 100_000
+MAX_SNAPSHOTS = 2000
 type Numbers = float | str | Iterable[float]
 
 
@@ -58,8 +59,9 @@ def not_negative(option: str, values: Any) -> Array:
     return found
 
 
-def times(option: str, values: Any) -> Array:
-    found = not_negative(option, values)
+def times(option: str, values: Any, *, most: int = MAX_ENTRIES) -> Array:
+    if len(found := not_negative(option, values)) > most:
+        raise BadInput(f"{option} has {len(found):,} values; the limit is {most:,}.")
     if (back := np.diff(found) <= 0).any():
         raise BadInput(f"{option} must increase, but {found[1:][back][0]:g} follows {found[:-1][back][0]:g}.")
     return found

@@ -1,99 +1,28 @@
-"""Refines the mesh and widens the box until the figures are within the tolerance.
-
-The error is the difference between two neighbouring degrees on one mesh, plus what the cut-off tails
-could add. The cells' indicators set a floor, in case the two degrees agree by chance.
-"""
+"""Refines the mesh and widens the box until the figures are within the tolerance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fpdolfinx import parallel, progress
-from fpdolfinx.analysis.plan import GRAZING, Plan, first_plan
+from fpdolfinx.analysis.pair import Pair, partner_degree, solve_pair
+from fpdolfinx.analysis.plan import Plan, first_plan
 from fpdolfinx.analysis.sizing import count_dofs, dofs_that_fit
-from fpdolfinx.analysis.solution import Problem, Solution
-from fpdolfinx.arrays import Array
+from fpdolfinx.analysis.solution import Outcome, Problem
 from fpdolfinx.errors import NoDensity, NotConverged
-from fpdolfinx.fem.space import Distributed, Space
 from fpdolfinx.fem.system import Equation
-from fpdolfinx.figures import difference
-from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.scouting.farfield import CONFINE
 from fpdolfinx.scouting.terrain import Terrain
 from fpdolfinx.settings import Settings
 
 DEFAULT_DOFS = 400_000
-FLOOR = 0.01  # The share of the indicators' sum below which no difference is believed.
-ROUNDING = 1e-12
 STALLED = "Refining further did not help, so this figure may be infinite or singular. Try a larger --tol."
 HEAVY = (
     "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. "
     "Try walls under [domain]."
 )
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try."""
-
-    solution: Solution
-    error: float
-    worst: str
-    equation: Equation
-    advice: str = ""
-
-
-@dataclass(frozen=True)
-class Pair:
-    """The solution that is reported, and the one that checks it."""
-
-    solution: Solution
-    partner: Solution
-    mesh_error: float
-    worst: str
-    equation: Equation
-
-    @property
-    def indicators(self) -> Array:
-        found = self.solution.indicators if self.solution.degree > self.partner.degree else self.partner.indicators
-        assert found is not None
-        return found
-
-    @property
-    def tail(self) -> Array:
-        """The tails that both degrees see, and so are not noise."""
-        low, high = np.sort([self.solution.tail, self.partner.tail], axis=0)
-        return np.where((low > 0.5 * high) | (low > 10 * self.mesh_error), low, 0.0)
-
-    @property
-    def error(self) -> float:
-        own = self.solution
-        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + bool(own.hopeless) + ROUNDING)
-
-
-def partner_degree(degree: int) -> int:
-    """The degree below overstates the error of a low degree far too much, so there the one above is used."""
-    return degree + 1 if degree <= 2 else degree - 1
-
-
-def solve_pair(problem: Problem, mesh: Mesh, blunter: Mesh, equation: Equation, degree: int, tol: float) -> Pair:
-    distributed, other = Distributed(mesh), partner_degree(degree)
-    first = problem(Space(distributed, degree), equation, degree > other)
-    if blunter is not mesh and other < degree:
-        distributed = Distributed(blunter)
-        assert first.indicators is not None
-        first.indicators[mesh.sizes < GRAZING / 10] = (
-            0  # No cell resolves the point itself; the blunter mesh measures it.
-        )
-    second = problem(Space(distributed, other), equation, degree < other)
-    if first.complaint and min(first.loss, second.loss) > max(min(tol, 1e-3) / 4, 0.5 * first.loss, 0.5 * second.loss):
-        raise first.complaint
-    gap, worst = difference(first.figures, second.figures)
-    pair = Pair(first, second, gap * (1.5 if other > degree else 1) + first.bias, worst, equation)
-    return replace(pair, mesh_error=max(pair.mesh_error, FLOOR * pair.indicators.sum()))
 
 
 def starting_plan(partition: Partition, terrain: Terrain, tol: float, degree: int) -> Plan:
@@ -165,11 +94,8 @@ def _reason_to_stop(history: list[Pair], tol: float, most: int) -> str:
         return f"Refinement stopped at the limit of {most:,} unknowns. Raise --max-dofs, or --tol."
     if min(errors) > 0.3 and pair.solution.dofs > max(most / 3, DEFAULT_DOFS / 3):
         return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
-    return (
-        STALLED
-        if len(errors) > 5 and min(errors[-3:]) > 0.7 * min(errors[:-3]) and max(errors[-3:]) < 0.3 + 3 * min(errors)
-        else ""
-    )
+    no_gain = len(errors) > 5 and min(errors[-3:]) > 0.7 * min(errors[:-3])
+    return STALLED if no_gain and max(errors[-3:]) < 0.3 + 3 * min(errors) else ""
 
 
 def _follows_box(history: list[Pair]) -> str:

@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from fpdolfinx import parallel
-from fpdolfinx.analysis.adapt import Outcome
 from fpdolfinx.analysis.control import Controlled
 from fpdolfinx.analysis.moments import observe
 from fpdolfinx.analysis.policy import Policies
+from fpdolfinx.analysis.solution import Outcome
 from fpdolfinx.analysis.spectrum import autocorrelation
 from fpdolfinx.analysis.states import States, choose_states
 from fpdolfinx.analysis.stationary import Steady, steady_state
@@ -51,12 +51,11 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
     solution, equation = outcome.solution, outcome.equation
     space, q = Space(Distributed(solution.mesh), solution.degree), solution.arrays.get("policy")
     density = Field(solution.mesh, solution.degree, solution.arrays["density"])
-    policies = None if q is None else Policies(space, solution.arrays["peclet"])
-    with (
-        System(space, equation)
-        if policies is None
-        else Controlled(policies, equation, solution.arrays["policy"]) as system
-    ):
+    if q is None:
+        system = System(space, equation)
+    else:
+        system = Controlled(Policies(space, solution.arrays["peclet"]), equation, q)
+    with system:
         steady = steady_state(system)
         rough = choose_states(density, 200, np.ones(space.mesh.dimension))
         spread = np.einsum("pii->pi", conditional_moments(system, steady, lag, rough.xi)[1])

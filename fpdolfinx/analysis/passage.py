@@ -62,11 +62,8 @@ class PassageProblem:
             self.times = np.linspace(0, float(f"{mean + 4 * variance**0.5:.1e}"), 41)
         with Propagator(system, pace, self.tol / 30, transpose=True, absolute=True) as propagator:
             along = propagator.along(system.with_moments(system.mass, transpose=True), self.times)
-            seen = [
-                state
-                for state in along
-                if state.time in self.times or state.time > self.times[self.times > 0].min() / 4
-            ]
+            early = self.times[self.times > 0].min(initial=np.inf) / 4
+            seen = [state for state in along if state.time in self.times or state.time > early]
         states = [state for state in seen if state.time in self.times]
         survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
         figures["survival",] = Figure(np.minimum.accumulate(np.clip(survival, 0, 1)))
@@ -78,10 +75,8 @@ class PassageProblem:
         solution.hopeless = RARE * bool(mean * pace > 1e12 and abs(1 - total) > self.tol)
         solution.arrays = {"time": system.nodal(first, test=True), "visits": system.nodal(visits)}
         if "trap" in system.exits:
-            solution.loss, solution.complaint = (
-                abs(float(system.exits["trap"][0] @ visits)),
-                trap_complaint(system, stay),
-            )
+            solution.loss = abs(float(system.exits["trap"][0] @ visits))
+            solution.complaint = trap_complaint(system, stay)
         if indicators:
             later = solver.solve(multiply(system.M, visits))
             fronts = [

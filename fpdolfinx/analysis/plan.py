@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 from fpdolfinx.arrays import Array, between, grid_points, length
 from fpdolfinx.meshing.frame import Box, Frame
 from fpdolfinx.meshing.generate import generate
+from fpdolfinx.meshing.layers import add_layers
 from fpdolfinx.meshing.layout import Layout, lay_out
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.meshing.sides import CUT, sides_of
 from fpdolfinx.meshing.sizes import Sizes
-from fpdolfinx.meshing.splitting import add_layers
 from fpdolfinx.model.expression import ZERO
 from fpdolfinx.scouting.terrain import Terrain, boxed
 

@@ -90,17 +90,16 @@ class Policies:
         """The weights as continuous functions, which a D that is mixed from them must be."""
         copies = self.space.copies
         weights = self._soft(q, np.eye(q.shape[-1]), 2.5 * SOFTNESS)
-        return np.array([np.bincount(copies.ravel(), each.ravel()) / np.bincount(copies.ravel()) for each in weights])[
-            :, copies
-        ]
+        averaged = np.array([np.bincount(copies.ravel(), each.ravel()) for each in weights]) / np.bincount(
+            copies.ravel()
+        )
+        return np.asarray(averaged[:, copies])
 
     def weights(self, q: Array, points: Array, cells: Array) -> Array:
         basis = reference.values(self.space.degree, points)
-        return (
-            self._soft(q[:, cells], basis, SOFTNESS)
-            if self.at_nodes.proportional
-            else self._continuous(q)[:, cells] @ basis.T
-        )
+        if self.at_nodes.proportional:
+            return self._soft(q[:, cells], basis, SOFTNESS)
+        return np.asarray(self._continuous(q)[:, cells] @ basis.T)
 
     def coefficients(self, q: Array, points: Array, cells: Array) -> tuple[Array, Array, Array]:
         """f, D and ∇·D in rescaled time."""

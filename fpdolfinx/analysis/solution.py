@@ -1,4 +1,4 @@
-"""What one solve, on one mesh at one degree, hands to the refinement loop."""
+"""What one solve, on one mesh at one degree, hands to the refinement loop, and what that loop hands back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -52,3 +52,14 @@ class Solution:
 
 type Problem = Callable[[Space, Equation, bool], Solution]
 """Solves on a space. The flag asks for indicators too."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try."""
+
+    solution: Solution
+    error: float
+    worst: str
+    equation: Equation
+    advice: str = ""

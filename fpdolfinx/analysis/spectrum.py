@@ -28,21 +28,18 @@ def autocorrelation(steady: Steady, g: Array, lags: Array, tol: float) -> tuple[
     with Propagator(system, steady.pace, tol) as propagator:
         states = propagator.at(first, lags)
     values = np.array([functional @ state.vector * np.exp(state.decay) for state in states])
-    return np.where(lags > 0, values / system.space.integral(g**2 * steady.density), 1.0), max(
-        state.error for state in states
-    )
+    variance = system.space.integral(g**2 * steady.density)
+    return np.where(lags > 0, values / variance, 1.0), max(state.error for state in states)
 
 
 def _spaced(values: Array, count: int) -> Array:
     """At most `count` of some positive values, evenly spread in their logarithm."""
     values = np.unique(values)
+    if len(values) <= count:
+        return values
     logs = np.log(values + 1e-300)
-    wanted = np.linspace(logs[min(int(values[0] == 0), len(logs) - 1)], logs[-1], count)
-    return (
-        values
-        if len(values) <= count
-        else np.union1d(values[:1], values[np.abs(logs - wanted[:, None]).argmin(axis=1)])
-    )
+    wanted = np.linspace(logs[int(values[0] == 0)], logs[-1], count)
+    return np.union1d(values[:1], values[np.abs(logs - wanted[:, None]).argmin(axis=1)])
 
 
 @dataclass

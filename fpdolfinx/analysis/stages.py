@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fpdolfinx import progress
-from fpdolfinx.analysis.adapt import Outcome
 from fpdolfinx.analysis.evolution import EvolutionProblem
-from fpdolfinx.analysis.fixed import solve
+from fpdolfinx.analysis.solution import Outcome
+from fpdolfinx.analysis.solve import solve
 from fpdolfinx.arrays import Array
 from fpdolfinx.figures import Figure
 from fpdolfinx.meshing.field import Field

@@ -69,17 +69,15 @@ def choose_states(density: Field, most: int, stride: Array) -> States:
     height = np.maximum(density(frame.physical(xi.reshape(-1, dimension))), 0).reshape(xi.shape[:-1])
     moment = (height * (1 + (xi**2).sum(axis=-1)) * grid_points([np.gradient(a) for a in probe]).prod(axis=-1)).ravel()
     order = np.argsort(height, axis=None)
-    lowest = height.ravel()[order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]] * (
-        dimension == 2
-    )
+    faint = order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]
+    lowest = height.ravel()[faint] if dimension == 2 else 0.0  # A line with gaps would fall apart.
     extent = np.array([warp[-1] for warp in warps])
     scale = 1.03 * (most / (height >= lowest).mean() / extent.prod()) ** (1 / dimension)
     while True:
         axes = grid(np.maximum((scale * extent).astype(int), 2))
         nodes = grid_points(axes)
-        kept = density(frame.physical(nodes.reshape(-1, dimension)), -np.inf).reshape(nodes.shape[:-1]) >= (
-            lowest or -1e300
-        )
+        heights = density(frame.physical(nodes.reshape(-1, dimension)), -np.inf).reshape(nodes.shape[:-1])
+        kept = heights >= lowest if lowest else heights > -np.inf
         kept |= kept.sum() < 2**dimension
         if kept.sum() <= most:
             return States(axes, kept)

@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fpdolfinx import inputs, parallel, progress
-from fpdolfinx.commands.task import Expect, Task
-from fpdolfinx.errors import BadInput, NotConverged
+from fpdolfinx.commands.task import Expect, Task, not_converged
+from fpdolfinx.errors import BadInput
 from fpdolfinx.figures import nested
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.montecarlo.schedule import Request, make_schedule
@@ -94,11 +93,11 @@ def simulate(
         lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table))
     )
     simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
+    keys: dict[str, Any]
     if request.times is None:
-        estimates, groups = long_run(simulator, task.expect), ("expect", "rate")
-        keys: dict[str, Any] = {"min_density": 0.0}
+        estimates, groups, keys = long_run(simulator, task.expect), ["expect", "rate"], {"min_density": 0.0}
     else:
-        estimates, groups = snapshots(simulator, task.expect, request.times), ("expect",)  # type: ignore[assignment]
+        estimates, groups = snapshots(simulator, task.expect, request.times), ["expect"]
         keys = {"times": request.times.tolist()}
         if estimates.escaped:
             keys["message"] = f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest."
@@ -112,7 +111,5 @@ def simulate(
         _arrays=estimates.arrays,
     )
     if estimates.unsettled:
-        raise NotConverged(
-            estimates.unsettled, replace(result, status=NotConverged.status, message=estimates.unsettled)
-        )
+        raise not_converged(result, estimates.unsettled)
     return result

@@ -1,9 +1,8 @@
 """What every command does first and last: check the model and the options, and build the result."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +10,17 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, NoDensity, NotConverged, shorten
-from fpdolfinx.machine import keep_freed_memory
+from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.scope import place
 from fpdolfinx.model.survey import refuse_poles, survey
+from fpdolfinx.output.result import Result
 from fpdolfinx.output.results import Solved
 from fpdolfinx.settings import Settings
 
 if TYPE_CHECKING:
-    from fpdolfinx.analysis.adapt import Outcome
+    from fpdolfinx.analysis.solution import Outcome
 
 type Expect = str | Iterable[str]
 
@@ -79,6 +79,10 @@ class Task:
             )
         return point
 
+    def partition(self, *observed: Expr) -> Partition:
+        """The model's pieces, which also follow the kinks of these expressions and of those to be averaged."""
+        return Partition(self.dynamics, (*observed, *self.expect.values()))
+
     def header(self) -> dict[str, Any]:
         """The keys that every result has."""
         values = self.model._values | self._scope.in_effect()
@@ -97,31 +101,14 @@ class Task:
     ) -> R:
         """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
         solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=1e9)), 1e9)
+        result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
         if error > settings.limit:
             worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
-            message = (
-                f"the estimated error is {error:.1e}, "
-                f"which is past the tolerance of {settings.limit:g}.{worst} {outcome.advice}"
-            )
-            keys |= {"status": NotConverged.status, "message": message.strip()}
-        result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
-        if result.status != "ok":
-            raise NotConverged(result.message or "", result)
+            missed = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}."
+            raise not_converged(result, f"{missed}{worst} {outcome.advice}".strip())
         return result
 
 
-@cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    import fpdolfinx.analysis.fixed  # noqa: F401  Loads every BLAS that is to be limited.
-
-    keep_freed_memory()
-    return ThreadpoolController()
-
-
-@contextmanager
-def solving() -> Iterator[None]:
-    """Load the solver, and keep BLAS to one thread: the dense blocks are too small for more to help."""
-    with _libraries().limit(limits=1):
-        yield
+def not_converged(result: Result, message: str) -> NotConverged:
+    """The error for a run that has missed its mark. It carries the result, which says so too."""
+    return NotConverged(message, replace(result, status=NotConverged.status, message=message))

@@ -38,16 +38,20 @@ def compiled(form: Callable[[forms.Symbols], Any], dimension: int, degree: int, 
         if not any(folder.glob("*.c.cached")):
             progress.report("compiling forms, which is done only once")
             _require_compiler()
-        for last_try in (False, True):
+
+        def attempt() -> Any:
             try:
                 return dolfinx.fem.compile_form(parallel.communicator(), ufl_form, jit_options=options)
             except Exception as problem:  # CFFI and the loader raise many kinds.
                 for file in folder.glob("libffcx*"):
                     file.unlink()
-                if last_try:
-                    _require_compiler()
-                    raise Error(f"the forms could not be compiled in {folder}: {problem}. Is the disk full?") from None
-    raise AssertionError
+                _require_compiler()
+                raise Error(f"the forms could not be compiled in {folder}: {problem}. Is the disk full?") from None
+
+        try:
+            return attempt()
+        except Error:  # What was cached may have been damaged, and is gone now.
+            return attempt()
 
 
 def _require_compiler() -> None:

@@ -43,11 +43,8 @@ class Field:
     def sampled(self, most: int = 60_000) -> tuple[Array, Array, Array]:
         """Points, cells and values of a finer linear mesh, with up to about `most` cells."""
         mesh = self.mesh
-        parts = int(
-            np.clip(
-                (most / len(mesh.cells)) ** (1 / mesh.dimension), 1, self.degree * (3 if mesh.dimension == 1 else 1)
-            )
-        )
+        finest = self.degree * (3 if mesh.dimension == 1 else 1)
+        parts = int(np.clip((most / len(mesh.cells)) ** (1 / mesh.dimension), 1, finest))
         points, cells = reference.lattice(mesh.dimension, parts)
         cells = (len(points) * np.arange(len(mesh.cells))[:, None, None] + cells).reshape(-1, mesh.dimension + 1)
         values = self.values @ reference.values(self.degree, points).T

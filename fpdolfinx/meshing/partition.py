@@ -63,9 +63,8 @@ class Partition:
         """The distinct pieces at a list of points, and each point's index among them."""
         tests = [*self._switches, *self._landings, *self._silences, ex.ONE]
         signs = np.packbits(np.stack([ex.evaluate(test, x) > 0 for test in tests], axis=1), axis=1)
-        keys = signs.view(
-            f"u{size}" if (size := signs.shape[1]) in (1, 2, 4, 8) else f"V{size}"
-        )  # Integers sort faster.
+        size = signs.shape[1]
+        keys = signs.view(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")  # Integers sort far faster than bytes.
         _, first, group = np.unique(keys[:, 0], return_index=True, return_inverse=True)
         found = [self._piece_at(x[index]) for index in first]
         pieces = {piece: index for index, piece in enumerate(sorted(dict.fromkeys(found), key=lambda p: p.region))}

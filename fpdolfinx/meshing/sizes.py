@@ -52,13 +52,8 @@ class Sizes:
         if self.points.shape[1] == 1:
             return float((2 * np.diff(self.points[:, 0]) / (self.values[1:] + self.values[:-1])).sum())
         corners = self.points[self.triangles]
-        return float(
-            (
-                1.15
-                * np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-                / self.values[self.triangles].mean(axis=1) ** 2
-            ).sum()
-        )
+        areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
+        return float((2.3 * areas / self.values[self.triangles].mean(axis=1) ** 2).sum())
 
     def __call__(self, xi: Array) -> Array:
         if xi.shape[1] == 1:

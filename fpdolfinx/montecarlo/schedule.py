@@ -79,11 +79,9 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
     quick, dt, settling = _time_scales(swarm, settled)
     settling = max(settling, 10 * max(dynamics.lags, default=0))
     if request.times is None:
-        burn_in = (
-            request.burn_in
-            if request.burn_in is not None
-            else min(_round(12 * settling), (request.duration or np.inf) / 4)
-        )
+        burn_in = request.burn_in
+        if burn_in is None:
+            burn_in = min(_round(12 * settling), (request.duration or np.inf) / 4)
         duration = request.duration or burn_in + _round(60 * settling)
         dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
         paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))

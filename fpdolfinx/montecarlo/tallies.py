@@ -51,7 +51,8 @@ class Welch:
     """Sums periodograms of half-overlapping Hann segments, fed a few samples at a time."""
 
     def __init__(self, length: int, dimension: int) -> None:
-        self.length, self._waiting = length, []  # type: ignore[var-annotated]
+        self.length = length
+        self._waiting: list[Array] = []
         self._window = np.hanning(length + 1)[:-1]
         self.sums = np.zeros((3, dimension, length // 2 + 1))
         """Of the transforms' squared sizes, of their real parts, and of ones."""

@@ -74,14 +74,12 @@ def read(folder: str | os.PathLike[str]) -> Result:
             **content, _model=from_tables(about["model"], content["model"]), _arrays=arrays, _files=files
         )
     except (OSError, ValueError, KeyError, TypeError, RecursionError, zipfile.BadZipFile) as problem:
-        cause = (
-            f"{Path(problem.filename).name}: {problem.strerror}"
-            if isinstance(problem, OSError) and problem.filename
-            else problem
-        )
-        cause = (
-            f"result.json or its manifest is not valid: {cause}"
-            if isinstance(problem, json.JSONDecodeError | KeyError)
-            else cause
-        )
-        raise BadInput(f"the result in {path} is damaged ({shorten(cause, 150)}). Run the command again.") from None
+        raise BadInput(f"the result in {path} is damaged ({_cause(problem)}). Run the command again.") from None
+
+
+def _cause(problem: Exception) -> str:
+    if isinstance(problem, OSError) and problem.filename:
+        return shorten(f"{Path(problem.filename).name}: {problem.strerror}", 150)
+    if isinstance(problem, json.JSONDecodeError | KeyError):
+        return shorten(f"result.json or its manifest is not valid: {problem}", 150)
+    return shorten(problem, 150)

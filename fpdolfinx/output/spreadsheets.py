@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 from typing import Any
 
+from fpdolfinx.output.labels import GROUPS
 from fpdolfinx.output.result import Result
 from fpdolfinx.output.results import (
     Convergence,
@@ -14,8 +15,6 @@ from fpdolfinx.output.results import (
     Spectrum,
     Sweep,
 )
-
-GROUPS = ("mean", "std", "occupancy", "expect", "rate")
 
 
 def _as_text(cell: Any) -> Any:

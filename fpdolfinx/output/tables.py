@@ -7,8 +7,8 @@ import shutil
 from typing import Any, NamedTuple
 
 from fpdolfinx.output import results as kinds
+from fpdolfinx.output.labels import GROUPS, frequency_unit, labelled, unit_of
 from fpdolfinx.output.result import Result
-from fpdolfinx.output.spreadsheets import GROUPS
 
 MOST_ROWS = 12
 
@@ -16,19 +16,6 @@ MOST_ROWS = 12
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
-
-
-def unit_of(result: Result, name: str) -> str:
-    return result._model.units.get(name, "s" if name == "time" else "")
-
-
-def frequency_unit(result: Result) -> str:
-    time = unit_of(result, "time")
-    return "Hz" if time == "s" else f"1/{time}" if time else ""
-
-
-def labelled(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
 
 
 def _number(value: Any, digits: int = 6) -> str:
@@ -58,33 +45,27 @@ def _digits(result: Result) -> int:
 
 
 def _figures(result: Result) -> Table:
-    digits = _digits(result)
-    rows = [
-        [f"{group} {name}", _number(value, digits), _unit(result, group, name)]
-        for group, name, value in _entries(result)
-    ]
-    header, entries = ["figure", "value", "unit"], _entries(result)
+    digits, entries = _digits(result), _entries(result)
+    columns = {
+        "figure": [f"{group} {name}" for group, name, _ in entries],
+        "value": [_number(value, digits) for *_, value in entries],
+    }
+
+    def beside(figures: dict[str, Any], digits: int) -> list[str]:
+        return [_number(figures[group][name], digits) for group, name, _ in entries]
+
     if isinstance(result, kinds.Simulation):
-        header.insert(2, "std. error")
-        rows = [
-            [*row[:2], _number(result.stderr[g][n], 2), row[2]] for row, (g, n, _) in zip(rows, entries, strict=True)
-        ]
-    elif isinstance(result, kinds.Stationary) and (other := result.simulated) and "stderr" in other:
-        header += ["simulated", "std. error", "apart, in std. errors"]
-        for row, (g, n, _) in zip(rows, entries, strict=True):
-            row += [_number(other[g][n], 5), _number(other["stderr"][g][n], 2), _number(other["difference"][g][n], 2)]
+        columns["std. error"] = beside(result.stderr, 2)
+    columns["unit"] = [_unit(result, group, name) for group, name, _ in entries]
+    if isinstance(result, kinds.Stationary) and (other := result.simulated) and "stderr" in other:
+        columns["simulated"], columns["std. error"] = beside(other, 5), beside(other["stderr"], 2)
+        columns["apart, in std. errors"] = beside(other["difference"], 2)
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
     if (cost := getattr(result, "cost", None)) is not None:
+        kind = "discounted" if getattr(result, "discount", None) else "average"
         errors = [_number(result.stderr["cost"], 2)] if isinstance(result, kinds.Simulation) else []
-        rows.insert(
-            0,
-            [
-                "discounted cost" if getattr(result, "discount", None) else "average cost",
-                _number(cost, digits),
-                *errors,
-                "",
-            ],
-        )
-    return Table(header, rows)
+        rows.insert(0, [f"{kind} cost", _number(cost, digits), *errors, ""])
+    return Table(list(columns), rows)
 
 
 def _columns(columns: list[tuple[str, list[Any]]], digits: int, most: int = MOST_ROWS) -> Table:
@@ -104,70 +85,54 @@ def _series(result: Result) -> list[tuple[str, list[Any]]]:
     return [(labelled(f"{group} {name}", _unit(result, group, name)), values) for group, name, values in kept]
 
 
-def tables_of(result: Result) -> list[Table]:
+def _passage(result: kinds.Passage) -> Table:
     time, digits = unit_of(result, "time"), _digits(result)
+    rows = [("mean time", result.mean_time, time), ("std of time", result.std_time, time)]
+    rows += [(f"probability {name}", value, "") for name, value in result.probability.items()]
+    return Table(["figure", "value", "unit"], [[name, _number(value, digits), unit] for name, value, unit in rows])
+
+
+def _chain(result: kinds.Chain) -> Table:
+    (header, rows), time = _figures(result), unit_of(result, "time")
+    scales = [[f"timescale {index}", _number(value, 4), time] for index, value in enumerate(result.timescales[:4], 1)]
+    return Table(header, [["states", str(result.states), ""], *rows, *scales])
+
+
+def _levels(result: kinds.Convergence) -> Table:
+    def row(name: str, values: dict[str, Any], digits: int, error: str = "", seconds: str = "") -> list[str]:
+        return [name, *(_number(value, digits) for value in values.values()), error, seconds]
+
+    rows = [row(f"{n['dofs']:,}", n["std"], 9, f"{n['error']:.1e}", f"{n['seconds']:.2f}") for n in result.levels]
+    rows += [row("extrapolated", result.extrapolated, 9), row("order", result.order, 3)]
+    return Table(["unknowns", *(f"std {name}" for name in result.order), "error", "seconds"], rows)
+
+
+def _tables(result: Result) -> list[Table]:
+    time, lag = (labelled(name, unit_of(result, "time")) for name in ("time", "lag"))
+    digits = _digits(result)
     match result:
         case kinds.Spectrum():
-            spectrum = [
-                (labelled("frequency", frequency_unit(result)), result.frequency),
-                (f"psd of {result.of}", result.psd),
-            ]
+            frequency = labelled("frequency", frequency_unit(result))
             return [
-                _columns(spectrum, digits),
-                _columns([(labelled("lag", time), result.lag), ("autocorrelation", result.autocorrelation)], 4),
+                _columns([(frequency, result.frequency), (f"psd of {result.of}", result.psd)], digits),
+                _columns([(lag, result.lag), ("autocorrelation", result.autocorrelation)], 4),
             ]
         case kinds.Evolution() | kinds.Simulation(times=list()):
-            return [
-                _columns(
-                    [(labelled("time", time), result.times or []), *_series(result), ("mass", result.mass)],
-                    min(digits, 6),
-                    40,
-                )
-            ]
+            return [_columns([(time, result.times or []), *_series(result), ("mass", result.mass)], min(digits, 6), 40)]
         case kinds.Sweep():
-            return [
-                _columns(
-                    [(result.vary, result.values), ("outcome", result.outcome), *_series(result)], min(digits, 5), 100
-                )
-            ]
+            columns: list[tuple[str, list[Any]]]
+            columns = [(result.vary, result.values), ("outcome", result.outcome), *_series(result)]
+            return [_columns(columns, min(digits, 5), 100)]
         case kinds.Chain():
-            scales = [
-                [f"timescale {index}", _number(value, 4), time] for index, value in enumerate(result.timescales[:4], 1)
-            ]
-            return [
-                Table(_figures(result).header, [["states", str(result.states), ""], *_figures(result).rows, *scales])
-            ]
+            return [_chain(result)]
         case kinds.Passage():
-            rows = [
-                ["mean time", _number(result.mean_time, digits), time],
-                ["std of time", _number(result.std_time, digits), time],
-            ]
-            rows += [[f"probability {name}", _number(value, digits), ""] for name, value in result.probability.items()]
-            return [
-                Table(["figure", "value", "unit"], rows),
-                _columns([(labelled("time", time), result.times), ("survival", result.survival)], 4),
-            ]
+            return [_passage(result), _columns([(time, result.times), ("survival", result.survival)], 4)]
         case kinds.Meshing():
             return [_columns([("group", list(result.tags)), ("tag", list(result.tags.values()))], 9, 1000)]
         case kinds.Convergence():
-            rows = [
-                [
-                    f"{level['dofs']:,}",
-                    *(_number(std, 9) for std in level["std"].values()),
-                    f"{level['error']:.1e}",
-                    f"{level['seconds']:.2f}",
-                ]
-                for level in result.levels
-            ]
-            rows += [
-                [name, *(_number(v, n) for v in getattr(result, name).values()), "", ""]
-                for name, n in (("extrapolated", 9), ("order", 3))
-            ]
-            return [Table(["unknowns", *(f"std {name}" for name in result.order), "error", "seconds"], rows)]
+            return [_levels(result)]
         case kinds.Reproduction():
-            rows = [
-                [row["figure"], row["claim"], row["ours"], "yes" if row["holds"] else "no"] for row in result.comparison
-            ]
+            rows = [[c["figure"], c["claim"], c["ours"], "yes" if c["holds"] else "no"] for c in result.comparison]
             return [Table(["figure", "the paper's claim", "what we find", "holds"], rows)]
     return [_figures(result)]
 
@@ -175,25 +140,17 @@ def tables_of(result: Result) -> list[Table]:
 def _notes(result: Result) -> list[str]:
     facts = []
     if isinstance(result, kinds.Simulation):
-        facts += [
-            f"{result.paths:,} paths of {result.duration:g} {unit_of(result, 'time')}".strip(),
-            f"step {result.dt:g}",
-        ]
-        facts += [f"burn-in {result.burn_in:g}"] * (result.times is None) + [f"{result.escaped:,} escaped"] * bool(
-            result.escaped
-        )
+        facts.append(f"{result.paths:,} paths of {result.duration:g} {unit_of(result, 'time')}".strip())
+        facts.append(f"step {result.dt:g}")
+        if result.times is None:
+            facts.append(f"burn-in {result.burn_in:g}")
+        if result.escaped:
+            facts.append(f"{result.escaped:,} escaped")
     if isinstance(result, kinds.Evolution):
-        facts.append(
-            f"start {','.join(f'{x:.4g}' for x in result.start)} with "
-            f"spread {','.join(f'{x:.4g}' for x in result.spread)}"
-        )
-    for key, form in (
-        ("cells", "{:,} cells"),
-        ("error", "estimated error {:.1e}"),
-        ("dofs", "{:,} unknowns"),
-        ("seconds", "{:.1f} s"),
-    ):
-        facts += [form.format(value)] if (value := getattr(result, key, None)) is not None else []
+        start, spread = (",".join(f"{x:.4g}" for x in values) for values in (result.start, result.spread))
+        facts.append(f"start {start} with spread {spread}")
+    forms = {"cells": "{:,} cells", "error": "estimated error {:.1e}", "dofs": "{:,} unknowns", "seconds": "{:.1f} s"}
+    facts += [form.format(value) for key, form in forms.items() if (value := getattr(result, key, None)) is not None]
     notes = [", ".join(facts)]
     if isinstance(result, kinds.Stationary) and result.simulated:
         verdict = "agrees with the density" if result.agrees else "DOES NOT AGREE with the density"
@@ -212,16 +169,15 @@ def as_text(result: Result) -> str:
     from rich.table import Table as RichTable
 
     text = io.StringIO()
-    for header, rows in tables_of(result):
+    for header, rows in _tables(result):
         width = max(shutil.get_terminal_size((110, 24)).columns, 13 * len(header))
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, show_lines=False)
         for heading in header:
             table.add_column(heading, overflow="fold")
         for row in rows:
             table.add_row(*row)
-        Console(file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False).print(
-            table, ""
-        )
+        console = Console(file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False)
+        console.print(table, "")
     return "\n".join([_title(result), "", *(line.rstrip() for line in text.getvalue().splitlines()), *_notes(result)])
 
 
@@ -231,8 +187,7 @@ def as_html(result: Result) -> str:
 
     tables = (
         f"<table>{row('th', header)}{''.join(row('td', cells) for cells in rows)}</table>"
-        for header, rows in tables_of(result)
+        for header, rows in _tables(result)
     )
-    return f"<p><b>{html.escape(_title(result))}</b></p>{''.join(tables)}" + "".join(
-        f"<p>{html.escape(note)}</p>" for note in _notes(result)
-    )
+    notes = (f"<p>{html.escape(note)}</p>" for note in _notes(result))
+    return f"<p><b>{html.escape(_title(result))}</b></p>{''.join(tables)}{''.join(notes)}"

@@ -8,11 +8,10 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from fpdolfinx import inputs, parallel, progress
+from fpdolfinx.commands.loading import solving
 from fpdolfinx.commands.stationary import scout
-from fpdolfinx.commands.task import Expect, Task, solving
-from fpdolfinx.errors import NotConverged
+from fpdolfinx.commands.task import Expect, Task, not_converged
 from fpdolfinx.figures import Figures, difference, nested
-from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Convergence
 from fpdolfinx.settings import Options, Settings, settings_from
@@ -63,11 +62,11 @@ def converge(
     terrain, degree = scout(task, settings), settings.chosen_degree
     with solving():
         from fpdolfinx.analysis.adapt import adapt
-        from fpdolfinx.analysis.fixed import Family
+        from fpdolfinx.analysis.family import Family
         from fpdolfinx.analysis.stationary import StationaryProblem
         from fpdolfinx.fem.space import Distributed, Space
 
-        partition, problem = Partition(task.dynamics, tuple(task.expect.values())), StationaryProblem(task.expect)
+        partition, problem = task.partition(), StationaryProblem(task.expect)
         family = Family(partition, terrain, settings)
         found: list[tuple[Figures, int, float]] = []
         family.require_room(count - 1, degree)
@@ -106,9 +105,6 @@ def converge(
         asymptotic=not early,
     )
     if result.error > settings.limit:
-        message = (
-            f"the finest level's error is {result.error:.1e}, which is past {settings.limit:g}. Add --levels, "
-            "or raise --degree."
-        )
-        raise NotConverged(message, replace(result, status=NotConverged.status, message=message))
+        missed = f"the finest level's error is {result.error:.1e}, which is past {settings.limit:g}."
+        raise not_converged(result, f"{missed} Add --levels, or raise --degree.")
     return result

@@ -9,9 +9,10 @@ import numpy as np
 
 from fpdolfinx import parallel, progress
 from fpdolfinx.arrays import Array
-from fpdolfinx.commands.dynamics import evolve
+from fpdolfinx.commands.evolve import evolve
 from fpdolfinx.commands.simulate import simulate
-from fpdolfinx.commands.stationary import spectrum, stationary
+from fpdolfinx.commands.spectrum import spectrum
+from fpdolfinx.commands.stationary import stationary
 from fpdolfinx.commands.task import Task
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.model.files import load

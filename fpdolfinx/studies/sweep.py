@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def _check_options(task: Task, method: str, options: dict[str, Any]) -> dict[str
             raise BadInput(f"--{name.replace('_', '-')} is not an option of a sweep by `{method}`. {hint}")
     if method == "simulate":
         return {name: np.asarray(value).tolist() for name, value in vars(check_request(task, **options)).items()}
-    settings = settings_from(Options(**options), 1e-4)  # type: ignore[typeddict-item]
+    settings = settings_from(cast(Options, options), 1e-4)
     return vars(settings) | {"mesh": settings.mesh and checksum(Path(settings.mesh))}
 
 
@@ -115,10 +115,8 @@ def sweep(
     points = parallel.from_root(
         lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))}
     )
-    mine, resumed = (
-        [index for index in range(len(values)) if index not in points][parallel.rank() :: parallel.size()],
-        len(points),
-    )
+    pending = [index for index in range(len(values)) if index not in points]
+    mine, resumed = pending[parallel.rank() :: parallel.size()], len(points)
 
     def own_share() -> dict[int, Point]:
         done = {}

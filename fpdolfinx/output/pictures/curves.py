@@ -7,11 +7,10 @@ from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from fpdolfinx.arrays import Array, between
+from fpdolfinx.output.labels import GROUPS, frequency_unit, labelled, unit_of
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.result import Result
 from fpdolfinx.output.results import Convergence, Simulation, Spectrum, Sweep
-from fpdolfinx.output.spreadsheets import GROUPS
-from fpdolfinx.output.tables import frequency_unit, labelled, unit_of
 
 
 def _power(axes: Axes, result: Result, name: str, frequency: Array, psd: Array) -> None:

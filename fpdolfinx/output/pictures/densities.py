@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fpdolfinx.arrays import Array, between
+from fpdolfinx.output.labels import unit_of
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.results import Evolution, Simulation, Steady
-from fpdolfinx.output.tables import unit_of
 
 MOST_SNAPSHOTS = 12
 GAMMA = 0.65  # Brings out the tails.

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fpdolfinx.arrays import Array, between
+from fpdolfinx.output.labels import labelled, unit_of
 from fpdolfinx.output.pictures import parts
 from fpdolfinx.output.results import Chain, Control, Meshing, OnMesh, Passage
-from fpdolfinx.output.tables import labelled, unit_of
 
 
 def _colours(count: int) -> Array:

@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from fpdolfinx.arrays import Array, grid_points
+from fpdolfinx.output.labels import labelled, unit_of
 from fpdolfinx.output.result import Result
-from fpdolfinx.output.tables import labelled, unit_of
 
 if TYPE_CHECKING:
     from fpdolfinx.meshing.mesh import Mesh

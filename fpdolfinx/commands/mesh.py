@@ -1,30 +1,29 @@
-"""`mesh`, and the paper's matrices on a mesh."""
+"""`mesh`."""
 
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from fpdolfinx import parallel
-from fpdolfinx.commands.task import Expect, Task, solving
+from fpdolfinx.commands.loading import solving
+from fpdolfinx.commands.task import Expect, Task
 from fpdolfinx.errors import Error
-from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.results import Meshing
 from fpdolfinx.scouting.travels import any_terrain
 from fpdolfinx.settings import Options, Settings, settings_from
 
 if TYPE_CHECKING:
-    from fpdolfinx.analysis.fixed import Family
-    from fpdolfinx.analysis.matrices import Matrices
+    from fpdolfinx.analysis.family import Family
 
 
-def _family(task: Task, settings: Settings) -> "Family":
+def first_meshes(task: Task, settings: Settings) -> "Family":
     given = settings.paper_grid or settings.mesh is not None
     terrain = parallel.from_root(lambda: any_terrain(task.dynamics, settings.box_tol, needed=not given))
     with solving():
-        from fpdolfinx.analysis.fixed import Family
+        from fpdolfinx.analysis.family import Family
 
-        return Family(Partition(task.dynamics, tuple(task.expect.values())), terrain, settings)
+        return Family(task.partition(), terrain, settings)
 
 
 def mesh(model: ModelLike, *, expect: Expect = (), **options: Unpack[Options]) -> Meshing:
@@ -34,7 +33,7 @@ def mesh(model: ModelLike, *, expect: Expect = (), **options: Unpack[Options]) -
     """
     options["refine"] = options.get("refine") or 0
     settings, task = settings_from(options, 1e-4), Task("mesh", model, expect, takes=("absorption",))
-    family = _family(task, settings)
+    family = first_meshes(task, settings)
     from fpdolfinx.analysis.sizing import count_dofs
     from fpdolfinx.meshing.field import mesh_arrays
     from fpdolfinx.meshing.msh import groups_of, write_msh
@@ -58,13 +57,3 @@ def mesh(model: ModelLike, *, expect: Expect = (), **options: Unpack[Options]) -
         tags={name: tag for tag, name in enumerate(groups, 1)},
         **task.header(),
     )
-
-
-def matrices(model: ModelLike, **options: Unpack[Options]) -> "Matrices":
-    """The paper's matrices M, K, Kᵈ, Kˢ, K†, Zᵉˡᵐ, Zᶜᵐᵇ and Ψ, on the mesh that the options fix, or else the first."""
-    options["refine"] = options.get("refine") or 0
-    settings = settings_from(options, 1e-4)
-    family = _family(Task("matrices", model, takes=("absorption",)), settings)
-    from fpdolfinx.analysis.matrices import Matrices
-
-    return Matrices(family.mesh(), family.equation, settings.chosen_degree)
