@@ -188,7 +188,8 @@ def _square(folder: str, cells: int) -> str:
 def scale() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         first, small, large = (_square(folder, cells) for cells in (20, 80, 250))
-        few, many, shared = timed(small, first), timed(large, first), timed(large, first, cores=2, ranks=2)
+        few, many = (timed(each, first, repeats=5) for each in (small, large))
+        shared = timed(large, first, repeats=5, cores=2, ranks=2)
     yield f"{many.value['dofs']:,} unknowns at degree 4", str(many), "4,000 MB", many.megabytes <= 4000
     ratio = many.seconds / shared.seconds
     yield "the same on two ranks", f"{ratio:.2f} times as fast ({shared} a rank)", "1.3", ratio >= 1.3

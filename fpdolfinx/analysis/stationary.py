@@ -122,7 +122,7 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
     solution.frame, solution.hopeless = moments.frame(figures), SPLIT * steady.split
     solution.bias = steady.negative if steady.negative > 0.02 else 0.0
-    solution.arrays = {"density": nodal, "pace": steady.pace, "slowest": steady.slowest}
+    solution.arrays = {"density": nodal}
     if "trap" in system.exits:
         solution.loss = abs(float(system.exits["trap"][0] @ steady.unknowns)) / min(steady.slowest, steady.pace)
         solution.complaint = trap_complaint(system, density)
