@@ -18,7 +18,6 @@ _alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 @cache
 def _mpi() -> Any:
-    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # Or spare ranks spin on a busy core.
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as problem:
