@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fpdolfinx.analysis.indicators import paired, tails
 from fpdolfinx.analysis.moments import Moments, reach
 from fpdolfinx.analysis.solution import Solution
+from fpdolfinx.analysis.wells import Wells, find_wells
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import Error, NoDensity
 from fpdolfinx.fem.algebra import add_up
@@ -19,6 +21,7 @@ from fpdolfinx.meshing.sides import INTERIOR
 from fpdolfinx.model.expression import Expr
 
 SHIFT = 1e-11  # Keeps K from being singular, in units of the pace. Slower modes cannot be told from the first.
+RARE = 1e-8  # The rate, in the same unit, below which rounding starts to blur the shares of wells.
 SPLIT = (
     "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
     "Try more noise, or one part as the [domain]."
@@ -29,19 +32,26 @@ SPLIT = (
 class Steady:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
-    `solver` inverts K, `pace` is the rate at which the state moves, and `slowest` roughly the rate at
-    which the density is approached. `negative` is the mass below zero. It is `split` if rounding hides how its
-    parts share the probability.
+    `solver` inverts K, and `slowest` is roughly the rate at which the density is approached. It is `split` if
+    rounding hides how its parts share the probability.
     """
 
     system: System
     solver: Solver
     unknowns: Array
     density: Array
-    pace: float
     slowest: float
-    negative: float
     split: bool
+
+    @cached_property
+    def pace(self) -> float:
+        """The rate at which the state moves."""
+        return self.system.pace(self.density)
+
+    @cached_property
+    def negative(self) -> float:
+        """The mass below zero."""
+        return self.system.space.integral(np.maximum(-self.density, 0))
 
     def adjoint(self, functional: Array) -> Array:
         """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
@@ -70,10 +80,9 @@ def steady_state(system: System) -> Steady:
         load = system.source(system.density(mode))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + 1e-300)
-    negative = system.space.integral(np.maximum(-density, 0))
     if split := bool(slowest < 5 * shift):
         _require_connected(system)
-    return Steady(system, solver, unknowns, density, system.pace(density), slowest, negative, split)
+    return Steady(system, solver, unknowns, density, slowest, split)
 
 
 def _require_connected(system: System) -> None:
@@ -132,11 +141,26 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     return solution
 
 
+def describe_wells(steady: Steady, wells: Wells, moments: Moments) -> Solution:
+    """The same, for a density whose wells have been weighed against each other. Their shares add to the error."""
+    system, unknowns = steady.system, wells.shares @ wells.stays
+    unknowns /= system.mass @ unknowns
+    weighed = Steady(system, wells.solver, unknowns, system.density(unknowns), steady.slowest, wells.sealed)
+    solution = describe(weighed, moments, indicators=True)
+    solution.indicators += paired(system, [(stay, [z]) for stay, z in zip(wells.stays, wells.adjoints, strict=True)])
+    solution.bias += float(wells.influence[wells.transfer < 0].sum())
+    return solution
+
+
 @dataclass(frozen=True)
 class StationaryProblem:
     expect: Mapping[str, Expr]
 
     def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
         with System(space, equation) as system:
-            moments = Moments(system, self.expect)
-            return describe(steady_state(system), moments, indicators=indicators)
+            moments, steady = Moments(system, self.expect), steady_state(system)
+            # In a plane, following the tails up to the pass between wells takes too many unknowns.
+            rare = space.mesh.dimension == 1 and steady.slowest < RARE * system.rough_pace
+            if rare and (wells := find_wells(system, RARE * system.rough_pace)):
+                return describe_wells(steady, wells, moments)
+            return describe(steady, moments, indicators=indicators)

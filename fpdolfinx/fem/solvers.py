@@ -99,16 +99,17 @@ def dominant_mode(solver: Solver, matrix: Any, start: Array) -> tuple[complex, A
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(1, min(3, len(start)))
         eps.setTolerances(1e-9, 60)  # One pass goes far below this, but rounding in a large solve hides that.
         x.array[:] = start[slice(*x.getOwnershipRange())]
-        eps.setInitialSpace(x)
-        eps.setFromOptions()
-        try:
-            eps.solve()
-        except PETSc.Error as problem:
-            raise _failure(problem) from None
-        solver.check()
-        if eps.getConverged() < 1:
-            raise _failure(f"SLEPc's reason is {eps.getConvergedReason()}")
-        return complex(eps.getEigenpair(0, x)), gather(x.array_r)
+        for vectors in (3, 40):  # Many deep wells make a cluster of eigenvalues, which only a large space parts.
+            eps.setDimensions(1, *[min(vectors, len(start))] * 2)
+            eps.setInitialSpace(x)
+            try:
+                eps.setFromOptions()
+                eps.solve()
+            except (PETSc.Error, SystemError) as problem:  # slepc4py wraps the first in the second.
+                raise _failure(problem.__cause__ or problem) from None
+            solver.check()
+            if eps.getConverged():
+                return complex(eps.getEigenpair(0, x)), gather(x.array_r)
+        raise _failure(f"SLEPc's reason is {eps.getConvergedReason()}")

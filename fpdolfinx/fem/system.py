@@ -157,14 +157,21 @@ class System(Owner):
         solver.own(matrix)
         return solver
 
+    def plus_diagonal(self, diagonal: Array) -> Solver:
+        """K plus a diagonal matrix, factorised. The caller destroys it."""
+        matrix, added = self.K.copy(), self.K.createVecLeft()
+        added.array[:] = diagonal[self.glue.columns]
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(added, PETSc.InsertMode.ADD)
+        added.destroy()
+        solver = Solver(matrix)
+        solver.own(matrix)
+        return solver
+
     def barely_shifted(self, shift: float) -> tuple[Solver, Any]:
         """K + shift L, factorised, and the diagonal L. For a shift near 0 that serves as M, at far less cost."""
         lumped = distribute(sparse.diags_array(np.abs(self.mass)), self.glue.columns, self.glue.columns)
-        matrix, diagonal = self.own(self.K.copy()), self.own(self.own(lumped).getDiagonal())
-        diagonal.scale(shift)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
-        return self.own(Solver(matrix)), lumped
+        return self.own(self.plus_diagonal(shift * np.abs(self.mass))), self.own(lumped)
 
     def density(self, unknowns: Array) -> Array:
         """ρ at this rank's quadrature points."""

@@ -4,7 +4,7 @@ from helpers import TWO_SPRINGS_STD, line, plane
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
-from scipy.special import erfcx
+from scipy.special import erfcx, softmax
 from scipy.stats import norm
 
 import fpdolfinx as fp
@@ -113,6 +113,25 @@ def test_random_piecewise_potentials_give_their_gibbs_density(slopes, kink, gap,
 
 
 @pytest.mark.parametrize(
+    ("drift", "potential", "noise"),
+    [
+        ("x - x^3 + 0.001", lambda x: x**4 / 4 - x**2 / 2 - 0.001 * x, 0.06),
+        ("x - x^3 + 0.3", lambda x: x**4 / 4 - x**2 / 2 - 0.3 * x, 0.03),
+        ("sign(x) - x + 0.002", lambda x: x**2 / 2 - np.abs(x) - 0.002 * x, 0.1),
+        ("0.002 - sin(x)", lambda x: -np.cos(x) - 0.002 * x, 0.3),
+    ],
+)
+def test_deep_wells_get_their_gibbs_shares(drift, potential, noise):
+    """Every barrier is crossed less often than once in 10^18 of the model's time scales."""
+    result = fp.stationary(line(drift, noise, domain={"x": [-16, 16]}))
+    x = np.linspace(-16, 16, 320_001)
+    weights = softmax(-2 * potential(x) / noise**2)
+    mean = weights @ x
+    std = np.sqrt(weights @ (x - mean) ** 2)
+    assert max(abs(result.mean["x"] - mean), abs(result.std["x"] - std)) <= result.error * std
+
+
+@pytest.mark.parametrize(
     ("model", "cause"),
     [
         (fp.load("postural", a=-2.5), "leaks"),
@@ -143,7 +162,7 @@ def test_no_density_says_why(model, cause):
         ("postural", {"tol": 1e-9, "max_dofs": 5000}, "--max-dofs"),
         (fp.load("impact", r=0.1), {}, "`rate`"),
         (line("-x/(1 + x^2)"), {}, "tails are heavy"),
-        (line("x - x^3", 0.05), {}, "too slowly"),
+        (line("x - x^3", 0.01), {}, "too slowly"),
         ("two-springs", {"refine": 0, "degree": 1, "tol": 1e-4}, "mesh is fixed"),
     ],
 )
