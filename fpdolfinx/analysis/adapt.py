@@ -65,7 +65,7 @@ def adapt(problem: Problem, partition: Partition, terrain: Terrain, settings: Se
         after = f", after an error of {history[-1].error:.1e}" if history else ""
         progress.report(f"solving with {count_dofs(plan.mesh, degree):,} unknowns{after}")
         try:
-            equation = Equation(partition, settings.interface, plan.box)
+            equation = Equation(partition, settings.interface, plan.box, wells=terrain.wells)
             history.append(pair := solve_pair(problem, plan.mesh, plan.blunter, equation, degree, tol))
             if pair.error <= tol or (advice := _reason_to_stop(history, tol, most)):
                 break

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.fem.algebra import Owner, gather, multiply
+from fpdolfinx.fem.algebra import Owner, diagonal, multiply
 from fpdolfinx.fem.solvers import Solver, SolverFailure
 from fpdolfinx.fem.system import System
 
@@ -30,9 +30,7 @@ class Basis:
     """Vectors that are orthonormal in a diagonal inner product."""
 
     def __init__(self, system: System, most: int, emphasis: Array | float = 1.0) -> None:
-        diagonal = system.M.getDiagonal()
-        self.weights = np.abs(gather(diagonal.array_r)) * emphasis
-        diagonal.destroy()
+        self.weights = np.abs(diagonal(system.M)) * emphasis
         self._rows, self.count = np.empty((most, system.size)), 0
 
     @property

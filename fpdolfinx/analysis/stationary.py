@@ -17,6 +17,7 @@ from fpdolfinx.fem.solvers import Solver, SolverFailure, dominant_mode
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.system import Equation, System
 from fpdolfinx.figures import Figure
+from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.meshing.sides import INTERIOR
 from fpdolfinx.model.expression import Expr
 
@@ -33,7 +34,7 @@ class Steady:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
     `solver` inverts K, and `slowest` is roughly the rate at which the density is approached. It is `split` if
-    rounding hides how its parts share the probability.
+    rounding hides how its parts share the probability, and `weighed` if sinks in its wells found that instead.
     """
 
     system: System
@@ -42,6 +43,7 @@ class Steady:
     density: Array
     slowest: float
     split: bool
+    weighed: bool = False
 
     @cached_property
     def pace(self) -> float:
@@ -73,16 +75,23 @@ def steady_state(system: System) -> Steady:
     # Two steps of inverse iteration from a disturbance of mass 0 find the next slowest rate.
     centred = xi - add_up((system.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
     disturbance = np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))
-    load, sizes = system.source(density * (disturbance - system.space.integral(density * disturbance))), []
+    stirred = density * disturbance + sum(_shape(system, well) for well in system.equation.wells)
+    load, sizes = system.source(stirred - density * system.space.integral(stirred)), []
     for _ in range(2):
         mode = solver.solve(load)
         mode -= (system.mass @ mode) * unknowns
         load = system.source(system.density(mode))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + 1e-300)
-    if split := bool(slowest < 5 * shift):
+    if split := bool(slowest < 5 * (shift + system.rounding @ np.abs(mode) / (sizes[1] + 1e-300))):
         _require_connected(system)
     return Steady(system, solver, unknowns, density, slowest, split)
+
+
+def _shape(system: System, well: Frame) -> Array:
+    """A Gaussian of mass 1 in a well, at quadrature points."""
+    shape = np.exp(-(length(well.scaled(system.mesh.frame.physical(system.space.xi))) ** 2) / 2)
+    return shape / (system.space.integral(shape) + 1e-300)
 
 
 def _require_connected(system: System) -> None:
@@ -138,14 +147,28 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     if indicators:
         functionals = [*(system.functional(each) for each in sensitivities), *fluxes]
         solution.indicators = paired(system, [(steady.unknowns, map(steady.adjoint, functionals))])
+        if (wells := system.equation.wells) and not steady.weighed:
+            solution.indicators += paired(system, (_holding(steady, well) for well in wells))
     return solution
+
+
+def _holding(steady: Steady, well: Frame) -> tuple[Array, list[Array]]:
+    """A density and an adjoint for the relative error of the time for which a well holds its paths.
+
+    A coarse mesh lets a deep well leak, and then the figures and their adjoints show nothing of it.
+    """
+    system, shape = steady.system, _shape(steady.system, well)
+    stay = steady.solver.solve(system.source(shape - steady.density))
+    stay -= (system.mass @ stay) * steady.unknowns
+    held = system.functional(shape)
+    return stay, [steady.adjoint(held) / (abs(held @ stay) + 1e-300)]
 
 
 def describe_wells(steady: Steady, wells: Wells, moments: Moments) -> Solution:
     """The same, for a density whose wells have been weighed against each other. Their shares add to the error."""
     system, unknowns = steady.system, wells.shares @ wells.stays
     unknowns /= system.mass @ unknowns
-    weighed = Steady(system, wells.solver, unknowns, system.density(unknowns), steady.slowest, wells.sealed)
+    weighed = Steady(system, wells.solver, unknowns, system.density(unknowns), steady.slowest, wells.sealed, True)
     solution = describe(weighed, moments, indicators=True)
     solution.indicators += paired(system, [(stay, [z]) for stay, z in zip(wells.stays, wells.adjoints, strict=True)])
     solution.bias += float(wells.influence[wells.transfer < 0].sum())
@@ -160,7 +183,11 @@ class StationaryProblem:
         with System(space, equation) as system:
             moments, steady = Moments(system, self.expect), steady_state(system)
             # In a plane, following the tails up to the pass between wells takes too many unknowns.
-            rare = space.mesh.dimension == 1 and steady.slowest < RARE * system.rough_pace
-            if rare and (wells := find_wells(system, RARE * system.rough_pace)):
+            slow = RARE * system.rough_pace
+            if (
+                space.mesh.dimension == 1
+                and (steady.split or steady.slowest < slow)
+                and (wells := find_wells(system, slow))
+            ):
                 return describe_wells(steady, wells, moments)
             return describe(steady, moments, indicators=indicators)

@@ -63,17 +63,17 @@ class Wells:
 
 
 def find_wells(system: System, slow: float) -> Wells | None:
-    """Add sinks until no mode is slower than the rate `slow`. Gives None if that takes too many."""
+    """Add sinks until no mode is slower than the rate `slow`, or near rounding. None if that takes too many."""
     lumped, sinks = np.abs(system.mass), np.zeros(system.size)
     for _ in range(MOST + 1):
         with system.plus_diagonal(sinks + 1e-3 * slow * lumped) as solver:
             mode = np.ones(system.size)
             for _ in range(3):
                 mode = solver.solve(lumped * mode / (lumped @ np.abs(mode)))
-        if (held := lumped @ np.abs(mode)) * slow < 1:
+        if (slow * lumped + 1e4 * system.rounding) @ np.abs(mode) < 1:
             break
         peak = np.abs(mode).argmax()
-        sinks[peak] += system.pace(system.density(mode)) * held / abs(mode[peak])
+        sinks[peak] += system.pace(system.density(mode)) * (lumped @ np.abs(mode)) / abs(mode[peak])
     else:
         return None
     solver, places = system.own(system.plus_diagonal(sinks)), np.flatnonzero(sinks)

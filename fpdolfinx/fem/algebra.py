@@ -111,6 +111,11 @@ def multiply(matrix: Any, vector: Array, *, transpose: bool = False) -> Array:
     return product
 
 
+def diagonal(matrix: Any) -> Array:
+    with Owner() as owner:
+        return gather(owner.own(matrix.getDiagonal()).array_r)
+
+
 def local_rows(matrix: Any) -> sparse.csr_array:
     """This rank's rows as a SciPy matrix."""
     pointers, columns, values = matrix.getValuesCSR()

@@ -11,7 +11,7 @@ from fpdolfinx import parallel
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem import forms
-from fpdolfinx.fem.algebra import Owner, add_up, distribute, multiply, sandwich
+from fpdolfinx.fem.algebra import Owner, add_up, diagonal, distribute, multiply, sandwich
 from fpdolfinx.fem.backend import PETSc
 from fpdolfinx.fem.borders import Coefficients, classify, pack
 from fpdolfinx.fem.damping import add_damping, strengths
@@ -19,7 +19,7 @@ from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.solvers import Solver
 from fpdolfinx.fem.space import Space
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.frame import Box
+from fpdolfinx.meshing.frame import Box, Frame
 from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.model import expression as ex
 
@@ -28,12 +28,16 @@ BAND = 0.08  # The share of the box's width, next to a cut, that holds only the 
 
 @dataclass(frozen=True)
 class Equation:
-    """`soften` is the box whose cuts are softened. With neither that nor damping the method is the paper's."""
+    """`soften` is the box whose cuts are softened. With neither that nor damping the method is the paper's.
+
+    `wells` are the places that hold paths for long, but that paths seldom reach.
+    """
 
     partition: Partition
     interface: str
     soften: Box | None
     damped: bool = True
+    wells: tuple[Frame, ...] = ()
 
 
 class System(Owner):
@@ -143,6 +147,11 @@ class System(Owner):
         return self.functional(1.0)
 
     @cached_property
+    def rounding(self) -> Array:
+        """The functional of |ρ| that gives roughly how much probability rounding in K leaks in unit time."""
+        return 1e-16 * np.abs(diagonal(self.K))
+
+    @cached_property
     def points(self) -> Array:
         """The position of each unknown, in the model's own units."""
         points = np.empty((self.space.size, self.mesh.dimension))
@@ -157,10 +166,10 @@ class System(Owner):
         solver.own(matrix)
         return solver
 
-    def plus_diagonal(self, diagonal: Array) -> Solver:
+    def plus_diagonal(self, entries: Array) -> Solver:
         """K plus a diagonal matrix, factorised. The caller destroys it."""
         matrix, added = self.K.copy(), self.K.createVecLeft()
-        added.array[:] = diagonal[self.glue.columns]
+        added.array[:] = entries[self.glue.columns]
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(added, PETSc.InsertMode.ADD)
         added.destroy()

@@ -6,7 +6,9 @@ from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.meshing.frame import Frame
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.scouting.rests import at_rest, zeros
 
+FARTHEST = 1e4  # How far out the search goes, in radii of the density.
 CONFINE = "Add a force that brings them back, or a wall under [domain]; `evolve` and `passage` work without one."
 SPREADS = f"the density spreads for ever: paths wander or drift off without bound. {CONFINE}"
 LEAKS = f"probability leaks away: the model is unstable, and paths leave for good. {CONFINE}"
@@ -91,40 +93,37 @@ def _is_flat(dynamics: Dynamics, frame: Frame, radius: float) -> bool:
     return bool((weak & (loudness[-1] < 2 * loudness[0]) & (length(shells[-1]) > 1e10 * radius)).any())
 
 
-def far_wells(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
-    """Points past `radius` where the flow comes to rest. Raises NoDensity if paths can leave for good."""
-    none = np.empty((0, dynamics.dimension))
+def far_wells(dynamics: Dynamics, frame: Frame, cloud: Array) -> Array:
+    """Points away from a cloud where the flow comes to rest. Raises NoDensity if paths can leave for good."""
+    visited = frame.scaled(cloud)
+    radius = float(length(visited).max()) + 2
     with np.errstate(all="ignore"):
         if _is_flat(dynamics, frame, radius):
             raise NoDensity(SPREADS)
-        shells = _shells(dynamics, frame, radius * np.geomspace(0.5, 1e4, 14 if dynamics.dimension == 2 else 100))
-        drift, loudness = _flow(dynamics, frame, shells)
-        size = length(shells)
-        usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + 1e-300)
-        inward = np.einsum("...i,...i->...", drift, shells) < 0
-        shape = drift / size[..., None]
-        unlike = usable & (length(shape - shape[-1]) > 0.3 * np.median(length(shape[-1])))
-        if inward[usable].all() or (unlike[:3].mean() < 0.2 and unlike[3:].mean() < 0.03):  # The box will tell.
-            return none
-        ends, reach = _follow(dynamics, frame, shells[usable], 320, 3e-2)
-        if (leaving := _leaving(dynamics, frame, ends, reach, 30.0)).any():
-            start = shells[usable][leaving]
-            where = dynamics.describe(frame.physical(start[length(start).argmin()]))
-            raise NoDensity(f"probability leaks away: paths that reach {where} leave for good, however rare. {CONFINE}")
-        ends = ends[(length(ends) > radius) & _at_rest(dynamics, frame, ends)]
-    if len(np.unique(np.log(length(ends)).round())) > 4:  # Wells at every distance, as for an angle.
+        ends, found = _far_ends(dynamics, frame, radius), zeros(dynamics, frame, 2, FARTHEST * radius)
+        lonely = (length(found[:, None] - visited) < 0.3).mean(axis=1) < 0.01
+        wells = np.vstack([found[lonely], ends[length(ends) > radius]])
+        wells = wells[at_rest(dynamics, frame, wells)]
+    # Wells at every distance, as for an angle, and nothing that brings the farthest paths back.
+    if len(np.unique(np.log(length(wells)).round())) > 4 and (length(ends) > 0.1 * FARTHEST * radius).any():
         raise NoDensity(SPREADS)
-    return frame.physical(ends)
+    return frame.physical(wells)
 
 
-def _at_rest(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
-    """Which points have a zero of the flow close by that is not a saddle, by the flow's winding round them."""
-    angles = np.linspace(0, 2 * np.pi, 33) + 0.013
-    ring = np.column_stack([np.cos(angles), np.sin(angles)]) if dynamics.dimension == 2 else np.array([[-1.0], [1.0]])
-    radii = length(xi)[:, None] * np.geomspace(0.2, 2e-4, 7)
-    drift = _flow(dynamics, frame, xi[:, None, None] + radii[..., None, None] * ring)[0]
-    if dynamics.dimension == 1:
-        return np.asarray(((drift[..., 0, 0] > 0) & (drift[..., 1, 0] < 0)).any(axis=1))
-    drift = drift / np.abs(drift).max(axis=2, keepdims=True)
-    turns = np.diff(np.unwrap(np.arctan2(drift[..., 1], drift[..., 0])))
-    return np.asarray(((turns.sum(axis=-1) > 6) & (np.abs(turns).max(axis=-1) < 2.9)).any(axis=1))
+def _far_ends(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
+    """Where the flow carries far points, unless it plainly brings them all back."""
+    shells = _shells(dynamics, frame, radius * np.geomspace(0.5, FARTHEST, 14 if dynamics.dimension == 2 else 100))
+    drift, loudness = _flow(dynamics, frame, shells)
+    size = length(shells)
+    usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + 1e-300)
+    inward = np.einsum("...i,...i->...", drift, shells) < 0
+    shape = drift / size[..., None]
+    unlike = usable & (length(shape - shape[-1]) > 0.3 * np.median(length(shape[-1])))
+    if inward[usable].all() or (unlike[:3].mean() < 0.2 and unlike[3:].mean() < 0.03):  # The box will tell.
+        return np.empty((0, dynamics.dimension))
+    ends, reach = _follow(dynamics, frame, shells[usable], 320, 3e-2)
+    if (leaving := _leaving(dynamics, frame, ends, reach, 30.0)).any():
+        start = shells[usable][leaving]
+        where = dynamics.describe(frame.physical(start[length(start).argmin()]))
+        raise NoDensity(f"probability leaks away: paths that reach {where} leave for good, however rare. {CONFINE}")
+    return ends

@@ -58,17 +58,17 @@ def stationary_terrain(dynamics: Dynamics, tol: float) -> Terrain:
     for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = swarm.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
-    wells = far_wells(dynamics, frame, float(length(frame.scaled(clouds[0])).max()) + 2)
+    wells = far_wells(dynamics, frame, clouds[0])
     while len(wells):
         swarm = Swarm(dynamics, scattered(dynamics, wells[0]))
-        settled, distance = swarm.run(BUDGET // 4), length(frame.scaled(wells[0]))
-        cloud = swarm.pooled(0.6 * swarm.time, swarm.time)
-        if settled and length((cloud.mean(axis=0) - wells[0]) / frame.scale) < 0.3 * distance:
+        swarm.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
+        cloud, distance = swarm.pooled(0.6 * swarm.time, swarm.time), length(frame.scaled(wells[0]))
+        if length((cloud.mean(axis=0) - wells[0]) / frame.scale) < 0.3 * distance:
             clouds.append(cloud)
         wells = wells[length((wells - wells[0]) / frame.scale) > 0.1 * distance]
     cloud = np.vstack(clouds)
     frame = frame_of(cloud)
-    return Terrain(frame, enclose(dynamics, frame, cloud, tol), clouds)
+    return Terrain(frame, enclose(dynamics, frame, cloud, tol), clouds, tuple(map(frame_of, clouds[1:])))
 
 
 def control_terrain(dynamics: Dynamics, start: Array | None, tol: float) -> Terrain:

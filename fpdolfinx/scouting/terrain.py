@@ -13,11 +13,12 @@ MARGIN = 0.92  # Spreads of room past the swarm, for each factor of e in the tol
 
 @dataclass(frozen=True)
 class Terrain:
-    """`clouds` are samples of each shape that the mesh must resolve."""
+    """`clouds` are samples of each shape that the mesh must resolve. `wells` are those that paths seldom reach."""
 
     frame: Frame
     box: Box
     clouds: list[Array]
+    wells: tuple[Frame, ...] = ()
 
 
 def frame_of(cloud: Array) -> Frame:

@@ -112,6 +112,14 @@ def test_random_piecewise_potentials_give_their_gibbs_density(slopes, kink, gap,
     assert max(abs(result.mean["x"] - mean), abs(result.std["x"] - std)) <= 3 * result.error * std
 
 
+def gibbs_error(result, potential, noise, low, high):
+    x = np.linspace(low, high, 2_000_001)
+    weights = softmax(-2 * potential(x) / noise**2)
+    mean = weights @ x
+    std = np.sqrt(weights @ (x - mean) ** 2)
+    return max(abs(result.mean["x"] - mean), abs(result.std["x"] - std)) / std
+
+
 @pytest.mark.parametrize(
     ("drift", "potential", "noise"),
     [
@@ -124,11 +132,38 @@ def test_random_piecewise_potentials_give_their_gibbs_density(slopes, kink, gap,
 def test_deep_wells_get_their_gibbs_shares(drift, potential, noise):
     """Every barrier is crossed less often than once in 10^18 of the model's time scales."""
     result = fp.stationary(line(drift, noise, domain={"x": [-16, 16]}))
-    x = np.linspace(-16, 16, 320_001)
-    weights = softmax(-2 * potential(x) / noise**2)
-    mean = weights @ x
-    std = np.sqrt(weights @ (x - mean) ** 2)
-    assert max(abs(result.mean["x"] - mean), abs(result.std["x"] - std)) <= result.error * std
+    assert gibbs_error(result, potential, noise, -16, 16) <= result.error
+
+
+def pit(centre, width, depth):
+    """The force and the potential of a spring with a Gaussian pit in it."""
+    force = f"-x - {depth / width**2}*(x - {centre})*exp(-(x - {centre})^2/{2 * width**2})"
+    return force, lambda x: x**2 / 2 - depth * np.exp(-((x - centre) ** 2) / (2 * width**2))
+
+
+@pytest.mark.parametrize(
+    ("force", "potential", "noise", "inertia"),
+    [
+        (*pit(3.7, 0.25, 6.9), 0.6, False),
+        (*pit(2.18, 0.05, 2.2), 0.6, False),
+        (*pit(2.2, 0.3, 2.3), 0.6, True),
+        (
+            "-x + 85*(2*sign(4 - x) + sign(x - 3.95) + sign(x - 4.05))",
+            lambda x: x**2 / 2 - 170 * np.maximum(0.05 - np.abs(x - 4), 0),
+            0.5,
+            False,
+        ),
+        ("-0.02*x - sin(x)", lambda x: 0.01 * x**2 - np.cos(x), 0.7, False),
+    ],
+)
+def test_wells_that_no_rough_path_reaches_are_found(force, potential, noise, inertia):
+    result = fp.stationary(plane(["v", f"{force} - v"], [0, noise]) if inertia else line(force, noise), tol=1e-3)
+    assert gibbs_error(result, potential, noise, -30, 30) <= result.error + 1e-4
+
+
+def test_a_far_wall_that_the_flow_runs_into_is_a_well():
+    result = fp.stationary(line("-x + 0.1*x^3", 0.4, domain={"x": [-4.5, 4.55]}))
+    assert gibbs_error(result, lambda x: x**2 / 2 - x**4 / 40, 0.4, -4.5, 4.55) <= 1e-4
 
 
 @pytest.mark.parametrize(
