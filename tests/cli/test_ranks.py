@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,6 +55,13 @@ def test_several_ranks_give_one_ranks_figures(name, model, options, ranks, tol):
     assert code == 0
     assert np.allclose(numbers(content), numbers(getattr(fp, name)(model, **options).to_dict()), rtol=tol, atol=tol)
     assert fp.read("out").to_dict() == content
+
+
+def test_deep_wells_get_the_same_shares_on_two_ranks():
+    Path("wells.toml").write_text('state = ["x"]\n[[region]]\nname = "all"\ndrift = ["x - x^3 + 0.002"]\nnoise = [0.1]')
+    code, content = run_json("stationary", "wells.toml", ranks=2)
+    assert code == 0
+    assert content["mean"]["x"] == pytest.approx(fp.stationary("wells.toml").mean["x"], abs=1e-4)
 
 
 def test_a_refusal_appears_once():

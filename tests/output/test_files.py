@@ -1,3 +1,4 @@
+import csv
 import errno
 import json
 import os
@@ -48,7 +49,17 @@ def test_a_result_comes_back_whole(kind):
     assert all(meshio.read(path).point_data for path in Path("out").glob("*.vtu"))
 
 
-@pytest.mark.parametrize("kind", MAKERS)
+def test_simulated_snapshots_are_written_as_a_table():
+    result = MAKERS["snapshots"]()
+    result.save("out")
+    rows = list(csv.DictReader(Path("out/evolution.csv").read_text().splitlines()))
+    assert [float(row["time"]) for row in rows] == [0, 1, 50]
+    assert [float(row["mass"]) for row in rows] == list(result.mass)
+    assert float(rows[1]["mean.x"]) == result.mean["x"][1]
+    assert float(rows[1]["stderr.mean.x"]) == result.stderr["mean"]["x"][1]
+
+
+@pytest.mark.parametrize("kind", [*MAKERS, "reproduce"])
 def test_results_stored_in_format_1_open_whole(kind):
     """These folders were written by the first release, less their pictures. Never write them again."""
     result, stored = fp.read(STORED / kind), json.loads((STORED / kind / "result.json").read_text())
