@@ -17,7 +17,7 @@ from fpdolfinx.figures import difference
 from fpdolfinx.meshing.mesh import Mesh
 
 FLOOR = 0.01  # The share of the indicators' sum below which no difference is believed.
-ROUNDING = 1e-12
+ROUNDING = 1e-10  # Both degrees can share rounding of nearly this size, so no error is claimed below it.
 
 
 @dataclass(frozen=True)
