@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import time
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -76,6 +77,14 @@ def alone() -> Iterator[None]:
         _alone.reset(token)
 
 
+def _gathered[T](outcome: T | Error) -> list[T]:
+    outcomes: list[Any] = communicator().allgather(outcome)
+    for each in outcomes:
+        if isinstance(each, Error):
+            raise each
+    return outcomes
+
+
 def from_all[T](work: Callable[[], T]) -> list[T]:
     """Every rank's value of `work`. If one of the package's errors is raised on any, all raise it."""
     if size() == 1:
@@ -85,11 +94,7 @@ def from_all[T](work: Callable[[], T]) -> list[T]:
         outcome = work()
     except Error as problem:
         outcome = problem
-    outcomes: list[Any] = communicator().allgather(outcome)
-    for each in outcomes:
-        if isinstance(each, Error):
-            raise each
-    return outcomes
+    return _gathered(outcome)
 
 
 def from_root[T](work: Callable[[], T]) -> T:
@@ -97,6 +102,47 @@ def from_root[T](work: Callable[[], T]) -> T:
     values: list[Any] = from_all(lambda: work() if rank() == 0 else None)
     first: T = values[0]
     return first
+
+
+def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
+    """Every job's value, on every rank. Each is done by one rank alone, and a rank that is free takes the next.
+
+    Computers get fixed shares, since a busy rank may be slow to answer one on another computer.
+    """
+    if size() == 1:
+        return {job: work(job) for job in jobs}
+    mpi = _mpi()
+    near = communicator().Split_type(mpi.COMM_TYPE_SHARED)
+    ranks, count = near.allgather(rank()), size()
+    ours = [job for place, job in enumerate(jobs) if place % count in ranks]
+    counter = mpi.Win.Allocate_shared(8 * (near.rank == 0), comm=near)
+
+    def exchange(number: int, operation: Any) -> int:
+        before = array("q", [0])
+        counter.Fetch_and_op(array("q", [number]), before, 0, op=operation)
+        counter.Flush(0)
+        return before[0]
+
+    def own_share() -> dict[int, T] | Error:
+        done = {}
+        try:
+            with alone():
+                while (place := exchange(1, mpi.SUM)) < len(ours):
+                    done[ours[place]] = work(ours[place])
+        except Error as problem:
+            exchange(len(ours), mpi.SUM)  # The others take no more.
+            return problem
+        return done
+
+    counter.Lock_all(mpi.MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
+    if near.rank == 0:
+        exchange(0, mpi.REPLACE)
+    near.Barrier()
+    share = own_share()
+    counter.Unlock_all()
+    counter.Free()  # This waits for the others, so it is skipped when an interrupt ends the job.
+    near.Free()
+    return {job: value for each in _gathered(share) for job, value in each.items()}
 
 
 def abort(code: int) -> None:

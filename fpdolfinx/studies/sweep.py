@@ -115,20 +115,15 @@ def sweep(
     points = parallel.from_root(
         lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))}
     )
-    pending = [index for index in range(len(values)) if index not in points]
-    mine, resumed = pending[parallel.rank() :: parallel.size()], len(points)
+    resumed = len(points)
 
-    def own_share() -> dict[int, Point]:
-        done = {}
-        with parallel.alone():
-            for index in mine:
-                with progress.within(f"{name} = {values[index]:g}, value {index + 1} of {len(values)}"):
-                    done[index] = _solve(tasks[index].model, method, list(task.expect), options)
-                checkpoints.put(recipes[index], done[index])
-        return done
+    def solve(index: int) -> Point:
+        with progress.within(f"{name} = {values[index]:g}, value {index + 1} of {len(values)}"):
+            point = _solve(tasks[index].model, method, list(task.expect), options)
+        checkpoints.put(recipes[index], point)
+        return point
 
-    for share in parallel.from_all(own_share):
-        points |= share
+    points |= parallel.share_out(solve, [index for index in range(len(values)) if index not in points])
     fixed = {
         key: value
         for key, value in in_effect[0].items()

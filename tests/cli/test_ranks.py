@@ -74,6 +74,34 @@ def on_two_ranks(script):
     )
 
 
+def test_a_free_rank_takes_the_next_job_and_an_error_reaches_all():
+    script = """
+import os, time
+from fpdolfinx import BadInput, parallel
+
+def work(job):
+    assert parallel.size() == 1
+    open(f"job-{job}", "x").close()
+    while job == 0 and not os.path.exists("job-5"):
+        time.sleep(0.01)
+    return os.getpid()
+
+done = parallel.share_out(work, list(range(6)))
+assert sorted(done) == list(range(6)) and list(done.values()).count(done[0]) == 1
+
+def refuse(job):
+    if job == 1:
+        raise BadInput("no")
+
+try:
+    parallel.share_out(refuse, [0, 1, 2])
+except BadInput:
+    print("refused", flush=True)
+"""
+    done = on_two_ranks(script)
+    assert (done.returncode, done.stdout.count("refused")) == (0, 2)
+
+
 def test_the_matrices_are_distributed():
     script = """
 import fpdolfinx as fp, numpy as np
