@@ -5,7 +5,6 @@ usage: benchmarks/run [GROUP]...    The groups are listed in GROUPS; all run unl
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -69,6 +68,13 @@ def timed(expression: str, warm_up: str = "", repeats: int = 1, cores: int = 1, 
     )
 
 
+def on_one_and_two(expression: str, warm_up: str, ranks: int = 1) -> tuple[Timing, Timing]:
+    """Of three pairs timed in turn, the one with the middle ratio, since a machine's speed drifts."""
+    afresh = timed.__wrapped__
+    pairs = [(afresh(expression, warm_up), afresh(expression, warm_up, cores=2, ranks=ranks)) for _ in range(3)]
+    return sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[1]
+
+
 def fipy(cells: int = 800) -> Timing:
     return timed(f"peers.fipy_std({cells})", "peers.fipy_std(20)")
 
@@ -107,7 +113,7 @@ def stationary() -> Iterator[Row]:
             ("fpdolfinx", "stationary", "postural", "--out", out),
             (sys.executable, "-c", "import mpi4py.MPI, dolfinx, gmsh, matplotlib.pyplot"),
         ]
-        whole, imports = (statistics.median(seconds(*command) for _ in range(5)) for command in commands)
+        whole, imports = np.median([[seconds(*command) for command in commands] for _ in range(5)], axis=0)
     yield (
         "the whole command",
         f"{whole / imports:.1f} times the imports alone ({whole:.2f} s)",
@@ -141,7 +147,7 @@ def simulation() -> Iterator[Row]:
         "peers.plain_loop(np.random.default_rng(0), 400, 500_000, 1e-3)",
         "peers.plain_loop(np.random.default_rng(0), 1, 1, 1e-3)",
     )
-    one, two = timed(run, short), timed(run, short, cores=2)
+    one, two = on_one_and_two(run, short)
     ours, plain = one.seconds / (4096 * 5e5) * 1e9, loop.seconds / (400 * 5e5) * 1e9
     yield (
         "`simulate` against a plain loop",
@@ -152,7 +158,7 @@ def simulation() -> Iterator[Row]:
     sweep = "fp.sweep('postural', vary='a=-1.3:-0.3:64')"
     for task, (alone, shared) in {
         "`simulate`": (one, two),
-        "`sweep` of 64 values": (timed(sweep, MAIN), timed(sweep, MAIN, cores=2, ranks=2)),
+        "`sweep` of 64 values": on_one_and_two(sweep, MAIN, ranks=2),
     }.items():
         ratio = alone.seconds / shared.seconds
         yield (
