@@ -28,7 +28,9 @@ class Family:
             plan = starting_plan(partition, terrain, 1e-4, 5)
             self._first, box = plan.mesh, plan.box
             self._blunter = None if plan.blunter is plan.mesh else plan.blunter
-        self.equation = Equation(partition, settings.interface, box, not settings.paper_grid, terrain.wells)
+        self.equation = Equation(
+            partition, settings.interface, box, damped=not settings.paper_grid, wells=terrain.wells
+        )
 
     def require_room(self, level: int, degree: int) -> None:
         settings, times = self._settings, level + (self._settings.refine or 0)

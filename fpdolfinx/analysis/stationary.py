@@ -34,7 +34,7 @@ class Steady:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
     `solver` inverts K, and `slowest` is roughly the rate at which the density is approached. It is `split` if
-    rounding hides how its parts share the probability, and `weighed` if sinks in its wells found that instead.
+    rounding hides how its parts share the probability. It has `wells` if their shares were found from sinks.
     """
 
     system: System
@@ -43,7 +43,7 @@ class Steady:
     density: Array
     slowest: float
     split: bool
-    weighed: bool = False
+    wells: Wells | None = None
 
     @cached_property
     def pace(self) -> float:
@@ -86,6 +86,13 @@ def steady_state(system: System) -> Steady:
     if split := bool(slowest < 5 * (shift + system.rounding @ np.abs(mode) / (sizes[1] + 1e-300))):
         _require_connected(system)
     return Steady(system, solver, unknowns, density, slowest, split)
+
+
+def _weighed(steady: Steady, wells: Wells) -> Steady:
+    """The density again, with the shares that its wells have when weighed against each other."""
+    system, unknowns = steady.system, wells.shares @ wells.stays
+    unknowns /= system.mass @ unknowns
+    return Steady(system, wells.solver, unknowns, system.density(unknowns), steady.slowest, wells.sealed, wells)
 
 
 def _shape(system: System, well: Frame) -> Array:
@@ -140,6 +147,8 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     solution = Solution(figures, system.mesh, space.degree, system.size, tails(system, density * reach(sensitivities)))
     solution.frame, solution.hopeless = moments.frame(figures), SPLIT * steady.split
     solution.bias = steady.negative if steady.negative > 0.02 else 0.0
+    if steady.wells:
+        solution.bias += float(steady.wells.influence[steady.wells.transfer < 0].sum())
     solution.arrays = {"density": nodal}
     if "trap" in system.exits:
         solution.loss = abs(float(system.exits["trap"][0] @ steady.unknowns)) / min(steady.slowest, steady.pace)
@@ -147,9 +156,16 @@ def describe(steady: Steady, moments: Moments, *, indicators: bool) -> Solution:
     if indicators:
         functionals = [*(system.functional(each) for each in sensitivities), *fluxes]
         solution.indicators = paired(system, [(steady.unknowns, map(steady.adjoint, functionals))])
-        if (wells := system.equation.wells) and not steady.weighed:
-            solution.indicators += paired(system, (_holding(steady, well) for well in wells))
+        if pairs := _well_pairs(steady):
+            solution.indicators += paired(system, pairs)
     return solution
+
+
+def _well_pairs(steady: Steady) -> list[tuple[Array, list[Array]]]:
+    """Densities and adjoints for the error of the wells' shares, or else of how long far wells hold their paths."""
+    if wells := steady.wells:
+        return [(stay, [z]) for stay, z in zip(wells.stays, wells.adjoints, strict=True)]
+    return [_holding(steady, well) for well in steady.system.equation.wells]
 
 
 def _holding(steady: Steady, well: Frame) -> tuple[Array, list[Array]]:
@@ -164,17 +180,6 @@ def _holding(steady: Steady, well: Frame) -> tuple[Array, list[Array]]:
     return stay, [steady.adjoint(held) / (abs(held @ stay) + 1e-300)]
 
 
-def describe_wells(steady: Steady, wells: Wells, moments: Moments) -> Solution:
-    """The same, for a density whose wells have been weighed against each other. Their shares add to the error."""
-    system, unknowns = steady.system, wells.shares @ wells.stays
-    unknowns /= system.mass @ unknowns
-    weighed = Steady(system, wells.solver, unknowns, system.density(unknowns), steady.slowest, wells.sealed, True)
-    solution = describe(weighed, moments, indicators=True)
-    solution.indicators += paired(system, [(stay, [z]) for stay, z in zip(wells.stays, wells.adjoints, strict=True)])
-    solution.bias += float(wells.influence[wells.transfer < 0].sum())
-    return solution
-
-
 @dataclass(frozen=True)
 class StationaryProblem:
     expect: Mapping[str, Expr]
@@ -182,12 +187,12 @@ class StationaryProblem:
     def __call__(self, space: Space, equation: Equation, indicators: bool) -> Solution:
         with System(space, equation) as system:
             moments, steady = Moments(system, self.expect), steady_state(system)
-            # In a plane, following the tails up to the pass between wells takes too many unknowns.
             slow = RARE * system.rough_pace
+            # In a plane, following the tails up to the pass between wells takes too many unknowns.
             if (
                 space.mesh.dimension == 1
                 and (steady.split or steady.slowest < slow)
                 and (wells := find_wells(system, slow))
             ):
-                return describe_wells(steady, wells, moments)
+                steady = _weighed(steady, wells)
             return describe(steady, moments, indicators=indicators)
