@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from discrete import meshed
+
+import fpdolfinx as fp
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.mesh import determinant
+from fpdolfinx.meshing.splitting import refine
+
+
+def volumes(mesh):
+    points, weights = reference.quadrature(mesh.dimension, 8)
+    return (np.abs(determinant(mesh.jacobian(points))) * weights).sum(axis=1)
+
+
+@pytest.mark.parametrize("name", ["noise-jump", "postural", "ring"])
+def test_a_point_is_found_in_its_cell(name):
+    mesh = meshed(fp.load(name))[1]
+    inside = reference.quadrature(mesh.dimension, 8)[0]
+    cell, local = mesh.locate(mesh.at(inside).reshape(-1, mesh.dimension))
+    assert np.array_equal(cell, np.repeat(np.arange(len(mesh.cells)), len(inside)))
+    assert local == pytest.approx(np.tile(inside, (len(mesh.cells), 1)), abs=1e-9)
+    assert (mesh.locate(mesh.points)[0] >= 0).all()
+    assert mesh.locate(np.full((1, mesh.dimension), 2.001))[0].tolist() == [-1]
+
+
+def test_a_point_between_a_chord_and_its_arc_is_inside_the_circle():
+    mesh, angles = meshed(fp.load("ring"))[1], np.linspace(0, 6.28, 200)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    assert set(mesh.region[mesh.locate(0.9999 * circle)[0]]) == {0}
+    assert set(mesh.region[mesh.locate(1.0001 * circle)[0]]) == {1}
+
+
+@pytest.mark.parametrize("times", [0, 2])
+def test_curved_cells_fill_the_circle(times):
+    mesh = refine(meshed(fp.load("ring"))[1], times)
+    assert volumes(mesh)[mesh.region == 0].sum() == pytest.approx(np.pi, rel=1e-7)
+    assert volumes(mesh).sum() == pytest.approx(16)
