@@ -12,7 +12,7 @@ from importlib import import_module
 import numpy as np
 
 import fpdolfinx as fp
-from fpdolfinx import parallel
+from fpdolfinx.runtime import parallel
 
 
 def main(warm_up: str, expression: str, repeats: int) -> None:

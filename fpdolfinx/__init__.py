@@ -7,48 +7,94 @@ Each name is loaded on first use, so that importing the package is quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fpdolfinx.runtime import transport
+
 if TYPE_CHECKING:
-    from fpdolfinx.commands.chain import chain
-    from fpdolfinx.commands.control import control
-    from fpdolfinx.commands.evolve import evolve
-    from fpdolfinx.commands.matrices import matrices
-    from fpdolfinx.commands.mesh import mesh
-    from fpdolfinx.commands.passage import passage
-    from fpdolfinx.commands.simulate import simulate
-    from fpdolfinx.commands.spectrum import spectrum
-    from fpdolfinx.commands.stationary import stationary
     from fpdolfinx.errors import BadInput, Error, NoDensity, NotConverged
     from fpdolfinx.model.files import load, models
     from fpdolfinx.model.model import Action, Boundary, Model, Region
-    from fpdolfinx.output.files import read
+    from fpdolfinx.output.dolfinx_data import DolfinxData
     from fpdolfinx.output.result import Result
-    from fpdolfinx.studies.converge import converge
-    from fpdolfinx.studies.reproduce import reproduce
-    from fpdolfinx.studies.sweep import sweep
+    from fpdolfinx.paper.matrices import matrices
+    from fpdolfinx.paper.operators import Matrices
+    from fpdolfinx.paper.reproduce import reproduce
+    from fpdolfinx.paper.result import Reproduction
+    from fpdolfinx.questions.chain.function import chain
+    from fpdolfinx.questions.chain.result import Chain
+    from fpdolfinx.questions.control.function import control
+    from fpdolfinx.questions.control.policy import Policy
+    from fpdolfinx.questions.control.result import Control
+    from fpdolfinx.questions.converge.function import converge
+    from fpdolfinx.questions.converge.result import Convergence
+    from fpdolfinx.questions.evolve.function import evolve
+    from fpdolfinx.questions.evolve.result import Evolution
+    from fpdolfinx.questions.mesh.function import mesh
+    from fpdolfinx.questions.mesh.result import Meshing
+    from fpdolfinx.questions.passage.function import passage
+    from fpdolfinx.questions.passage.result import Passage
+    from fpdolfinx.questions.simulate.function import simulate
+    from fpdolfinx.questions.simulate.result import Simulation
+    from fpdolfinx.questions.spectrum.function import spectrum
+    from fpdolfinx.questions.spectrum.result import Spectrum
+    from fpdolfinx.questions.stationary.function import stationary
+    from fpdolfinx.questions.stationary.result import Stationary
+    from fpdolfinx.questions.sweep.function import sweep
+    from fpdolfinx.questions.sweep.result import Sweep
+    from fpdolfinx.reading import read
 
-_HOMES = {
-    **{name: f"commands.{name}" for name in ("chain", "control", "evolve", "matrices", "mesh", "passage")},
-    **{name: f"commands.{name}" for name in ("simulate", "spectrum", "stationary")},
-    **{name: f"studies.{name}" for name in ("converge", "reproduce", "sweep")},
-    **dict.fromkeys(("BadInput", "Error", "NoDensity", "NotConverged"), "errors"),
-    **dict.fromkeys(("Action", "Boundary", "Model", "Region"), "model.model"),
-    **dict.fromkeys(("load", "models"), "model.files"),
-    "read": "output.files",
-    "Result": "output.result",
+_NAMES = {
+    "errors": ["BadInput", "Error", "NoDensity", "NotConverged"],
+    "model.files": ["load", "models"],
+    "model.model": ["Action", "Boundary", "Model", "Region"],
+    "output.dolfinx_data": ["DolfinxData"],
+    "output.result": ["Result"],
+    "paper.matrices": ["matrices"],
+    "paper.operators": ["Matrices"],
+    "paper.reproduce": ["reproduce"],
+    "paper.result": ["Reproduction"],
+    "questions.chain.function": ["chain"],
+    "questions.chain.result": ["Chain"],
+    "questions.control.function": ["control"],
+    "questions.control.policy": ["Policy"],
+    "questions.control.result": ["Control"],
+    "questions.converge.function": ["converge"],
+    "questions.converge.result": ["Convergence"],
+    "questions.evolve.function": ["evolve"],
+    "questions.evolve.result": ["Evolution"],
+    "questions.mesh.function": ["mesh"],
+    "questions.mesh.result": ["Meshing"],
+    "questions.passage.function": ["passage"],
+    "questions.passage.result": ["Passage"],
+    "questions.simulate.function": ["simulate"],
+    "questions.simulate.result": ["Simulation"],
+    "questions.spectrum.function": ["spectrum"],
+    "questions.spectrum.result": ["Spectrum"],
+    "questions.stationary.function": ["stationary"],
+    "questions.stationary.result": ["Stationary"],
+    "questions.sweep.function": ["sweep"],
+    "questions.sweep.result": ["Sweep"],
+    "reading": ["read"],
 }
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = [
-    "Action", "BadInput", "Boundary", "Error", "Model", "NoDensity", "NotConverged", "Region", "Result",
-    "chain", "control", "converge", "evolve", "load", "matrices", "mesh", "models", "passage", "read",
-    "reproduce", "simulate", "spectrum", "stationary", "sweep",
+    "Action", "BadInput", "Boundary", "Chain", "Control", "Convergence", "DolfinxData", "Error", "Evolution",
+    "Matrices", "Meshing", "Model", "NoDensity", "NotConverged", "Passage", "Policy", "Region", "Reproduction",
+    "Result", "Simulation", "Spectrum", "Stationary", "Sweep", "chain", "control", "converge", "evolve", "load",
+    "matrices", "mesh", "models", "passage", "read", "reproduce", "simulate", "spectrum", "stationary", "sweep",
 ]  # fmt: skip
+
+transport.choose_transport()
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        from fpdolfinx.runtime.process import exclusive
+
+        with exclusive:  # Two threads that import the same modules in different orders may deadlock.
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
 
 

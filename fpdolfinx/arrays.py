@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 
+EPSILON = 1e-16  # The relative rounding of one operation in double precision.
+TINY = 1e-300  # Keeps a divisor or a logarithm's argument from being 0, and changes no other value.
+
 
 def grid_points(axes: list[Array]) -> Array:
     """The tensor grid of these axes, with the coordinates along a last axis."""

@@ -1,7 +1,7 @@
 """The package's exceptions: one for each exit code."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -41,19 +41,10 @@ class NotConverged(Error):
         self.result = result
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, or else lists the choices."""
-    names = list(choices)
-    by_case = {name.lower(): name for name in names}
-    near = get_close_matches(word[:80].lower(), by_case, n=1)
-    if near:
-        return f"Did you mean '{by_case[near[0]]}'?"
-    if not names:
-        return "There are none."
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
-
-
-def shorten(text: object, length: int = 70) -> str:
-    """User text made fit to quote in a message: one line, printable, and not too long."""
-    line = "".join(c if c.isprintable() else " " for c in str(text)[: length + 1])
-    return line if len(line) <= length else line[: length - 3] + "..."
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put the place in front of any complaint about the input."""
+    try:
+        yield
+    except BadInput as problem:
+        raise BadInput(f"{where}: {problem}") from None

@@ -8,37 +8,38 @@ from typing import Any
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.errors import BadInput, shorten, suggest
-from fpdolfinx.model.scope import Scope, place
+from fpdolfinx.errors import BadInput, place
+from fpdolfinx.model.scope import Scope
+from fpdolfinx.wording import shorten, suggest
 
 MAX_ENTRIES = 100_000
 MAX_SNAPSHOTS = 2000
 type Numbers = float | str | Iterable[float]
 
 
-def number(option: str, value: Any) -> float:
+def number(label: str, value: Any) -> float:
     """A finite number. Text may be a constant expression, such as 1/3."""
-    with place(option):
+    with place(label):
         return Scope((), {}).constant(value.item() if isinstance(value, np.generic) else value)
 
 
-def positive(option: str, value: Any, *, below: float = math.inf, zero: bool = False) -> float:
-    found = number(option, value)
+def positive(label: str, value: Any, *, below: float = math.inf, zero: bool = False) -> float:
+    found = number(label, value)
     if not (0 < found < below or (zero and found == 0)):
         wanted = "0 or more" if zero else "positive" if below == math.inf else f"between 0 and {below:g}"
-        raise BadInput(f"{option} must be {wanted}, not {found:g}.")
+        raise BadInput(f"{label} must be {wanted}, not {found:g}.")
     return found
 
 
-def whole(option: str, value: Any, least: int, most: int) -> int:
+def whole(label: str, value: Any, least: int, most: int) -> int:
     exact = isinstance(value, int | str) and str(value).isascii() and str(value).isdigit() and len(str(value)) < 30
-    found = int(value) if exact else number(option, value)
+    found = int(value) if exact else number(label, value)
     if found % 1 or not least <= found <= most:
-        raise BadInput(f"{option} must be a whole number from {least} to {most:,}, not {found:g}.")
+        raise BadInput(f"{label} must be a whole number from {least} to {most:,}, not {found:g}.")
     return int(found)
 
 
-def numbers(option: str, values: Any) -> Array:
+def numbers(label: str, values: Any) -> Array:
     """A list of numbers, from one number, a sequence, or text with commas."""
     if isinstance(values, str):
         values = values.strip().removeprefix("[").removesuffix("]").split(",")
@@ -48,34 +49,34 @@ def numbers(option: str, values: Any) -> Array:
         else [np.asarray(values).item()]
     )
     if not 0 < len(listed) <= MAX_ENTRIES:
-        raise BadInput(f"{option} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")
-    return np.array([number(option, value) for value in listed])
+        raise BadInput(f"{label} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")
+    return np.array([number(label, value) for value in listed])
 
 
-def not_negative(option: str, values: Any) -> Array:
-    found = numbers(option, values)
+def not_negative(label: str, values: Any) -> Array:
+    found = numbers(label, values)
     if (found < 0).any():
-        raise BadInput(f"{option} cannot be negative, as {found.min():g} is.")
+        raise BadInput(f"{label} cannot be negative, as {found.min():g} is.")
     return found
 
 
-def times(option: str, values: Any, *, most: int = MAX_ENTRIES) -> Array:
-    if len(found := not_negative(option, values)) > most:
-        raise BadInput(f"{option} has {len(found):,} values; the limit is {most:,}.")
+def times(label: str, values: Any, *, most: int = MAX_ENTRIES) -> Array:
+    if len(found := not_negative(label, values)) > most:
+        raise BadInput(f"{label} has {len(found):,} values; the limit is {most:,}.")
     if (back := np.diff(found) <= 0).any():
-        raise BadInput(f"{option} must increase, but {found[1:][back][0]:g} follows {found[:-1][back][0]:g}.")
+        raise BadInput(f"{label} must increase, but {found[1:][back][0]:g} follows {found[:-1][back][0]:g}.")
     return found
 
 
-def choice(option: str, value: Any, *choices: str) -> str:
+def choice(label: str, value: Any, *choices: str) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise BadInput(f"{option} cannot be '{shorten(value)}'. {suggest(str(value), choices)}")
+        raise BadInput(f"{label} cannot be '{shorten(value)}'. {suggest(str(value), choices)}")
     return value
 
 
-def path(option: str, value: Any) -> str:
+def path(label: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
-        raise BadInput(f"{option} must be a path, not {shorten(repr(value))}.")
+        raise BadInput(f"{label} must be a path, not {shorten(repr(value))}.")
     return str(os.fspath(value))
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from fpdolfinx.fem.space import Distributed, Space
-from fpdolfinx.fem.system import Equation, System
-from fpdolfinx.meshing.frame import Box, Frame
+from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.operator import Equation, Operator
+from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.frame import Box, Frame
+from fpdolfinx.geometry.layout import lay_out
+from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.generate import generate
-from fpdolfinx.meshing.layout import lay_out
-from fpdolfinx.meshing.partition import Partition
 from fpdolfinx.meshing.sizes import Sizes
 
 
@@ -22,7 +23,7 @@ def meshed(model, size=0.5, reach=2.0, **more):
 
 def operator_of(model, degree=2, interface="ito", **more):
     partition, mesh = meshed(model, **more)
-    return System(Space(Distributed(mesh), degree), Equation(partition, interface, None))
+    return Operator(Space(DistributedMesh(mesh), degree), Equation(partition, interface, None))
 
 
 def middles(mesh, cell, local):

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import fpdolfinx
-from fpdolfinx import parallel
 from fpdolfinx.cli import options as o
+from fpdolfinx.runtime import parallel
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
@@ -104,7 +104,7 @@ def models(
 ) -> None:
     """List the shipped models, or print one to start your own from."""
     from fpdolfinx.model.files import text_of
-    from fpdolfinx.output.result import FORMAT
+    from fpdolfinx.output.files import FORMAT
 
     content: dict[str, Any]
     if model is None:

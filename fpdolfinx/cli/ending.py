@@ -7,14 +7,14 @@ import sys
 import warnings
 from typing import Any, NoReturn
 
-from fpdolfinx import parallel
 from fpdolfinx.errors import BadInput, Error
+from fpdolfinx.runtime import parallel
 
 INTERRUPTED = 130
 
 
 def report_failure(status: str, message: str, details: dict[str, Any] | None = None) -> None:
-    from fpdolfinx.output.result import FORMAT
+    from fpdolfinx.output.files import FORMAT
 
     if "--json" in sys.argv[1:]:
         print(json.dumps({"format": FORMAT, "status": status, "message": message, **(details or {})}), flush=True)

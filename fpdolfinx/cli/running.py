@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import fpdolfinx
-from fpdolfinx import inputs, parallel, progress
-from fpdolfinx.errors import BadInput, NotConverged, shorten
+from fpdolfinx import inputs
+from fpdolfinx.errors import BadInput, NotConverged, place
 from fpdolfinx.model.model import Model
-from fpdolfinx.model.scope import place
 from fpdolfinx.output.files import as_json
 from fpdolfinx.output.folder import require_writable
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.wording import shorten
 
 
 @contextmanager

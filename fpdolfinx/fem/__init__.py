@@ -1,1 +1,1 @@
-"""Weak forms, their assembly and gluing in PETSc, and the PETSc and SLEPc solves."""
+"""Weak forms, interface conditions and gluing: from a tagged mesh and a model to the matrices K and M."""

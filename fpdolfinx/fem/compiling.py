@@ -1,21 +1,23 @@
-"""Compiles forms into a cache that concurrent and killed runs cannot spoil."""
+"""Compiles forms into a cache that concurrent and killed runs cannot spoil, and that needs no file locks."""
 
-import fcntl
+import hashlib
 import os
 import shlex
 import shutil
 import sysconfig
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from fpdolfinx import parallel, progress
-from fpdolfinx.dependencies import missing
 from fpdolfinx.errors import Error
 from fpdolfinx.fem import forms
-from fpdolfinx.fem.backend import dolfinx
-from fpdolfinx.machine import cache_folder
+from fpdolfinx.fem.backend import dolfinx, ffcx
+from fpdolfinx.runtime import parallel, process, progress
+from fpdolfinx.runtime.dependencies import missing
+from fpdolfinx.runtime.machine import cache_folder
 
 _FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 
@@ -24,34 +26,34 @@ _FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 def compiled(form: Callable[[forms.Symbols], Any], dimension: int, degree: int, geometry_degree: int) -> Any:
     """A compiled form that belongs to no mesh yet.
 
-    FFCx marks work in progress with a file, which outlives a killed run. So the folder is held under
-    a lock that the system releases, and a mark found under that lock is known to be stale.
+    Each run compiles in a draft folder of its own, and publishes that by renaming it. So a folder in the cache is
+    whole.
     """
-    folder = cache_folder(f"forms/{form.__name__}-{dimension}-{degree}-{geometry_degree}")
     ufl_form = form(forms.symbols(dimension, degree, geometry_degree))
-    options = {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
-    with (folder / "lock").open("w") as lock, parallel.alone():
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        for source in folder.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
-        if not any(folder.glob("*.c.cached")):
-            progress.report("compiling forms, which is done only once")
-            _require_compiler()
+    build = [ufl_form.signature(), dolfinx.__version__, ffcx.__version__, *sysconfig.get_config_vars("SOABI", "CFLAGS")]
+    digest = hashlib.sha256(repr(build).encode()).hexdigest()[:16]
+    folder = cache_folder("forms") / f"{form.__name__}-{dimension}-{degree}-{geometry_degree}-{digest}"
+    if any(folder.glob("*.c.cached")):
+        with suppress(Exception):  # CFFI and the loader raise many kinds if the files have been damaged.
+            return _load(ufl_form, folder)
+    progress.report("compiling forms, which is done only once")
+    _require_compiler()
+    try:
+        with tempfile.TemporaryDirectory(dir=folder.parent, prefix="draft-") as scratch, process.preserved():
+            code = _load(ufl_form, draft := Path(scratch, "form"))
+            shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):  # Another run has just published the same.
+                draft.rename(folder)
+            return code
+    except Exception as problem:
+        raise Error(f"the forms could not be compiled in {folder.parent}: {problem}. Is the disk full?") from None
 
-        def attempt() -> Any:
-            try:
-                return dolfinx.fem.compile_form(parallel.communicator(), ufl_form, jit_options=options)
-            except Exception as problem:  # CFFI and the loader raise many kinds.
-                for file in folder.glob("libffcx*"):
-                    file.unlink()
-                _require_compiler()
-                raise Error(f"the forms could not be compiled in {folder}: {problem}. Is the disk full?") from None
 
-        try:
-            return attempt()
-        except Error:  # What was cached may have been damaged, and is gone now.
-            return attempt()
+def _load(ufl_form: Any, folder: Path) -> Any:
+    """FFCx compiles the form, unless the folder already holds it."""
+    options = {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS, "timeout": 1}
+    with parallel.alone():
+        return dolfinx.fem.compile_form(parallel.communicator(), ufl_form, jit_options=options)
 
 
 def _require_compiler() -> None:

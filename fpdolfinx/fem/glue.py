@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from fpdolfinx.arrays import Array, length
-from fpdolfinx.fem.borders import Borders
+from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.fem.conditions import Conditions
 from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.geometry.tags import is_curve, wall_tag
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.partition import Partition
-from fpdolfinx.meshing.sides import INTERIOR
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Wall
+from fpdolfinx.model.walls import Kind, Wall
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,16 @@ class Glue:
     G: sparse.csr_array
     onward: sparse.csr_array
     on_border: Array
-    pinned: Array
+    dirichlet: Array
     kept: Array
     columns: slice
 
 
-def glue(space: Space, borders: Borders, partition: Partition) -> Glue:
+def glue(space: Space, borders: Conditions, partition: Partition) -> Glue:
     size, dimension = space.size, space.mesh.dimension
     on_border = space.copies[borders.cell[:, None], reference.facet_nodes(dimension, space.degree)[borders.local]]
-    first = np.flatnonzero(borders.tied & (np.arange(len(borders.cell)) < borders.twin))
-    a, b = on_border[first].ravel(), on_border[borders.twin[first]].ravel()
+    first = np.flatnonzero(borders.continuous & (np.arange(len(borders.cell)) < borders.opposite))
+    a, b = on_border[first].ravel(), on_border[borders.opposite[first]].ravel()
     shared, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
     a, b = ends.reshape(2, -1)
     count, family = connected_components(
@@ -50,7 +50,7 @@ def glue(space: Space, borders: Borders, partition: Partition) -> Glue:
     )
 
     weight = np.ones(size)
-    here, there = (borders.conductance[side, : on_border.shape[1]] for side in (first, borders.twin[first]))
+    here, there = (borders.conductance[side, : on_border.shape[1]] for side in (first, borders.opposite[first]))
     if not np.array_equal(here, there):
         weight[shared] = _weights(a, b, here, there, family)
     leader, leaders = np.arange(size), np.zeros(count, int)
@@ -58,18 +58,18 @@ def glue(space: Space, borders: Borders, partition: Partition) -> Glue:
     leaders[family[order]] = shared[order]
     leader[shared] = leaders[family]
 
-    pinned = np.isin(leader, leader[on_border[borders.pinned]])
-    is_kept = (leader == np.arange(size)) & ~pinned
-    kept, free = np.flatnonzero(is_kept), np.flatnonzero(~pinned)
-    where = ((np.cumsum(is_kept) - 1)[leader[free]], np.concatenate([[0], np.cumsum(~pinned)]))
+    dirichlet = np.isin(leader, leader[on_border[borders.dirichlet]])
+    is_kept = (leader == np.arange(size)) & ~dirichlet
+    kept, free = np.flatnonzero(is_kept), np.flatnonzero(~dirichlet)
+    where = ((np.cumsum(is_kept) - 1)[leader[free]], np.concatenate([[0], np.cumsum(~dirichlet)]))
     T = sparse.csr_array((np.ones(len(free)), *where), (size, len(kept)))
     G = sparse.csr_array((weight[free], *where), (size, len(kept)))
 
     onward = _onward(space, borders, partition, on_border)
-    if pinned.any() and onward.nnz:
-        T = _through_resets(T, onward, pinned, leader)
+    if dirichlet.any() and onward.nnz:
+        T = _through_resets(T, onward, dirichlet, leader)
     columns = slice(*np.searchsorted(kept, [space.rows.start, space.rows.stop]).tolist())
-    return Glue(T, G, onward, on_border, pinned, kept, columns)
+    return Glue(T, G, onward, on_border, dirichlet, kept, columns)
 
 
 def _weights(a: Array, b: Array, here: Array, there: Array, family: Array) -> Array:
@@ -90,12 +90,12 @@ def _weights(a: Array, b: Array, here: Array, there: Array, family: Array) -> Ar
     return np.asarray(np.exp(logarithm - largest[family]))
 
 
-def _through_resets(T: sparse.csr_array, onward: sparse.csr_array, pinned: Array, leader: Array) -> sparse.csr_array:
-    """Give each test function, on a pinned reset wall, the value that it has at the image."""
+def _through_resets(T: sparse.csr_array, onward: sparse.csr_array, dirichlet: Array, leader: Array) -> sparse.csr_array:
+    """Give each test function, on a reset wall that noise crosses, the value that it has at the image."""
     source = np.arange(len(leader))
-    resets = np.flatnonzero(pinned & (np.diff(onward.indptr) > 0))
+    resets = np.flatnonzero(dirichlet & (np.diff(onward.indptr) > 0))
     source[leader[resets]] = resets
-    copies = np.flatnonzero(pinned)
+    copies = np.flatnonzero(dirichlet)
     pick = sparse.csr_array((np.ones(len(copies)), (copies, source[leader[copies]])), onward.shape)
     jump, total, step = pick @ onward, T, T
     for _ in range(200):  # An image may lie in a cell that touches the wall.
@@ -106,18 +106,18 @@ def _through_resets(T: sparse.csr_array, onward: sparse.csr_array, pinned: Array
     return sparse.csr_array(total)
 
 
-def _onward(space: Space, borders: Borders, partition: Partition, on_border: Array) -> sparse.csr_array:
+def _onward(space: Space, borders: Conditions, partition: Partition, on_border: Array) -> sparse.csr_array:
     blocks, sources = [], []
-    passed = borders.open & (borders.side == INTERIOR) & ~borders.trap
+    passed = borders.outflow & is_curve(borders.tag) & ~borders.trap
     if passed.any():
-        targets = on_border[borders.twin[passed]].ravel()
+        targets = on_border[borders.opposite[passed]].ravel()
         blocks.append(
             sparse.csr_array((np.ones(len(targets)), (np.arange(len(targets)), targets)), (len(targets), space.size))
         )
         sources.append(on_border[passed].ravel())
     for index, wall in enumerate(partition.dynamics.walls):
-        active = np.flatnonzero((borders.side == index) & (borders.pinned | borders.open))
-        if wall.kind == "reset" and len(active):
+        active = np.flatnonzero((borders.tag == wall_tag(index)) & (borders.dirichlet | borders.outflow))
+        if wall.kind is Kind.RESET and len(active):
             blocks.append(_at_images(space, partition, wall, borders.cell[active], borders.local[active]))
             sources.append(on_border[active].ravel())
     if not blocks:
@@ -145,10 +145,9 @@ def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, loca
         fit = np.block([[np.eye(2), np.zeros((2, len(inner)))], [-solve @ basis[:, :2], solve]])
         along = np.vstack([[[0.0], [1.0]], inner])
     arrival = mesh.frame.physical((ends[:, :1] + along * (ends[:, -1:] - ends[:, :1])).reshape(-1, mesh.dimension))
-    arrival[:, wall.axis] = wall.position
     image = wall.image(arrival)
     flow = np.nan_to_num(partition.dynamics.coefficients(image)[0] / mesh.frame.scale)
-    downstream = mesh.frame.scaled(image) + 1e-10 * flow / (length(flow)[:, None] + 1e-300)
+    downstream = mesh.frame.scaled(image) + 1e-10 * flow / (length(flow)[:, None] + TINY)
     inside = np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0))
     values = space.basis_at(inside, ex.evaluate(partition.until, image) > 0)
     return sparse.csr_array(sparse.kron(sparse.eye_array(len(cell)), fit, format="csr") @ values)

@@ -1,82 +1,35 @@
-"""The mesh distributed in DOLFINx, and on it the space in which each piece has its own nodes."""
+"""The finite element space in which each piece has its own nodes. It serves any model that fits its mesh."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fpdolfinx import parallel
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem import forms
-from fpdolfinx.fem.algebra import add_up, gather
-from fpdolfinx.fem.backend import dolfinx
+from fpdolfinx.fem.backend import dolfinx, numbered_space
 from fpdolfinx.fem.compiling import compiled
+from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import Mesh, determinant, number_nodes
-
-
-class Distributed:
-    """A conforming DOLFINx mesh. `mine` lists this rank's cells, and `owner` gives every cell's rank."""
-
-    def __init__(self, mesh: Mesh) -> None:
-        comm = parallel.communicator()
-        nodes = number_nodes(mesh, mesh.geometry_degree)
-        points = np.empty((nodes.max() + 1, mesh.dimension))
-        points[nodes] = mesh.geometry
-        domain = forms.symbols(mesh.dimension, 1, mesh.geometry_degree).domain.ufl_coordinate_element()
-        share = [np.array_split(array, comm.size)[comm.rank] for array in (nodes, points)]
-        self.mesh = mesh
-        self.dolfinx = dolfinx.mesh.create_mesh(comm, share[0], domain, share[1], _partitioner(mesh, comm))
-        self.dolfinx.topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
-        self.mine = np.array(self.dolfinx.topology.original_cell_index)
-        self.order = gather(self.mine)
-        self.owner = np.empty(len(nodes), int)
-        self.owner[self.order] = gather(np.full(len(self.mine), comm.rank))
-        self.position = np.full(len(nodes), -1)
-        self.position[self.mine] = np.arange(len(self.mine))
-
-    def everywhere(self, local: Array) -> Array:
-        """Values by cell for the whole mesh, from each rank's values for its own cells."""
-        whole = np.empty((len(self.order), *local.shape[1:]), local.dtype)
-        whole[self.order] = gather(local)
-        return whole
-
-
-def _partitioner(mesh: Mesh, comm: Any) -> Callable[..., Any] | None:
-    """Recursive bisection by coordinates: quick, and sound even with fewer cells than ranks."""
-    if comm.size == 1:
-        return None
-    centres = mesh.points[mesh.cells].mean(axis=1)
-    owner = np.zeros(len(centres), np.int32)
-
-    def share_out(cells: Array, first: int, ranks: int) -> None:
-        owner[cells] = first
-        if ranks > 1 and len(cells) > 1:
-            cells = cells[np.argsort(centres[cells, centres[cells].std(axis=0).argmax()], kind="stable")]
-            half = ranks // 2
-            share_out(cells[: len(cells) * half // ranks], first, half)
-            share_out(cells[len(cells) * half // ranks :], first + half, ranks - half)
-
-    share_out(np.arange(len(centres)), 0, comm.size)
-    destinations = np.array_split(owner, comm.size)[comm.rank]
-    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(destinations[:, None]))
+from fpdolfinx.meshing.mesh import determinant, number_nodes
+from fpdolfinx.runtime import parallel
 
 
 class Space:
-    """Lagrange functions with a copy of each shared node for every group of cells: the paper's redundant space.
+    """Lagrange functions with a copy of each shared node for every cell tag: the paper's redundant space.
 
     `copies` numbers the copies by cell and node, rank by rank, and `rows` is this rank's range.
     """
 
-    def __init__(self, distributed: Distributed, degree: int, group: Array | None = None) -> None:
+    def __init__(self, distributed: DistributedMesh, degree: int) -> None:
         self.distributed, self.degree = distributed, degree
         self.mesh = mesh = distributed.mesh
         self.mine = distributed.mine
         self._symbols = forms.symbols(mesh.dimension, degree, mesh.geometry_degree)
         comm = parallel.communicator()
-        copies = number_nodes(mesh, degree, mesh.piece if group is None else group)
+        copies = number_nodes(mesh, degree, distributed.everywhere(distributed.cell_tags.values))
         self.size = int(copies.max()) + 1
         owner = np.zeros(self.size, np.int32)
         if comm.size > 1:
@@ -95,26 +48,16 @@ class Space:
         local -= self.rows.start
         local[foreign] = owned + ghost
         index_map = dolfinx.common.IndexMap(comm, owned, ghosts.astype(np.int64), owner[ghosts], 0)
-        self._space = self._function_space(self._symbols.element, index_map, local)
+        self._space = numbered_space(distributed.dolfinx, self._symbols.element, index_map, local)
         self.points, self._weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
         self.basis = reference.values(degree, self.points)
-
-    def _function_space(self, element: Any, index_map: Any, dofs: Array) -> Any:
-        mesh = self.distributed.dolfinx
-        finite = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
-        layout = dolfinx.cpp.fem.create_element_dof_layout(finite, [])
-        table = dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(dofs, dtype=np.int32))
-        dofmap = dolfinx.cpp.fem.DofMap(layout, index_map, element.block_size, table, element.block_size)
-        return dolfinx.fem.FunctionSpace(
-            mesh, element, dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, finite, dofmap)
-        )
 
     def _function(self, symbol: Any, values: Array, cells: Array | slice = slice(None)) -> Any:
         """A coefficient with these values in some of this rank's cells. No form reads it in the rest."""
         dofs = np.zeros((len(self.mine), values.shape[1]), np.int32)
         dofs[cells] = np.arange(values.shape[0] * values.shape[1]).reshape(values.shape[:2])
         index_map = dolfinx.common.IndexMap(parallel.communicator(), values.shape[0] * values.shape[1])
-        function = dolfinx.fem.Function(self._function_space(symbol.ufl_element(), index_map, dofs))
+        function = dolfinx.fem.Function(numbered_space(self.distributed.dolfinx, symbol.ufl_element(), index_map, dofs))
         function.x.array[:] = values.ravel()
         return function
 
@@ -130,13 +73,15 @@ class Space:
         given = {self._symbols.inside: inside, self._symbols.scalar: scalar}
         return self._assemble(form, {s: self._function(s, v) for s, v in given.items() if v is not None}, {})
 
-    def over_facets(self, form: Any, cell: Array, local: Array, on_facets: Array) -> Any:
-        """Assemble a form over one side of some facets, given its coefficients at their cells' nodes."""
-        position = self.distributed.position[cell]
-        here = position >= 0
-        entities = np.column_stack([position, local])[here].astype(np.int32).ravel()
-        function = self._function(self._symbols.on_facets, on_facets[here], position[here])
-        subdomains = {dolfinx.fem.IntegralType.exterior_facet: [(1, entities)]}
+    def over_facets(self, form: Any, chosen: Array, on_facets: Array) -> Any:
+        """Assemble a form over some sides of the tagged facets, given its coefficients at the nodes of their cells.
+
+        Both arrays have an entry for each of the mesh's borders.
+        """
+        sides, index = self.distributed.tagged_sides
+        sides, index = sides[chosen[index]], index[chosen[index]]
+        function = self._function(self._symbols.on_facets, on_facets[index], sides[:, 0])
+        subdomains = {dolfinx.fem.IntegralType.exterior_facet: [(1, sides.ravel())]}
         return self._assemble(form, {self._symbols.on_facets: function}, subdomains)
 
     @cached_property

@@ -1,1 +1,1 @@
-"""From switching curves, through Gmsh, to a conforming mesh in scaled coordinates."""
+"""Conforming meshes from Gmsh. A mesh holds geometry and tags, and no coefficients."""

@@ -1,15 +1,12 @@
 """A piecewise polynomial on a mesh, as plain arrays: its values at points, and its integrals along lines."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.frame import Frame
-from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.meshing.partition import Piece
+from fpdolfinx.meshing.mesh import Mesh, anticlockwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +45,8 @@ class Field:
         points, cells = reference.lattice(mesh.dimension, parts)
         cells = (len(points) * np.arange(len(mesh.cells))[:, None, None] + cells).reshape(-1, mesh.dimension + 1)
         values = self.values @ reference.values(self.degree, points).T
-        return (
-            mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension),
-            cells,
-            values.reshape(*values.shape[:-2], -1),
-        )
+        x = mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension)
+        return x, anticlockwise(x, cells), values.reshape(*values.shape[:-2], -1)
 
     def marginal(self, axis: int, count: int = 2001) -> tuple[Array, Array]:
         """Positions along a coordinate, closest where the mesh is, and the integral across the other."""
@@ -98,19 +92,3 @@ class Field:
                 values = self._in(triangle // len(small), (ends[0] + node * (ends[1] - ends[0]))[:, 1:])
                 totals += np.bincount(line, weight * values * np.abs(ends[1] - ends[0])[:, 0], len(at))
         return totals
-
-
-def mesh_arrays(mesh: Mesh, degree: int) -> dict[str, Any]:
-    """What a result keeps of its mesh."""
-    arrays = {"centre": mesh.frame.centre, "scale": mesh.frame.scale, "points": mesh.points, "cells": mesh.cells}
-    arrays |= {"piece": mesh.piece, "region": mesh.region, "degree": np.array(degree)}
-    return arrays if mesh.curved is None else arrays | {"curved": mesh.curved}
-
-
-def mesh_from(arrays: dict[str, Any]) -> Mesh:
-    frame = Frame(arrays["centre"], arrays["scale"])
-    pieces = np.zeros(arrays["piece"].max() + 1, int)
-    pieces[arrays["piece"]] = arrays["region"]
-    return Mesh(
-        frame, arrays["points"], arrays["cells"], arrays["piece"], tuple(map(Piece, pieces)), arrays.get("curved")
-    )

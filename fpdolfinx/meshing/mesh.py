@@ -1,4 +1,4 @@
-"""A simplex mesh as arrays: its topology, its geometry, and which cell holds a point."""
+"""A tagged simplex mesh as arrays: its topology, its geometry, and which cell holds a point."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,23 +10,30 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.geometry.partition import Pieces
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.frame import Frame
-from fpdolfinx.meshing.partition import BEYOND, Piece, scaled_coefficients
 
 ALL = slice(None)
 type Cells = Array | slice
 
 
 class Facets(NamedTuple):
-    """`corners` of each facet; and by cell and local facet, its `number` and the `twin` across it.
+    """`corners` of each facet; and by cell and local facet, its `number` and the one `opposite`.
 
-    A twin is the other cell's position in the flattened table, or -1 on the boundary.
+    The opposite is the other cell's position in the flattened table, or -1 on the boundary.
     """
 
     corners: Array
     number: Array
-    twin: Array
+    opposite: Array
+
+
+class Tagged(NamedTuple):
+    """The corners of some facets, in ascending order, and the tag of each."""
+
+    corners: Array
+    tags: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +41,17 @@ class Mesh:
     """Points are in the frame's coordinates, and each cell lists its corners in ascending order.
 
     That order makes neighbours agree on the direction of every edge. If any cell is curved, `curved`
-    holds each cell's geometry nodes. `piece` is each cell's index in `pieces`.
+    holds each cell's geometry nodes. `piece` is each cell's tag, which is its index in `pieces`. The facets on walls,
+    cuts and switching curves are `tagged`, and `outline` is that of the partition which the tags describe.
     """
 
     frame: Frame
     points: Array
     cells: Array
     piece: Array
-    pieces: tuple[Piece, ...] = ()
+    pieces: Pieces
+    tagged: Tagged
+    outline: str
     curved: Array | None = None
 
     @property
@@ -59,46 +69,58 @@ class Mesh:
 
     @cached_property
     def region(self) -> Array:
-        return np.array([piece.region for piece in self.pieces])[self.piece]
+        return np.asarray(self.pieces.regions[self.piece])
 
     @cached_property
     def facets(self) -> Facets:
         corners = self.cells[:, reference.FACET_CORNERS[self.dimension]].reshape(-1, self.dimension)
-        keys = corners[:, 0].astype(np.int64) * len(self.points) + corners[:, -1]
+        keys = self._keys(corners)
         order = np.argsort(keys, kind="stable")
         fresh = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])
-        index, twin = np.empty(len(keys), int), np.full(len(keys), -1)
+        index, opposite = np.empty(len(keys), int), np.full(len(keys), -1)
         index[order] = np.cumsum(fresh) - 1
         second = np.flatnonzero(~fresh)
-        twin[order[second]], twin[order[second - 1]] = order[second - 1], order[second]
-        return Facets(corners[order[fresh]], index.reshape(self.cells.shape), twin.reshape(self.cells.shape))
+        opposite[order[second]], opposite[order[second - 1]] = order[second - 1], order[second]
+        return Facets(corners[order[fresh]], index.reshape(self.cells.shape), opposite.reshape(self.cells.shape))
+
+    def _keys(self, corners: Array) -> Array:
+        return np.asarray(corners[:, 0].astype(np.int64) * len(self.points) + corners[:, -1])
+
+    @cached_property
+    def facet_tags(self) -> Array:
+        """The tag of each facet, or 0. A tagged facet that no cell has is left out."""
+        known, wanted = self._keys(self.facets.corners), self._keys(self.tagged.corners)
+        place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        tags, found = np.zeros(len(known), int), known[place] == wanted
+        tags[place[found]] = self.tagged.tags[found]
+        return tags
 
     @cached_property
     def borders(self) -> tuple[Array, Array]:
-        """The cell and local facet of each side of each facet that bounds a piece."""
-        twin = self.facets.twin
-        cell, local = np.nonzero((twin < 0) | (self.piece[twin // twin.shape[1]] != self.piece[:, None]))
+        """The cell and local facet of each side of each tagged facet."""
+        cell, local = np.nonzero(self.facet_tags[self.facets.number])
         return cell, local
 
-    @cached_property
-    def border_twins(self) -> Array:
-        """For each entry of `borders`, that of the facet's other side, or on the boundary itself."""
-        cell, local = self.borders
-        twin = self.facets.twin[cell, local]
-        return np.where(twin < 0, np.arange(len(cell)), np.searchsorted(cell * (self.dimension + 1) + local, twin))
+    @property
+    def border_tags(self) -> Array:
+        return np.asarray(self.facet_tags[self.facets.number[self.borders]])
 
     @cached_property
-    def is_landing(self) -> Array:
-        """Which entries of `borders` lie on a curve that resets land on."""
-        kinds = {piece.banks: index for index, piece in enumerate(self.pieces)}
-        bank = np.array([kinds[piece.banks] for piece in self.pieces])[self.piece[self.borders[0]]]
-        return np.asarray(bank != bank[self.border_twins])
+    def border_opposites(self) -> Array:
+        """For each entry of `borders`, that of the facet's other side, or on the boundary itself."""
+        cell, local = self.borders
+        opposite = self.facets.opposite[cell, local]
+        return np.where(
+            opposite < 0, np.arange(len(cell)), np.searchsorted(cell * (self.dimension + 1) + local, opposite)
+        )
 
     def patches(self, fences: Array | tuple[()] = ()) -> Array:
         """Numbers from 0 for the sets of cells that are joined across facets other than these."""
-        _, number, twin = self.facets
-        cell, local = np.nonzero((twin >= 0) & ~np.isin(number, fences))
-        links = sparse.coo_array((np.ones(len(cell)), (cell, twin[cell, local] // twin.shape[1])), (len(twin),) * 2)
+        _, number, opposite = self.facets
+        cell, local = np.nonzero((opposite >= 0) & ~np.isin(number, fences))
+        links = sparse.coo_array(
+            (np.ones(len(cell)), (cell, opposite[cell, local] // opposite.shape[1])), (len(opposite),) * 2
+        )
         return np.asarray(connected_components(links, directed=False)[1])
 
     @property
@@ -123,37 +145,21 @@ class Mesh:
         nodes = self.geometry[cells]
         return np.stack([slope @ (nodes - nodes[:, :1]) for slope in slopes], axis=-1)
 
-    def coefficients(self, points: Array, cells: Cells = ALL, law: int = 0) -> tuple[Array, Array, Array]:
-        """f, D and ∇·D at reference points of cells."""
-        xi, piece = self.at(points, cells), self.piece[cells]
-        drift, divergence = np.empty(xi.shape), np.empty(xi.shape)
-        diffusion = np.empty((*xi.shape, self.dimension))
-        for index in np.unique(piece):
-            here = piece == index
-            drift[here], diffusion[here], divergence[here] = scaled_coefficients(
-                self.pieces[index].laws[law], self.frame, xi[here]
-            )
-        return drift, diffusion, divergence
-
     def normals(self, points: Array, cells: Array, local: Array) -> Array:
         """Outward unit normals of one facet of each cell, carried to reference points."""
         outward = np.array([[-1.0], [1.0]] if self.dimension == 1 else [[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
         normal = np.einsum("cpri,cr->cpi", inverse(self.jacobian(points, cells)), outward[local])
         return np.broadcast_to(normal / length(normal)[..., None], (len(cells), len(points), self.dimension))
 
-    def with_pieces(self, piece: Array, pieces: tuple[Piece, ...]) -> "Mesh":
-        mesh = replace(self, piece=piece, pieces=pieces)
-        mesh.__dict__["facets"] = self.facets  # They are slow to find, and do not depend on the pieces.
+    def changed(self, **changes: Any) -> "Mesh":
+        """The same cells, with other tags or geometry."""
+        mesh = replace(self, **changes)
+        mesh.__dict__["facets"] = self.facets  # They are slow to find, and stay the same.
         return mesh
 
-    def trimmed(self) -> "Mesh":
-        """The mesh less its cells where paths have ended, and less the points that no cell then uses."""
-        if (kept := self.region != BEYOND).all():
-            return self
-        used, cells = np.unique(self.cells[kept], return_inverse=True)
-        curved = None if self.curved is None else self.curved[kept]
-        cells = cells.reshape(-1, self.dimension + 1)
-        return replace(self, points=self.points[used], cells=cells, piece=self.piece[kept], curved=curved)
+    def with_facet_tags(self, tags: Array) -> "Mesh":
+        """The mesh with this tag for each of its facets. 0 is none."""
+        return self.changed(tagged=Tagged(self.facets.corners[tags > 0], tags[tags > 0]))
 
     @cached_property
     def _tree(self) -> Any:
@@ -192,6 +198,12 @@ class Mesh:
         return local
 
 
+def untagged(frame: Frame, points: Array, cells: Array) -> Mesh:
+    """A mesh of one piece, which no model has been laid over yet."""
+    pieces = Pieces(np.zeros(1, int), frame.physical(points[:1]))
+    return Mesh(frame, points, cells, np.zeros(len(cells), int), pieces, Tagged(cells[:0, 1:], np.zeros(0, int)), "")
+
+
 def _planar(points: Array) -> Array:
     return points if points.shape[1] == 2 else np.column_stack([points, np.zeros(len(points))])
 
@@ -225,3 +237,9 @@ def number_nodes(mesh: Mesh, degree: int, group: Array | None = None) -> Array:
     inner = len(reference.nodes(mesh.dimension, degree)) - sum(block.shape[1] for block in blocks)
     blocks.append(blocks[-1].max() + 1 + np.arange(count * inner).reshape(count, inner))
     return np.hstack(blocks)
+
+
+def anticlockwise(points: Array, cells: Array) -> Array:
+    """Cells that all have a positive volume, as other programs expect."""
+    backward = determinant(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    return np.where(backward[:, None], cells[:, ::-1], cells)

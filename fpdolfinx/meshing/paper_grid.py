@@ -4,9 +4,11 @@ import numpy as np
 
 from fpdolfinx.arrays import grid_points
 from fpdolfinx.errors import BadInput
-from fpdolfinx.meshing.frame import Frame
-from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.meshing.partition import Partition
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.meshing.mesh import Mesh, untagged
+from fpdolfinx.meshing.tagging import running_part, tag_by_position
+from fpdolfinx.wording import option
 
 HALF_WIDTHS = np.array([0.1, 0.02])
 CELLS = (400, 200)
@@ -17,7 +19,8 @@ def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
     dynamics, counts = partition.dynamics, [count * 2**refinements + 1 for count in CELLS]
     if dynamics.dimension != 2 or any(wall.outward * wall.position < HALF_WIDTHS[wall.axis] for wall in dynamics.walls):
         raise BadInput(
-            "--paper-grid is the box of ±0.1 by ±0.02, so it needs a two-dimensional model whose domain holds that. "
+            f"{option('paper_grid')} is the box of ±0.1 by ±0.02, so it needs a two-dimensional model whose domain "
+            "holds that. "
             "Leave it out."
         )
     frame = Frame(np.zeros(2), HALF_WIDTHS / [10, 5])
@@ -27,5 +30,4 @@ def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
         corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:])
     )
     cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
-    piece, pieces = partition.classify(frame.physical(points[cells].mean(axis=1)))
-    return Mesh(frame, points, cells, piece, pieces).trimmed()
+    return running_part(tag_by_position(untagged(frame, points, cells), partition))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.dependencies import needing
+from fpdolfinx.runtime.dependencies import needing
 
 with needing("DOLFINx"):
     import basix

@@ -1,4 +1,4 @@
-"""Checks each part of a model, and works its parameters in."""
+"""Checks each part of a model as it was written, and parses it into live equations."""
 
 import math
 import unicodedata
@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Dynamics, Law, Wall
+from fpdolfinx.model.dynamics import Law
+from fpdolfinx.model.equations import Equations, Side
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.parser import TYPOGRAPHY, canonical
-from fpdolfinx.model.scope import Scope, place
+from fpdolfinx.model.scope import Scope
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.wording import shorten, suggest
 
 if TYPE_CHECKING:
     from fpdolfinx.model.model import Action, Boundary, Model, Region
@@ -20,11 +23,10 @@ MAX_REGIONS = 200
 MAX_COORDINATES = 100
 MAX_PARAMETERS = 2000
 MAX_LABEL = 100
-KINDS = ("reflect", "absorb", "reset")
 
 
-def bind(model: "Model") -> tuple[Dynamics, Scope]:
-    """The model's dynamics, and the scope that they were bound in."""
+def equations_of(model: "Model") -> tuple[Equations, Scope]:
+    """The model's equations, and the scope that gives their names a meaning."""
     _check_outline(model)
     scope = Scope(model.state, model.parameters)
     for name, unit in model.units.items():
@@ -33,11 +35,11 @@ def bind(model: "Model") -> tuple[Dynamics, Scope]:
                 axis_of(model, name)
             if not isinstance(unit, str) or len(unit) > MAX_LABEL or not _is_one_line(unit):
                 raise BadInput(f"a unit is one line of text in quotes, of at most {MAX_LABEL} characters.")
-    low, high = _domain(model, scope)
+    domain = _domain(model, scope)
     parts: list[Region | Action] = [*model.regions, *model.actions]
     laws = tuple(_law(model, scope, part, last=part is parts[-1]) for part in parts)
-    walls = _walls(model, scope, low, high)
-    return Dynamics(tuple(model.state), laws, tuple(low), tuple(high), walls, bool(model.actions)), scope
+    sides = tuple(_side(model, scope, boundary) for boundary in model.boundaries)
+    return Equations(tuple(model.state), laws, domain, sides, bool(model.actions)), scope
 
 
 def _is_one_line(text: str) -> bool:
@@ -82,24 +84,22 @@ def axis_of(model: "Model", name: object) -> int:
     return keys.index(canonical(str(name)))
 
 
-def _end(scope: Scope, value: Any) -> float:
+def _end(scope: Scope, value: Any) -> Expr:
     word = str(value).translate(str.maketrans(TYPOGRAPHY)).replace(" ", "").lower()
     if word.lstrip("+-") in ("inf", "infinity", "\u221e"):
-        return -math.inf if word.startswith("-") else math.inf
-    return scope.constant(value)
+        return ex.number(-math.inf if word.startswith("-") else math.inf)
+    return scope.live(value)
 
 
-def _domain(model: "Model", scope: Scope) -> tuple[list[float], list[float]]:
-    low, high = [-math.inf] * len(model.state), [math.inf] * len(model.state)
+def _domain(model: "Model", scope: Scope) -> tuple[tuple[Expr, Expr], ...]:
+    domain = [(ex.number(-math.inf), ex.number(math.inf))] * len(model.state)
     for name, ends in model.domain.items():
         with place(f"domain, '{shorten(name)}'"):
             axis = axis_of(model, name)
             if not isinstance(ends, tuple) or len(ends) != 2:
                 raise BadInput("give [low, high], with decimal points rather than commas.")
-            low[axis], high[axis] = (_end(scope, end) for end in ends)
-            if not low[axis] < high[axis]:
-                raise BadInput(f"the low end ({low[axis]:g}) must be below the high end ({high[axis]:g}).")
-    return low, high
+            domain[axis] = _end(scope, ends[0]), _end(scope, ends[1])
+    return tuple(domain)
 
 
 def _one_each(model: "Model", values: Any) -> tuple[Any, ...]:
@@ -120,61 +120,41 @@ def _noise(model: "Model", scope: Scope, values: Any, delays: bool) -> tuple[tup
         rows = tuple(tuple(entry if i == j else 0 for j in range(len(rows))) for i, entry in enumerate(rows))
     if not all(isinstance(row, tuple) and 0 < len(row) == len(rows[0]) <= MAX_COORDINATES for row in rows):
         raise BadInput(f"give a flat list, or rows that all have one length, of 1 to {MAX_COORDINATES}.")
-    return tuple(tuple(scope.expression(entry, delays=delays) for entry in row) for row in rows)
+    return tuple(tuple(scope.live(entry, delays=delays) for entry in row) for row in rows)
 
 
 def _law(model: "Model", scope: Scope, part: Any, *, last: bool) -> Law:
     region = not model.actions
     label = f"{'region' if region else 'action'} '{part.name}'"
     with place(f"{label}, drift"):
-        drift = tuple(scope.expression(entry, delays=region) for entry in _one_each(model, part.drift))
+        drift = tuple(scope.live(entry, delays=region) for entry in _one_each(model, part.drift))
     with place(f"{label}, noise"):
         noise = _noise(model, scope, part.noise, region)
     if not region:
         with place(f"{label}, cost"):
-            return Law(part.name, drift, noise, cost=scope.expression(part.cost))
+            return Law(part.name, drift, noise, cost=scope.live(part.cost))
     with place(f"{label}, where"):
         if part.where is None and not last:
             raise BadInput("only the last region may leave `where` out, since it takes all the rest.")
-        return Law(part.name, drift, noise, ex.ONE if part.where is None else scope.condition(part.where, delays=True))
+        return Law(
+            part.name,
+            drift,
+            noise,
+            ex.ONE if part.where is None else scope.live(part.where, condition=True, delays=True),
+        )
 
 
-def _walls(model: "Model", scope: Scope, low: list[float], high: list[float]) -> tuple[Wall, ...]:
-    walls = {
-        (axis, upper): Wall(f"{name} = {end:g}", axis, upper, end)
-        for axis, name in enumerate(model.state)
-        for upper, end in ((False, low[axis]), (True, high[axis]))
-        if math.isfinite(end)
-    }
-    declared = {}
-    for boundary in model.boundaries:
-        with place(f"boundary '{boundary.name}', at"):
-            side = _side(model, scope, boundary, walls)
-            if side in declared:
-                raise BadInput("another boundary already describes this side.")
-        with place(f"boundary '{boundary.name}'"):
-            if boundary.kind not in KINDS:
-                raise BadInput(f"unknown kind '{shorten(boundary.kind)}'. {suggest(str(boundary.kind), KINDS)}")
-            if (boundary.kind == "reset") != (boundary.to is not None):
-                raise BadInput("a reset needs `to`, the new state, and no other kind takes it.")
-        with place(f"boundary '{boundary.name}', to"):
-            to = () if boundary.to is None else tuple(scope.expression(e) for e in _one_each(model, boundary.to))
-            for axis, entry in enumerate(to):
-                if entry.op == "number" and not low[axis] <= entry.value <= high[axis]:
-                    raise BadInput(
-                        f"the reset lands outside the domain, at {model.state[axis]} = {entry.value:g}. "
-                        f"Keep it within [{low[axis]:g}, {high[axis]:g}]."
-                    )
-        declared[side] = Wall(boundary.name, *side, walls[side].position, boundary.kind, to)
-    return (*declared.values(), *(wall for side, wall in walls.items() if side not in declared))
-
-
-def _side(model: "Model", scope: Scope, boundary: "Boundary", walls: dict[tuple[int, bool], Wall]) -> tuple[int, bool]:
-    name, equals, value = str(boundary.at).replace("==", "=").partition("=")
-    if not equals:
-        raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')
-    axis, position = axis_of(model, name.strip()), scope.constant(value)
-    for side, wall in walls.items():
-        if wall.axis == axis and math.isclose(wall.position, position, rel_tol=1e-12):
-            return side
-    raise BadInput(f'"{shorten(boundary.at)}" is not a side of the domain. Make it one under [domain].')
+def _side(model: "Model", scope: Scope, boundary: "Boundary") -> Side:
+    with place(f"boundary '{boundary.name}', at"):
+        name, equals, value = str(boundary.at).replace("==", "=").partition("=")
+        if not equals:
+            raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')
+        axis, position = axis_of(model, name.strip()), scope.live(value)
+    with place(f"boundary '{boundary.name}'"):
+        if boundary.kind not in list(Kind):
+            raise BadInput(f"unknown kind '{shorten(boundary.kind)}'. {suggest(str(boundary.kind), Kind)}")
+        if (boundary.kind == Kind.RESET) != (boundary.to is not None):
+            raise BadInput("a reset needs `to`, the new state, and no other kind takes it.")
+    with place(f"boundary '{boundary.name}', to"):
+        to = () if boundary.to is None else tuple(scope.live(entry) for entry in _one_each(model, boundary.to))
+    return Side(boundary.name, boundary.at, axis, position, Kind(boundary.kind), to)

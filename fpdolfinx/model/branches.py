@@ -12,6 +12,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 
 MAX_BRANCHES = 512
+MAX_FACTORED = 8  # The highest degree of a polynomial that is factored. SymPy takes seconds beyond it.
 
 
 def switch_of(expr: Expr) -> Expr | None:
@@ -43,16 +44,21 @@ def resolve(expr: Expr, point: Array) -> Expr:
     return node if switch is None else _branch(node.op, node.args, bool(ex.evaluate(switch, point) > 0))
 
 
+def choices(expr: Expr, point: Array) -> tuple[bool, ...]:
+    """Which branch each switch within an expression takes at a point."""
+    return tuple(bool(ex.evaluate(switch, point) > 0) for switch in switches([expr]))
+
+
 def _all_branches(expr: Expr) -> list[Expr]:
     if not expr.args:
         return [expr]
-    choices = [_all_branches(arg) for arg in expr.args]
-    if np.prod([len(each) for each in choices]) > MAX_BRANCHES:
+    options = [_all_branches(arg) for arg in expr.args]
+    if np.prod([len(each) for each in options]) > MAX_BRANCHES:
         raise BadInput(
             f"a switching condition has more than {MAX_BRANCHES} branches; use fewer abs, sign, min and max."
         )
     found = []
-    for args in product(*choices):
+    for args in product(*options):
         node = ex.apply(expr.op, *args)
         found += [node] if switch_of(node) is None else [_branch(node.op, node.args, side) for side in (True, False)]
     return list(dict.fromkeys(found))
@@ -66,7 +72,7 @@ def factors(expr: Expr) -> list[Expr]:
         return [factor for arg in expr.args for factor in factors(arg)]
     if expr.op == "^" and expr.args[1].op == "number":
         return factors(expr.args[0])
-    if 2 <= ex.degree(expr) <= 8 and _may_factor(expr):
+    if 2 <= ex.degree(expr) <= MAX_FACTORED and _may_factor(expr):
         return _polynomial_factors(expr)
     return [expr]
 

@@ -1,4 +1,4 @@
-"""A model with its parameters worked in: what the solvers and the simulator read."""
+"""A model at one set of values of its parameters: what the solvers and the simulator read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind, Wall
 
 type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
 """f and Σ at a list of points."""
@@ -42,32 +43,6 @@ class Law:
     @property
     def expressions(self) -> list[Expr]:
         return [self.where, self.cost, *self.drift, *self.noise_entries]
-
-
-@dataclass(frozen=True)
-class Wall:
-    """A finite side of the domain."""
-
-    name: str
-    axis: int
-    upper: bool
-    position: float
-    kind: str = "reflect"
-    to: tuple[Expr, ...] = ()
-
-    @property
-    def outward(self) -> float:
-        return 1.0 if self.upper else -1.0
-
-    def stuck(self, where: str) -> BadInput:
-        return BadInput(
-            f"the flow carries probability into the wall '{self.name}' near {where}, and no noise acts across it. "
-            'A reflecting wall is not a bounce: give it a [[boundary]] with kind = "reset", or move it away.'
-        )
-
-    def image(self, x: Array) -> Array:
-        """Where a reset sends these points of the wall."""
-        return np.stack([ex.evaluate(expr, x) for expr in self.to], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -110,7 +85,7 @@ class Dynamics:
         """The number of independent noises."""
         return max(len(law.noise[0]) for law in self.laws)
 
-    def walls_of(self, *kinds: str) -> list[Wall]:
+    def walls_of(self, *kinds: Kind) -> list[Wall]:
         return [wall for wall in self.walls if wall.kind in kinds]
 
     def describe(self, point: Array) -> str:

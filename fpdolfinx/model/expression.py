@@ -10,7 +10,7 @@ from fpdolfinx.arrays import Array
 
 
 class Expr(NamedTuple):
-    """A node: a `number`, a `name`, the coordinate `state` at an index, or an operation."""
+    """A node: a `number`, a `name` as typed, a `parameter`, the `time`, the coordinate `state`, or an operation."""
 
     op: str
     args: tuple["Expr", ...] = ()
@@ -64,7 +64,11 @@ def coordinate(index: int) -> Expr:
     return Expr("state", (), index)
 
 
-ZERO, ONE = number(0), number(1)
+def parameter(name: str) -> Expr:
+    return Expr("parameter", (), name)
+
+
+ZERO, ONE, TIME = number(0), number(1), Expr("time")
 
 
 def is_condition(expr: Expr) -> bool:
@@ -102,12 +106,14 @@ def total(terms: list[Expr]) -> Expr:
     return reduce(lambda a, b: apply("+", a, b), terms, ZERO)
 
 
-def substitute(expr: Expr, meaning: Mapping[str, Expr]) -> Expr:
-    """The tree with its names replaced, and its constant parts worked out."""
-    if expr.op == "name":
-        return meaning[expr.value]
+def has(expr: Expr, op: str) -> bool:
+    return any(node.op == op for node in walk(expr))
+
+
+def substitute(expr: Expr, meaning: Mapping[Expr, Expr]) -> Expr:
+    """The tree with some of its leaves replaced, and its constant parts worked out."""
     if not expr.args:
-        return expr
+        return meaning.get(expr, expr)
     return apply(expr.op, *[substitute(arg, meaning) for arg in expr.args])
 
 

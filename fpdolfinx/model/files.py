@@ -1,20 +1,37 @@
 """Finding and loading model files, shipped or the user's."""
 
 import os
+import re
+import warnings
 from pathlib import Path
 
-from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.encoding import Decoded, decode
+from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model.model import Model, from_tables
-from fpdolfinx.model.scope import Formula, place
-from fpdolfinx.model.text import decode, tables_in
+from fpdolfinx.model.scope import Formula
+from fpdolfinx.model.text import tables_in
+from fpdolfinx.wording import shorten, suggest
 
 MAX_BYTES = 1_000_000
 _SHIPPED = Path(__file__).parent / "shipped"
+_COMMENTS = re.compile(rb'"[^"\n]*"|#.*')  # Quoted text is matched too, so that a # in it starts no comment.
 type ModelLike = Model | str | os.PathLike[str]
 
 
 def models() -> dict[str, str]:
-    """The shipped models' names, each with a line that describes it."""
+    """List the shipped models.
+
+    Returns
+    -------
+    dict
+        A line that describes each, by name.
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> "postural" in fp.models()
+    True
+    """
     paths = sorted(_SHIPPED.glob("*.toml"), key=lambda path: path.stem)
     return {path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for path in paths}
 
@@ -33,7 +50,7 @@ def find(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def text_of(source: str | os.PathLike[str]) -> str:
+def _decoded(source: str | os.PathLike[str]) -> Decoded:
     path = find(source)
     with place(str(source)):
         try:
@@ -43,14 +60,49 @@ def text_of(source: str | os.PathLike[str]) -> str:
             raise BadInput(f"the file cannot be read: {problem.strerror}.") from None
         if len(data) > MAX_BYTES:
             raise BadInput(f"the file is larger than the limit of {MAX_BYTES:,} bytes.")
-        return decode(data, str(source))
+        return decode(data, _COMMENTS)
+
+
+def text_of(source: str | os.PathLike[str]) -> str:
+    return _decoded(source).text
 
 
 def load(source: str | os.PathLike[str], /, **parameters: Formula) -> Model:
-    """A shipped model by name, or a model file by path. Keywords replace parameters."""
-    text = text_of(source)
-    with place(str(source)):
-        model = from_tables(tables_in(text), Path(source).stem)
+    """Read a model.
+
+    Parameters
+    ----------
+    source : str or path
+        The name of a shipped model, or the path of a model file.
+    **parameters : float or str
+        New values or expressions for parameters. Those defined from them follow.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    BadInput
+        If the file cannot be read or is not a sound model, or if it has no such parameter.
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> fp.load("postural", a=-1.0).parameters["a"]
+    -1.0
+    """
+    text, page = _decoded(source)
+    guessed = f"The file is not UTF-8, and was read in the code page {page}."
+    try:
+        with place(str(source)):
+            model = from_tables(tables_in(text), Path(source).stem)
+    except BadInput as problem:
+        if not page:
+            raise
+        raise BadInput(f"{problem} {guessed} Its encoding may be the cause: save it as UTF-8.") from None
+    if page:
+        warnings.warn(f"{source}: {guessed} If its names look wrong, save it as UTF-8.", stacklevel=2)
     return model.with_parameters(**parameters) if parameters else model
 
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
-from fpdolfinx.errors import BadInput, shorten, suggest
-from fpdolfinx.model.binding import bind
+from fpdolfinx.errors import BadInput, place
+from fpdolfinx.model.binding import equations_of
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.equations import Equations
 from fpdolfinx.model.parser import canonical
-from fpdolfinx.model.scope import Formula, Scope, place
+from fpdolfinx.model.scope import Formula, Scope
+from fpdolfinx.wording import shorten, suggest
 
 type Noise = Sequence[Formula] | Sequence[Sequence[Formula]]
 
@@ -56,7 +58,39 @@ TABLES: dict[str, tuple[str, type[Region | Action | Boundary]]] = {
 
 @dataclass(frozen=True)
 class Model:
-    """The Itô equation dX = f(X) dt + Σ(X) dW, region by region. The fields are a model file's keys."""
+    """The Itô equation dX = f(X) dt + Σ(X) dW, region by region. The arguments are a model file's keys.
+
+    Parameters
+    ----------
+    state : list of str
+        The names of the coordinates.
+    regions : list of Region
+        The first whose condition holds wins.
+    parameters : dict, optional
+        Numbers, or expressions of other parameters.
+    units : dict, optional
+        Text for tables and axes, by coordinate and for "time".
+    domain : dict, optional
+        [low, high] by coordinate. A side that is infinite or left out is open.
+    boundaries : list of Boundary, optional
+        A finite side that has none reflects.
+    actions : list of Action, optional
+        In place of regions, for `control`.
+    name : str, default "model"
+        For titles and messages.
+
+    Raises
+    ------
+    BadInput
+        If any part is not sound. The message names it.
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> friction = fp.Model(["v"], [fp.Region("sliding", drift=["-sign(v)"], noise=["sqrt(2)"])])
+    >>> round(fp.stationary(friction).std["v"], 3)
+    1.414
+    """
 
     state: Sequence[str]
     regions: Sequence[Region] = ()
@@ -67,6 +101,7 @@ class Model:
     boundaries: Sequence[Boundary] = ()
     actions: Sequence[Action] = ()
     name: str = "model"
+    _equations: Equations = field(init=False, repr=False, compare=False)
     _dynamics: Dynamics = field(init=False, repr=False, compare=False)
     _values: dict[str, float] = field(init=False, repr=False, compare=False)
 
@@ -78,8 +113,9 @@ class Model:
         for entry in dataclasses.fields(self):
             if entry.init:
                 object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
-        dynamics, scope = bind(self)
-        object.__setattr__(self, "_dynamics", dynamics)
+        equations, scope = equations_of(self)
+        object.__setattr__(self, "_equations", equations)
+        object.__setattr__(self, "_dynamics", equations.at(scope.values))
         object.__setattr__(self, "_values", scope.in_effect())
 
     def with_parameters(self, /, **parameters: Formula) -> "Model":
@@ -94,7 +130,7 @@ class Model:
             return dataclasses.replace(self, parameters=changed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_tables, (to_tables(self), self.name)
+        return from_tables, (to_tables(self, strict=False), self.name)
 
     def _scope(self) -> Scope:
         return Scope(self.state, self.parameters)
@@ -123,21 +159,21 @@ def _frozen(value: Any) -> Any:
     return tuple(_frozen(item) for item in value) if isinstance(value, list | tuple) else value
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, strict: bool = True) -> Any:
     if isinstance(value, Region | Action | Boundary):
         value = vars(value)
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
+        return {key: _plain(item, strict) for key, item in value.items() if item is not None}
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
+        return [_plain(item, strict) for item in value]
+    return str(value) if strict and isinstance(value, float) and math.isinf(value) else value
 
 
-def to_tables(model: Model) -> dict[str, Any]:
-    """The model as the tables of a model file, fit for strict JSON."""
+def to_tables(model: Model, *, strict: bool = True) -> dict[str, Any]:
+    """The model as the tables of a model file. For `strict` JSON, an infinity becomes text."""
     tables = {key: getattr(model, key) for key in ("state", "parameters", "units", "domain")}
     tables |= {key: getattr(model, attribute) for key, (attribute, _) in TABLES.items()}
-    return {key: _plain(value) for key, value in tables.items() if value}
+    return {key: _plain(value, strict) for key, value in tables.items() if value}
 
 
 def from_tables(tables: Mapping[str, Any], name: str) -> Model:

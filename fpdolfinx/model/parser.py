@@ -3,9 +3,10 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
-from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.errors import BadInput
 from fpdolfinx.model.expression import (
     COMPARISONS,
     FUNCTIONS,
@@ -13,6 +14,7 @@ from fpdolfinx.model.expression import (
     is_condition,
     number,
 )
+from fpdolfinx.wording import shorten, suggest
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 100
@@ -58,6 +60,7 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+@lru_cache(maxsize=4096)
 def parse(text: str) -> Expr:
     """The tree of an expression. Raises BadInput with the cause; the caller adds the place."""
     if len(text) > MAX_LENGTH:

@@ -2,28 +2,19 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import cast
 
-from fpdolfinx.errors import BadInput, shorten, suggest
+from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.parser import KEYWORDS, NAME, canonical, parse
+from fpdolfinx.wording import shorten, suggest
 
 MAX_EXPONENT = 1000
 type Formula = str | float
-
-
-@contextmanager
-def place(where: str) -> Iterator[None]:
-    """Put the place in front of any complaint about the input."""
-    try:
-        yield
-    except BadInput as problem:
-        raise BadInput(f"{where}: {problem}") from None
 
 
 def check_name(name: object) -> str:
@@ -47,13 +38,41 @@ def tree_of(formula: object) -> Expr:
     return ex.number(float(formula))
 
 
+def evaluated(tree: Expr, values: Mapping[str, float]) -> Expr:
+    """A live expression at these values of its parameters, with its constant parts worked out and checked."""
+    if not tree.args:
+        return ex.number(values[tree.value]) if tree.op == "parameter" else tree
+    op, args = tree.op, [evaluated(arg, values) for arg in tree.args]
+    if op == "/" and args[1] == ex.ZERO:
+        raise BadInput("there is a division by zero.")
+    if op == "^" and args[1].op == "number" and abs(args[1].value) > MAX_EXPONENT:
+        raise BadInput(f"the exponent {args[1].value:g} is past the limit of {MAX_EXPONENT}.")
+    if op == "past":
+        if args[0].op != "state" or args[1].op != "number":
+            raise BadInput("past(x, lag) takes a coordinate and a fixed lag.")
+        if args[1].value < 0:
+            raise BadInput(f"the lag of past is negative ({args[1].value:g}); it must be 0 or more.")
+    node = ex.apply(op, *args)
+    if node.op == "number" and not math.isfinite(node.value):
+        shown = " and ".join(f"{arg.value:g}" for arg in args)
+        raise BadInput(f"'{op}' of {shown} is not a finite real number.")
+    return node
+
+
+def constant(tree: Expr, values: Mapping[str, float]) -> float:
+    if (bound := evaluated(tree, values)).op != "number":
+        raise BadInput(
+            f"this must be a constant, but it depends on {'time' if ex.has(bound, 'time') else 'the state'}."
+        )
+    return float(bound.value)
+
+
 class Scope:
-    """The coordinates and the parameters' values. It remembers which parameters have been used."""
+    """The meaning of each name, and the parameters' `values`. It remembers which parameters have been used."""
 
     def __init__(self, state: Sequence[str], parameters: Mapping[str, Formula]) -> None:
-        self._meaning = {"pi": ex.number(math.pi), "\u03c0": ex.number(math.pi)}
+        self._meaning = {"pi": ex.number(math.pi), "\u03c0": ex.number(math.pi), "t": ex.TIME}
         self._spelling: dict[str, str] = {}
-        self._needs: dict[str, list[str]] = {}
         self._used: set[str] = set()
         with place("state"):
             for index, name in enumerate(state):
@@ -62,10 +81,12 @@ class Scope:
         for name, formula in parameters.items():
             with place(f"parameter '{shorten(name)}'"):
                 trees[self._declare(name)] = tree_of(formula)
+        self._meaning |= {name: ex.parameter(name) for name in trees}
         self._needs = {name: [n for n in ex.names(tree) if n in trees] for name, tree in trees.items()}
+        self.values: dict[str, float] = {}
         for name in self._in_order():
             with place(f"parameter '{self._spelling[name]}'"):
-                self._meaning[name] = ex.number(self._constant(trees[name]))
+                self.values[name] = constant(self._resolved(trees[name]), self.values)
         self._used.clear()
 
     def _declare(self, name: str) -> str:
@@ -82,55 +103,34 @@ class Scope:
             circle = shorten(" -> ".join(reversed(cycle.args[1])), 200)
             raise BadInput(f"parameters are defined in a circle: {circle}. Give one of them a number.") from None
 
-    def _bind(self, tree: Expr) -> Expr:
-        for name in ex.names(tree):
-            if name == "t":
-                raise BadInput("'t' is kept for time, and forcing in time is not supported.")
-            if name in ex.FUNCTIONS:
-                raise BadInput(f"'{name}' is a function: write {name}(...).")
-            if name not in self._meaning:
-                raise BadInput(f"unknown name '{shorten(name)}'. {suggest(name, [*self._spelling.values(), 'pi'])}")
-            self._used.add(name)
-        return self._checked(tree)
+    def _resolved(self, tree: Expr) -> Expr:
+        if tree.op != "name":
+            return tree._replace(args=tuple(map(self._resolved, tree.args)))
+        name = tree.value
+        if name in ex.FUNCTIONS:
+            raise BadInput(f"'{name}' is a function: write {name}(...).")
+        if name not in self._meaning:
+            raise BadInput(f"unknown name '{shorten(name)}'. {suggest(name, [*self._spelling.values(), 'pi'])}")
+        self._used.add(name)
+        return self._meaning[name]
 
-    def _checked(self, tree: Expr) -> Expr:
-        if not tree.args:
-            return ex.substitute(tree, self._meaning)
-        op, args = tree.op, [self._checked(arg) for arg in tree.args]
-        if op == "/" and args[1] == ex.ZERO:
-            raise BadInput("there is a division by zero.")
-        if op == "^" and args[1].op == "number" and abs(args[1].value) > MAX_EXPONENT:
-            raise BadInput(f"the exponent {args[1].value:g} is past the limit of {MAX_EXPONENT}.")
-        if op == "past":
-            if args[0].op != "state" or args[1].op != "number":
-                raise BadInput("past(x, lag) takes a coordinate and a fixed lag.")
-            if args[1].value < 0:
-                raise BadInput(f"the lag of past is negative ({args[1].value:g}); it must be 0 or more.")
-        node = ex.apply(op, *args)
-        if node.op == "number" and not math.isfinite(node.value):
-            values = " and ".join(f"{arg.value:g}" for arg in args)
-            raise BadInput(f"'{op}' of {values} is not a finite real number.")
-        return node
-
-    def _constant(self, tree: Expr) -> float:
-        bound = self._bind(tree)
-        if bound.op != "number":
-            raise BadInput("this must be a constant, but it depends on the state.")
-        return float(bound.value)
+    def live(self, formula: object, *, condition: bool = False, delays: bool = False) -> Expr:
+        """An expression in which the parameters are still symbols."""
+        tree = tree_of(formula)
+        if condition and not ex.is_condition(tree):
+            raise BadInput(f'"{shorten(formula)}" is not a condition; compare something, as in "x > 0".')
+        if not delays and ex.has(tree, "past"):
+            raise BadInput("past(...) may stand only in a region's where, drift and noise.")
+        if ex.has(live := self._resolved(tree), "time"):
+            raise BadInput("'t' is kept for time, and forcing in time is not supported.")
+        return live
 
     def constant(self, formula: object) -> float:
-        return self._constant(tree_of(formula))
+        return constant(self.live(formula, delays=True), self.values)
 
-    def expression(self, formula: object, *, delays: bool = False) -> Expr:
-        bound = self._bind(tree_of(formula))
-        if not delays and any(node.op == "past" for node in ex.walk(bound)):
-            raise BadInput("past(...) may stand only in a region's where, drift and noise.")
-        return bound
-
-    def condition(self, formula: object, *, delays: bool = False) -> Expr:
-        if not ex.is_condition(tree_of(formula)):
-            raise BadInput(f'"{shorten(formula)}" is not a condition; compare something, as in "x > 0".')
-        return self.expression(formula, delays=delays)
+    def expression(self, formula: object, *, condition: bool = False) -> Expr:
+        """An expression at this scope's values of the parameters."""
+        return evaluated(self.live(formula, condition=condition), self.values)
 
     def in_effect(self) -> dict[str, float]:
         """The values of the parameters that feed an expression bound so far."""
@@ -139,4 +139,4 @@ class Scope:
             if (name := waiting.pop()) not in reached:
                 reached.add(name)
                 waiting.extend(self._needs[name])
-        return {self._spelling[name]: self._meaning[name].value for name in self._needs if name in reached}
+        return {self._spelling[name]: self.values[name] for name in self._needs if name in reached}

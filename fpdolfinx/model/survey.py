@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from fpdolfinx.arrays import Array, grid_points
+from fpdolfinx.arrays import TINY, Array, grid_points
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import factors
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind
 
 
 def ladder(low: float, high: float, centre: float, near: float, far: float, count: int) -> Array:
@@ -48,11 +49,9 @@ def survey(dynamics: Dynamics) -> None:
             for expr in entries:
                 _check_roots(dynamics, f"{name}, {key}", expr, x, inside)
                 _check_poles(dynamics, f"{name}, {key}", expr, x, inside)
-    for wall in dynamics.walls_of("reset"):
-        arrival = x.reshape(-1, dynamics.dimension).copy()
-        arrival[:, wall.axis] = wall.position
-        drift, noise = dynamics.coefficients(arrival)
-        arrival = arrival[(wall.outward * drift[:, wall.axis] > 0) | noise[:, wall.axis].any(axis=1)]
+    for wall in dynamics.walls_of(Kind.RESET):
+        arrival = wall.foot(x.reshape(-1, dynamics.dimension))
+        arrival = arrival[wall.is_reached(*dynamics.coefficients(arrival))]
         image = wall.image(arrival)
         outside = ~((image >= dynamics.low) & (image <= dynamics.high)).all(axis=1)
         if outside.any() and not dynamics.controlled:
@@ -71,7 +70,7 @@ def refuse_poles(dynamics: Dynamics, name: str, expr: Expr) -> None:
 
 def _plainest(points: Array) -> Array:
     """The point whose coordinates are nearest 1 in size, as the easiest to read."""
-    best: Array = points[np.abs(np.log(np.abs(points) + 1e-300)).sum(axis=1).argmin()]
+    best: Array = points[np.abs(np.log(np.abs(points) + TINY)).sum(axis=1).argmin()]
     return best
 
 

@@ -1,21 +1,14 @@
-"""The bytes of a model file to TOML tables, however an editor saved them."""
+"""The text of a model file to TOML tables, however it was typed."""
 
-import codecs
 import re
 import tomllib
-import warnings
 from typing import Any
 
-from fpdolfinx.errors import BadInput, shorten
+from fpdolfinx.errors import BadInput
 from fpdolfinx.model.parser import NAME, TYPOGRAPHY
+from fpdolfinx.wording import shorten
 
 MAX_BRACKETS = 20
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _QUOTED = re.compile(r'''("""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#.*)''')
 _CURLY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u2018": "'", "\u2019": "'"})
 _BARE = str.maketrans({**TYPOGRAPHY, **dict.fromkeys("\u00a0\u202f\u2009", " "), "\u221e": "inf"})
@@ -36,28 +29,6 @@ def tables_in(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except ValueError as problem:
         raise BadInput(f"this is not valid TOML: {shorten(problem, 150)}.{_remedy(text, str(problem))}") from None
-
-
-def decode(data: bytes, source: str) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise BadInput("the file is not text, or is cut short. Save it as UTF-8.") from None
-    # A Greek name is a letter that stands alone; an accented Latin letter stands inside a word.
-    code = _QUOTED.sub(lambda found: "" if found[0][0] == "#" else found[0], data.decode("latin-1"))
-    greek = re.search(r"(?<![A-Za-z])[\xc1-\xd6\xd8-\xf9](?![A-Za-z])", code)
-    page = "cp1253" if greek else "cp1252"
-    if not code.isascii():
-        warnings.warn(
-            f"{source} is not UTF-8, and was read as Windows code page {page[2:]}. "
-            "If its names look wrong, save it as UTF-8.",
-            stacklevel=2,
-        )
-    return data.decode(page, errors="replace")
 
 
 def _outside_quotes(text: str, change: Any) -> str:

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 from textwrap import indent
 
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Dynamics, Law, Wall
+from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind, Wall
 
 ABSORBED, ESCAPED, STUCK = 1, 2, 3
 OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
@@ -165,14 +166,14 @@ class Source:
     def _wall(self, index: int, wall: Wall) -> None:
         """Reflect along Dn. An exit is moved in by the mean overshoot, for the crossings between steps."""
         a, position = wall.axis, self._number(wall.position)
-        margin = "0.0" if wall.kind == "reflect" else f"{OVERSHOOT} * np.sqrt(across * dt)"
+        margin = "0.0" if wall.kind is Kind.REFLECT else f"{OVERSHOOT} * np.sqrt(across * dt)"
         self._say(
             "ended = 0", f"across = {self._covariance(a, a)}", f"if {wall.outward} * (y{a} - {position}) > -{margin}:"
         )
         self._depth += 1
-        if wall.kind == "absorb":
+        if wall.kind is Kind.ABSORB:
             self._say(f"ended = {ABSORBED}")
-        elif wall.kind == "reflect":
+        elif wall.kind is Kind.REFLECT:
             self._say(f"ended = {STUCK + index} if across == 0 else 0", f"push = 2 * (y{a} - {position})")
             self._say(
                 *(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self.axes if i != a),
@@ -191,7 +192,7 @@ class Source:
         self._depth -= 1
         # Stored for every path, since a store under a condition is many times slower.
         self._say(
-            f"resets[{index}, lane] += ended" if wall.kind == "reset" else "fate[lane] += ended * (fate[lane] == 0)"
+            f"resets[{index}, lane] += ended" if wall.kind is Kind.RESET else "fate[lane] += ended * (fate[lane] == 0)"
         )
 
     def _observe(self, observed: Sequence[Expr]) -> None:

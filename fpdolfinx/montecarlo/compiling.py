@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from fpdolfinx.machine import cache_folder
+from fpdolfinx.runtime.machine import cache_folder
 
 LANES = 64
 """Paths that step together, so that the loop over them becomes vector instructions."""

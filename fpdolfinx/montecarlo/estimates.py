@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fpdolfinx import parallel
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput, NoDensity
-from fpdolfinx.figures import Key, label
-from fpdolfinx.machine import require_memory
-from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.codegen import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
@@ -24,7 +22,11 @@ from fpdolfinx.montecarlo.tallies import (
     bin_edges,
     empty_histograms,
 )
-from fpdolfinx.scouting.terrain import frame_of
+from fpdolfinx.pilot.domain import frame_of
+from fpdolfinx.quantities import Key, label
+from fpdolfinx.runtime import parallel
+from fpdolfinx.runtime.machine import require_memory
+from fpdolfinx.wording import option
 
 UNITS = 32  # With fewer paths, each is cut into batches, so that standard errors have this many to go on.
 SPECTRA = 8  # The number of coordinates that get one.
@@ -52,11 +54,13 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
         squares = means[d + axis] - 2 * centre * means[axis] + centre**2
         std = np.sqrt(abs(squares.mean()))
         found["mean", name] = frame.centre[axis] + frame.scale[axis] * means[axis]
-        found["std", name] = frame.scale[axis] * (std + (squares - squares.mean()) / (2 * std + 1e-300))
+        found["std", name] = frame.scale[axis] * (std + (squares - squares.mean()) / (2 * std + TINY))
     cost, *rest = means[2 * d :]
     found |= {("expect", text): rest.pop(0) for text in expect}
     found |= {("occupancy", law.name): rest.pop(0) for law in dynamics.laws}
-    found |= {("rate", wall.name): row for wall, row in zip(dynamics.walls, rest, strict=False) if wall.kind == "reset"}
+    found |= {
+        ("rate", wall.name): row for wall, row in zip(dynamics.walls, rest, strict=False) if wall.kind is Kind.RESET
+    }
     return found | ({("cost",): cost} if dynamics.controlled else {})
 
 
@@ -90,7 +94,9 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     samples, rows = steps // (2 * batches * stride), 2 * d + 1 + len(expect) + len(dynamics.laws)
     length, spectra = 2 ** int(np.log2(min(2 * batches * samples, 4096))), min(d, SPECTRA)
     require_memory(
-        100 * (rows + len(dynamics.walls)) * schedule.paths, f"{schedule.paths:,} paths", "Use fewer --paths."
+        100 * (rows + len(dynamics.walls)) * schedule.paths,
+        f"{schedule.paths:,} paths",
+        f"Use fewer {option('paths')}.",
     )
 
     def run(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
@@ -138,24 +144,25 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
 
 def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Array, escaped: int) -> str:
     dynamics, schedule = simulator.dynamics, simulator.schedule
-    causes = f"The model is unstable, or the step {schedule.dt:g} is too long for it: try a smaller --dt."
+    causes = f"The model is unstable, or the step {schedule.dt:g} is too long for it: try a smaller {option('dt')}."
     if escaped:
         raise NoDensity(f"{escaped:,} of {schedule.paths:,} paths overflowed. {causes}", escaped=escaped)
     with np.errstate(all="ignore"):
         first, second = (_influences(dynamics, expect, schedule.frame, half) for half in halves)
         for name in dynamics.state:
-            if not (growth := second["std", name].mean() / (first["std", name].mean() + 1e-300)) < 10:
+            if not (growth := second["std", name].mean() / (first["std", name].mean() + TINY)) < 10:
                 raise NoDensity(
                     f"the spread of {name} grew {growth:.3g}-fold between the two halves of the run. {causes}",
                     escaped=0,
                 )
         if bad := [key[1] for key in first if key[0] == "expect" and not np.isfinite(first[key] + second[key]).all()]:
             raise BadInput(
-                f"--expect: '{bad[0]}' is not finite on some paths. Change it, so that it is wherever they go."
+                f"{option('expect')}: '{bad[0]}' is not finite on some paths. "
+                "Change it, so that it is wherever they go."
             )
         gaps = {
             key: abs((second[key] - first[key]).mean())
-            / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + 1e-300)
+            / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + TINY)
             for key in first
         }
     worst = max(gaps, key=lambda key: np.nan_to_num(gaps[key]))
@@ -164,7 +171,8 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
     return (
         f"the run has not settled: {label(worst)} differs by {min(gaps[worst], 9999):.1f} "
         "standard errors between its two halves. "
-        "Try a longer --burn-in and --duration. If that does not help, the model may have no stationary density."
+        f"Try a longer {option('burn_in')} and {option('duration')}. "
+        "If that does not help, the model may have no stationary density."
     )
 
 
@@ -175,7 +183,7 @@ def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) ->
     require_memory(
         24 * (d + 3 + len(expect)) * len(times) * schedule.paths,
         f"{schedule.paths:,} paths",
-        "Use fewer --paths or --times.",
+        f"Use fewer {option('paths')} or {option('times')}.",
     )
     if dynamics.lags:  # The history needs equal steps.
         steps = np.diff(np.rint(times / dt), prepend=0).astype(int)

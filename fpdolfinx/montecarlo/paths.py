@@ -14,10 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from fpdolfinx import parallel, progress
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import Error
-from fpdolfinx.machine import cache_folder, cores, require_memory
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.montecarlo.codegen import STUCK, Source
@@ -25,6 +23,9 @@ from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
 from fpdolfinx.montecarlo.schedule import Schedule
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime.machine import cache_folder, cores, require_memory
+from fpdolfinx.wording import option
 
 BURST = 200_000  # Steps between two looks at whether to stop.
 
@@ -69,7 +70,7 @@ class Simulator:
         loop, threads = _loop(source.text), _threads()
         mine = np.array_split(np.arange(-(-self.schedule.paths // LANES)), parallel.size())[parallel.rank()].tolist()
         history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
-        require_memory(history * threads, "the history for the delay", "Use a larger --dt.")
+        require_memory(history * threads, "the history for the delay", f"Use a larger {option('dt')}.")
         with ThreadPoolExecutor(threads) as pool:
             try:
                 for start in range(0, len(mine), 256):

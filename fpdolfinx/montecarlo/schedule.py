@@ -6,10 +6,11 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
-from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
-from fpdolfinx.scouting.swarm import Swarm, scattered
-from fpdolfinx.scouting.terrain import frame_of
+from fpdolfinx.pilot.domain import frame_of
+from fpdolfinx.pilot.ensemble import Ensemble, scattered
+from fpdolfinx.wording import option
 
 WORK = 3e9  # The most steps, over all paths, that the defaults ask for.
 MAX_STEPS = 1e15
@@ -51,7 +52,7 @@ class Schedule:
             if not (outside := (x < dynamics.low) | (x > dynamics.high)).any():
                 return np.asarray(x)
             x = np.where(outside, self.start + self.spread * random.standard_normal(x.shape), x)
-        raise BadInput("--spread is far wider than the domain. Make it narrower.")
+        raise BadInput(f"{option('spread')} is far wider than the domain. Make it narrower.")
 
 
 def _round(value: float) -> float:
@@ -60,23 +61,25 @@ def _round(value: float) -> float:
     return float(f"{power * max(digit for digit in (1, 2, 5) if digit * power <= value * (1 + 1e-8)):.0e}")
 
 
-def _time_scales(swarm: Swarm, settled: bool) -> tuple[float, float, float]:
+def _time_scales(ensemble: Ensemble, settled: bool) -> tuple[float, float, float]:
     """The time over which the drift changes, a step that keeps Euler's bias near 0.2%, and the time to settle."""
-    rates = swarm.rates[np.abs(swarm.rates) * swarm.time > 0.05]
-    quick = min([np.median(swarm.steps[np.searchsorted(swarm.times, swarm.time / 2) :]), *(0.5 / np.abs(rates))])
-    if not settled and (quick > 0.02 * swarm.time or not 0 < quick < 1e30):  # Nothing sets a scale.
+    rates = ensemble.rates[np.abs(ensemble.rates) * ensemble.time > 0.05]
+    quick = min(
+        [np.median(ensemble.steps[np.searchsorted(ensemble.times, ensemble.time / 2) :]), *(0.5 / np.abs(rates))]
+    )
+    if not settled and (quick > 0.02 * ensemble.time or not 0 < quick < 1e30):  # Nothing sets a scale.
         return 0.2, 1e-3, 5.0
     ringing = [0.004 * max(-rate.real, 0.01 * abs(rate)) / abs(rate) ** 2 for rate in rates if rate.real < 0]
-    return quick, min([quick / 100, *ringing]), swarm.time if settled else swarm.time / 10
+    return quick, min([quick / 100, *ringing]), ensemble.time if settled else ensemble.time / 10
 
 
 def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
-    swarm = Swarm(
+    ensemble = Ensemble(
         dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law
     )
     end = np.inf if request.times is None else float(request.times[-1]) or 1.0
-    settled = swarm.run(1500, min(end, request.duration or np.inf))
-    quick, dt, settling = _time_scales(swarm, settled)
+    settled = ensemble.run(1500, min(end, request.duration or np.inf))
+    quick, dt, settling = _time_scales(ensemble, settled)
     settling = max(settling, 10 * max(dynamics.lags, default=0))
     if request.times is None:
         burn_in = request.burn_in
@@ -90,17 +93,19 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
             duration = burn_in + span
         if duration - burn_in < 4 * dt:
             raise BadInput(
-                f"--dt {dt:g} leaves fewer than four steps after the burn-in. Use a smaller step, "
-                "or a longer --duration."
+                f"{option('dt', dt)} leaves fewer than four steps after the burn-in. Use a smaller step, "
+                f"or a longer {option('duration')}."
             )
     else:
         burn_in, duration = 0.0, float(request.times[-1])
         dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=1) / 200))
         paths = request.paths or int(np.clip(WORK / (duration / dt + 1) // 128 * 128, 1024, 16384))
     if duration / dt > MAX_STEPS:
-        raise BadInput(f"the run would take {duration / dt:.0e} steps a path. Use a larger --dt, or a shorter time.")
+        raise BadInput(
+            f"the run would take {duration / dt:.0e} steps a path. Use a larger {option('dt')}, or a shorter time."
+        )
     with np.errstate(all="ignore"):
         frame = frame_of(
-            swarm.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * min(swarm.time, duration))
+            ensemble.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * min(ensemble.time, duration))
         )
     return Schedule(request.start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)

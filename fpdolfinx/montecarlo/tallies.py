@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.meshing.frame import Frame
+from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.montecarlo.compiling import compiled
 
 BINS, COARSER = 512, 4

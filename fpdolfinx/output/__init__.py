@@ -1,1 +1,1 @@
-"""Results, and their files, tables and pictures."""
+"""What all results share: their folders, tables, fields and the parts of their pictures."""

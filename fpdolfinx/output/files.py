@@ -1,47 +1,48 @@
-"""The files of a result: writing them, and reading them back."""
+"""The files that a result is read back from."""
 
 import fcntl
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpdolfinx import inputs, parallel, progress
-from fpdolfinx.errors import BadInput, shorten
-from fpdolfinx.model.model import from_tables, to_tables
-from fpdolfinx.output.folder import current, locked, replace_result, verified
-from fpdolfinx.output.result import FORMAT, Result
-from fpdolfinx.output.results import BY_COMMAND
+from fpdolfinx import inputs
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model.model import Model, from_tables, to_tables
+from fpdolfinx.output.folder import current, locked, verified
+from fpdolfinx.wording import shorten
+
+FORMAT = 2
+
+
+class Stored(NamedTuple):
+    """The JSON object; the model; the arrays that share one file; and by file name, what has a file of its own."""
+
+    content: dict[str, Any]
+    model: Model
+    arrays: dict[str, Any]
+    files: dict[str, Any]
 
 
 def as_json(content: dict[str, Any]) -> str:
     return json.dumps(content, allow_nan=False)
 
 
-def save(result: Result, folder: str | os.PathLike[str]) -> None:
-    def write(draft: Path) -> None:
-        from scipy import sparse
+def write_stored(stored: Stored, folder: Path) -> None:
+    from scipy import sparse
 
-        from fpdolfinx.output import pictures, spreadsheets, vtk
-
-        (draft / "result.json").write_text(as_json(result.to_dict()) + "\n", encoding="ascii")
-        about = as_json({"model": to_tables(result._model), "files": list(result._files)})
-        np.savez_compressed(draft / "arrays.npz", about=np.array(about), **result._arrays)
-        for name, content in result._files.items():
-            if isinstance(content, bytes):
-                (draft / name).write_bytes(content)
-            else:
-                (sparse.save_npz if name.endswith(".npz") else np.save)(draft / name, content)
-        spreadsheets.write(result, draft)
-        vtk.write(result, draft)
-        progress.report("drawing")
-        pictures.write(result, draft)
-
-    path = Path(inputs.path("the folder", folder))
-    parallel.from_root(lambda: replace_result(path, write))
+    (folder / "result.json").write_text(as_json(stored.content) + "\n", encoding="ascii")
+    about = as_json({"model": to_tables(stored.model), "files": list(stored.files)})
+    np.savez_compressed(folder / "arrays.npz", about=np.array(about), **stored.arrays)
+    for name, content in stored.files.items():
+        if isinstance(content, bytes):
+            (folder / name).write_bytes(content)
+        else:
+            (sparse.save_npz if name.endswith(".npz") else np.save)(folder / name, content)
 
 
 def _load(path: Path) -> Any:
@@ -52,8 +53,8 @@ def _load(path: Path) -> Any:
     return np.load(path) if path.suffix == ".npy" else path.read_bytes()
 
 
-def read(folder: str | os.PathLike[str]) -> Result:
-    """The result that was saved in a folder."""
+def read_stored[R](folder: str | os.PathLike[str], build: Callable[[Stored], R]) -> R:
+    """What `build` makes of a folder's files. Any sign of damage, also in that, raises BadInput."""
     path = Path(inputs.path("the folder", folder))
     path = path.parent if path.name == "result.json" else path
     if not os.path.isfile(current(path, "result.json")):
@@ -70,9 +71,7 @@ def read(folder: str | os.PathLike[str]) -> Result:
                 arrays = dict(stored)
             about = json.loads(str(arrays.pop("about")))
             files = {name: _load(verified(path, name)) for name in about["files"]}
-        return BY_COMMAND[content["command"]](
-            **content, _model=from_tables(about["model"], content["model"]), _arrays=arrays, _files=files
-        )
+        return build(Stored(content, from_tables(about["model"], content["model"]), arrays, files))
     except (OSError, ValueError, KeyError, TypeError, RecursionError, zipfile.BadZipFile) as problem:
         raise BadInput(f"the result in {path} is damaged ({_cause(problem)}). Run the command again.") from None
 

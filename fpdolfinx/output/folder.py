@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fpdolfinx.errors import BadInput, Error
+from fpdolfinx.wording import option
 
 MANIFEST = "manifest.json"
 DRAFT, COMMITTED, PROGRESS = ".fpdolfinx-draft", ".fpdolfinx-committed", ".fpdolfinx-sweep"
@@ -59,7 +60,7 @@ def _require_free(folder: Path, names: list[str]) -> None:
         if os.path.lexists(folder / name) and (name not in ours or (folder / name).is_dir()):
             raise BadInput(
                 f"{folder / name} is in the way, and {MANIFEST} does not list it as a file of an earlier result. "
-                "Move it, or choose another --out."
+                "Move it, or choose another folder."
             )
 
 
@@ -67,9 +68,9 @@ def require_writable(folder: Path) -> None:
     """Refuse, before any work, a folder that a result could not be saved in."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
-        raise BadInput(f"--out: {existing} is not a folder. Choose another place.")
+        raise BadInput(f"{option('out')}: {existing} is not a folder. Choose another place.")
     if not os.access(existing, os.W_OK | os.X_OK):
-        raise BadInput(f"--out: the folder {existing} cannot be written. Choose another place.")
+        raise BadInput(f"{option('out')}: the folder {existing} cannot be written. Choose another place.")
     _require_free(folder, ["result.json", "arrays.npz", MANIFEST])
 
 
@@ -93,7 +94,7 @@ def writing(folder: Path) -> Iterator[None]:
         kind = Error if problem.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, None) else BadInput
         raise kind(
             f"the result could not be saved in {folder}: {problem.strerror or problem}. "
-            "Any earlier result there is whole. Free some space, or choose another --out."
+            "Any earlier result there is whole. Free some space, or choose another folder."
         ) from None
 
 

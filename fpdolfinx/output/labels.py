@@ -1,16 +1,16 @@
 """The names and units that tables and pictures share."""
 
-from fpdolfinx.output.result import Result
+from fpdolfinx.model.model import Model
 
 GROUPS = ("mean", "std", "occupancy", "expect", "rate")
 
 
-def unit_of(result: Result, name: str) -> str:
-    return result._model.units.get(name, "s" if name == "time" else "")
+def unit_of(model: Model, name: str) -> str:
+    return model.units.get(name, "s" if name == "time" else "")
 
 
-def frequency_unit(result: Result) -> str:
-    time = unit_of(result, "time")
+def frequency_unit(model: Model) -> str:
+    time = unit_of(model, "time")
     return "Hz" if time == "s" else f"1/{time}" if time else ""
 
 

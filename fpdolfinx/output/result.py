@@ -2,18 +2,28 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, dataclass_transform
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, dataclass_transform
 
 import numpy as np
 
+from fpdolfinx import inputs
 from fpdolfinx.model.binding import axis_of
 from fpdolfinx.model.model import Model
+from fpdolfinx.output.files import FORMAT, Stored, write_stored
+from fpdolfinx.output.folder import replace_result
+from fpdolfinx.output.spreadsheets import write_spreadsheet
+from fpdolfinx.output.tables import Column, Table, as_html, as_text
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime.parallel import exclusively
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
+type Pictures = dict[str, Callable[[Figure], None]]
+"""Ways to draw a result, by file name. The first is the main one."""
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(field,))
@@ -23,9 +33,22 @@ def result[T](cls: type[T]) -> type[T]:
 
 @result
 class Result:
-    """The public fields are the JSON keys. One that is None is left out of the JSON object.
+    """The base of every result. Its public attributes are its JSON keys, less any that is None.
 
-    `_arrays` go in one .npz file. `_files` holds, by file name, the arrays that get a file of their own.
+    Attributes
+    ----------
+    format : int
+        The version of the stored form.
+    status : str
+        "ok", or "not converged".
+    message : str or None
+        What falls short, if anything does.
+    command, model : str
+        Their names.
+    parameters : dict
+        The value of each parameter that feeds the model.
+    seconds : float
+        The time that the command took.
     """
 
     format: int = FORMAT
@@ -38,26 +61,78 @@ class Result:
     _model: Model
     _arrays: dict[str, Any] = field(default_factory=dict)
     _files: dict[str, Any] = field(default_factory=dict)
+    _comm: Any = None
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object."""
         names = (entry.name for entry in dataclasses.fields(self) if not entry.name.startswith("_"))
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the result, its fields and its pictures. An earlier result there is replaced whole or not at all."""
-        from fpdolfinx.output.files import save
+    @exclusively
+    def save(self, folder: str | os.PathLike[str], *, comm: Any = None) -> None:
+        """Write the result, its fields and its pictures. An earlier result there is replaced whole or not at all.
 
-        save(self, folder)
+        Call it on every rank of `comm`, which is the communicator that the result was computed on unless given.
+        """
+        path = Path(inputs.path("the folder", folder))
+        parallel.from_root(lambda: replace_result(path, self._write))
 
+    @exclusively
     def plot(self) -> "Figure":
         """The result's main picture."""
-        from fpdolfinx.output.pictures import main_picture
+        from fpdolfinx.output.figures import open_figure
 
-        return main_picture(self)
+        return open_figure(next(iter(self._pictures().values())))
+
+    def _tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def _pictures(self) -> Pictures:
+        raise NotImplementedError
+
+    def _spreadsheets(self) -> dict[str, list[Column]]:
+        """Columns, by the name of their CSV file."""
+        return {}
+
+    def _write_fields(self, folder: Path) -> None:
+        """Write any files for ParaView."""
+
+    def _write_pictures(self, folder: Path) -> None:
+        from fpdolfinx.output.figures import write_pictures
+
+        write_pictures(self._pictures(), folder)
+
+    def _facts(self) -> list[str]:
+        """The parts of the line under the tables."""
+        forms = {
+            "cells": "{:,} cells",
+            "error": "estimated error {:.1e}",
+            "dofs": "{:,} unknowns",
+            "seconds": "{:.1f} s",
+        }
+        return [form.format(value) for key, form in forms.items() if (value := getattr(self, key, None)) is not None]
+
+    def _notes(self) -> list[str]:
+        return [", ".join(self._facts()), *([self.message] if self.message and self.status == "ok" else [])]
+
+    def _write(self, folder: Path) -> None:
+        write_stored(Stored(self.to_dict(), self._model, self._arrays, self._files), folder)
+        for name, columns in self._spreadsheets().items():
+            write_spreadsheet(folder / f"{name}.csv", columns)
+        self._write_fields(folder)
+        progress.report("drawing")
+        self._write_pictures(folder)
+
+    @classmethod
+    def _from_stored(cls, stored: Stored) -> Self:
+        return cls(**stored.content, _model=stored.model, _arrays=stored.arrays, _files=stored.files)
 
     def _axis(self, name: str) -> int:
         return axis_of(self._model, name)
+
+    @property
+    def _title(self) -> str:
+        return f"{self.model}: {self.command}" + ("" if self.status == "ok" else f" ({self.status})")
 
     def __eq__(self, other: object) -> bool:
         if (
@@ -70,12 +145,12 @@ class Result:
 
     __hash__ = None  # type: ignore[assignment]
 
-    def __repr__(self) -> str:
-        from fpdolfinx.output.tables import as_text
+    def __getstate__(self) -> dict[str, Any]:
+        """A communicator means nothing in another process, and what is cached can be made again."""
+        return {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)} | {"_comm": None}
 
-        return as_text(self)
+    def __repr__(self) -> str:
+        return as_text(self._title, self._tables(), self._notes())
 
     def _repr_html_(self) -> str:
-        from fpdolfinx.output.tables import as_html
-
-        return as_html(self)
+        return as_html(self._title, self._tables(), self._notes())

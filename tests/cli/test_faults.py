@@ -62,14 +62,18 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(monkeypatch)
         require_writable(Path("out"))
 
 
-def test_two_runs_fill_one_cache_and_a_third_gets_past_a_stale_lock(tmp_path):
+def test_two_runs_fill_one_cache_without_locks_and_a_third_mends_it(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    script = [sys.executable, "-c", "import fpdolfinx as fp; print(fp.stationary('neuron').rate['spike'])"]
+    script = [
+        sys.executable,
+        "-c",
+        "import fcntl; fcntl.flock = None; import fpdolfinx as fp; print(fp.stationary('neuron').rate['spike'])",
+    ]
     jobs = [subprocess.Popen(script, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
     assert [float(job.communicate(timeout=200)[0]) for job in jobs] == pytest.approx([0.247664] * 2)
     marks = list(tmp_path.glob("cache/fpdolfinx/forms/balance*/*.c.cached"))
     assert marks
-    for mark in marks:  # What is left is what a run that was killed while compiling leaves.
+    for mark in marks:
         mark.unlink()
     assert float(subprocess.run(script, env=environment, capture_output=True, timeout=200).stdout) == pytest.approx(
         0.247664

@@ -77,7 +77,8 @@ def on_two_ranks(script):
 def test_a_free_rank_takes_the_next_job_and_an_error_reaches_all():
     script = """
 import os, time
-from fpdolfinx import BadInput, parallel
+from fpdolfinx import BadInput
+from fpdolfinx.runtime import parallel
 
 def work(job):
     assert parallel.size() == 1
@@ -116,12 +117,58 @@ with fp.matrices("two-springs", degree=2) as m:
 def test_an_error_on_one_rank_ends_the_job():
     script = """
 import fpdolfinx as fp
-from fpdolfinx import parallel
-from fpdolfinx.fem import system
+from fpdolfinx.runtime import parallel
+from fpdolfinx.fem import operator
 if parallel.rank() == 1:
-    system.glue = lambda *_: 1 / 0
+    operator.glue = lambda *_: 1 / 0
 fp.stationary("neuron")
 """
     done = on_two_ranks(script)
     assert done.returncode != 0
     assert "ZeroDivisionError" in done.stderr
+
+
+def test_ranks_must_agree_unless_each_has_its_own_communicator():
+    script = """
+from mpi4py import MPI
+import fpdolfinx as fp, numpy as np, pytest
+
+rank = MPI.COMM_WORLD.rank
+own = fp.load("oscillator", sigma=1 + rank)
+for refused, cause in [
+    (lambda: fp.stationary(own), "other parameters"),
+    (lambda: fp.simulate(own), "other parameters"),
+    (lambda: fp.simulate("neuron", seed=rank), "`seed`"),
+    (lambda: fp.evolve("neuron", times=np.array([1, 2 + rank])), "`times`"),
+    (lambda: (fp.stationary, fp.spectrum)[rank]("neuron"), "another function"),
+    (lambda: fp.stationary(["neuron", "nosuch"][rank]), "no such file"),
+]:
+    with pytest.raises(fp.BadInput, match=cause):
+        refused()
+assert fp.evolve("neuron", times=(each for each in [0.5, [1, 1.0][rank]])).times == [0.5, 1]
+
+result = fp.stationary(own, comm=MPI.COMM_SELF)
+result.save(f"own-{rank}")
+assert fp.read(f"own-{rank}").std["x"] == pytest.approx(1 + rank, rel=1e-4)
+assert result.to_dolfinx().mesh.comm.size == 1
+assert fp.simulate(own, paths=256, comm=MPI.COMM_SELF).std["x"] == pytest.approx(1 + rank, rel=0.02)
+with fp.matrices("noise-jump", degree=2 + rank, comm=MPI.COMM_SELF) as m:
+    assert np.allclose(m.psi(1e-5) @ m.density(), m.density())
+
+backward = MPI.COMM_WORLD.Split(0, -rank)
+assert fp.sweep("oscillator", vary="sigma=1,2", comm=backward).std["x"] == pytest.approx([1, 2], rel=1e-4)
+"""
+    done = on_two_ranks(script)
+    assert done.returncode == 0, done.stderr
+
+
+def test_dolfinx_integrates_over_a_switching_curve_on_two_ranks():
+    script = """
+import fpdolfinx as fp, numpy as np, mpi4py.MPI, dolfinx, ufl
+data = fp.stationary("ring").to_dolfinx()
+dS = ufl.dS(data.names["switch 1"], domain=data.mesh, subdomain_data=data.facet_tags)
+for form, exact in ((1 * dS, 2 * np.pi), (data.function * ufl.dx, 1)):
+    assert abs(data.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form))) - exact) < 1e-6
+"""
+    done = on_two_ranks(script)
+    assert done.returncode == 0, done.stderr

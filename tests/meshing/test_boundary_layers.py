@@ -3,14 +3,15 @@ import pytest
 from discrete import meshed
 from helpers import line, plane
 
-from fpdolfinx.meshing.layers import add_layers
+from fpdolfinx.adaptivity.layer_widths import layer_widths
+from fpdolfinx.fem.coefficients import Coefficients
+from fpdolfinx.meshing.boundary_layers import add_boundary_layers
 from fpdolfinx.meshing.mesh import determinant
-from fpdolfinx.meshing.sides import CUT, sides_of
 
 
 def layered(model):
     partition, base = meshed(model)
-    return base, *add_layers(base, 2.0, 2.0, sides_of(base, partition) == CUT)
+    return base, *add_boundary_layers(base, 2 * layer_widths(Coefficients(base, partition)), 2.0)
 
 
 def areas(mesh):
@@ -34,6 +35,6 @@ def test_layers_tile_their_parents_and_leave_no_hanging_node():
     assert np.bincount(parent, areas(mesh)) == pytest.approx(areas(base))
     assert areas(mesh).min() > 0
     assert np.array_equal(mesh.piece, base.piece[parent])
-    outer = mesh.points[mesh.facets.corners[mesh.facets.number[mesh.facets.twin < 0]]]
+    outer = mesh.points[mesh.facets.corners[mesh.facets.number[mesh.facets.opposite < 0]]]
     assert (np.abs(outer).max(axis=2) == 2).all()
     assert np.sort(np.unique(np.abs(mesh.points[:, 1])))[1] == pytest.approx(0.01, rel=0.05)

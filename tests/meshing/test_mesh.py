@@ -3,9 +3,13 @@ import pytest
 from discrete import meshed
 
 import fpdolfinx as fp
+from fpdolfinx.adaptivity.layer_widths import layer_widths
+from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.boundary_layers import add_boundary_layers
 from fpdolfinx.meshing.mesh import determinant
 from fpdolfinx.meshing.splitting import refine
+from fpdolfinx.meshing.tagging import tag_facets
 
 
 def volumes(mesh):
@@ -36,3 +40,12 @@ def test_curved_cells_fill_the_circle(times):
     mesh = refine(meshed(fp.load("ring"))[1], times)
     assert volumes(mesh)[mesh.region == 0].sum() == pytest.approx(np.pi, rel=1e-7)
     assert volumes(mesh).sum() == pytest.approx(16)
+
+
+@pytest.mark.parametrize("name", ["neuron", "postural", "ring", "impact"])
+def test_gmshs_tags_are_carried_through_layers_and_refinement(name):
+    partition, base = meshed(fp.load(name))
+    mesh = refine(add_boundary_layers(base, layer_widths(Coefficients(base, partition)), 2.0)[0])
+    assert np.array_equal(mesh.facet_tags, tag_facets(mesh, partition).facet_tags)
+    centres = mesh.at(reference.quadrature(mesh.dimension, 1)[0])[:, 0]
+    assert np.array_equal(mesh.region, partition.dynamics.region_at(centres))

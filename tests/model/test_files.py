@@ -68,7 +68,7 @@ def test_parameters_defined_from_a_replaced_one_follow_it():
 
 @pytest.mark.parametrize("name", fp.models())
 def test_a_shipped_model_survives_pickling(name):
-    assert pickle.loads(pickle.dumps(fp.load(name)))._dynamics == fp.load(name)._dynamics
+    assert pickle.loads(pickle.dumps(fp.load(name))) == fp.load(name)
 
 
 @pytest.mark.parametrize(
@@ -123,3 +123,30 @@ def test_a_mangled_file_is_a_model_or_is_refused(name, edits):
         model = loaded(text)
         survey(model._dynamics)
         assert all(len(law.drift) == len(model.state) for law in model._dynamics.laws)
+
+
+@pytest.mark.filterwarnings("ignore:.*code page")
+@pytest.mark.parametrize(
+    ("page", "coordinate", "region"),
+    [
+        *((page, "θ", "all") for page in ("cp932", "cp936", "cp949", "cp1253")),
+        ("cp932", "角度", "全体"),
+        ("cp936", "角度", "全部"),
+        ("cp949", "각도", "전체"),
+        ("cp1251", "угол", "всё"),
+        ("cp1253", "Δθ", "all"),
+        ("cp1252", "x", "région à côté"),
+        ("cp1252", "größe", "30°"),
+    ],
+)
+def test_a_code_page_is_detected(page, coordinate, region):
+    model = loaded(CLEAN.replace("θ", coordinate).replace("all", region).encode(page))
+    assert (model.state, model.regions[0].name) == ((coordinate,), region)
+
+
+def test_a_stray_byte_is_named_unless_it_is_in_a_comment():
+    assert loaded(b"# \xff\n" + CLEAN.encode()) == loaded(CLEAN)
+    with pytest.raises(fp.BadInput, match="0xff in line 3 is not UTF-8"):
+        loaded(CLEAN.encode().replace(b"0.5", b"0.5\xff"))
+    with pytest.raises(fp.BadInput, match="encoding may be the cause"):
+        loaded(CLEAN.replace("θ", "x").encode().replace(b"0.5", b"0.5\xff"))

@@ -2,7 +2,9 @@ import csv
 import errno
 import json
 import os
+import pickle
 from pathlib import Path
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -137,3 +139,16 @@ def test_names_and_units_stay_text():
     assert os.listdir() == ["out"]
     fp.sweep(line("-k*x", parameters={"k": 1}, units={"x": nasty, "time": nasty}), vary="k=1", expect="-x", out="swept")
     assert ",expect.-x," in Path("swept/sweep.csv").read_text()
+
+
+def test_paraview_gets_anticlockwise_triangles_and_an_active_scalar():
+    fp.stationary("postural").save("out")
+    grid = meshio.read("out/density.vtu")
+    corners = grid.points[grid.cells_dict["triangle"]]
+    assert (np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 2] > 0).all()
+    assert ElementTree.parse("out/density.vtu").find(".//PointData").get("Scalars") == "density"
+
+
+def test_a_result_survives_pickling(two):
+    two[0].density([0.5])
+    assert pickle.loads(pickle.dumps(two)) == two

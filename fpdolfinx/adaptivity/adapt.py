@@ -1,0 +1,82 @@
+"""Refines the mesh and widens the box until the figures are within the tolerance."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fpdolfinx.adaptivity.enrichment import Enrichment, check_degree, solve_enriched
+from fpdolfinx.adaptivity.plan import Plan, first_plan
+from fpdolfinx.adaptivity.revision import revised
+from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit
+from fpdolfinx.adaptivity.solution import Outcome, Problem
+from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, reason_to_stop, stalled
+from fpdolfinx.errors import NotConverged
+from fpdolfinx.fem.operator import Equation
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.pilot.domain import DomainEstimate
+from fpdolfinx.runtime import parallel, progress
+
+ROUNDS = {1: 40, 2: 16}  # The bound on the work, by dimension.
+RETRIES, RETRY_SIZE = 2, 0.6  # A solver that fails gets so many more meshes, each with cells this much smaller.
+# The first cells' size, in spreads of the density: so much for each degree at the reference tolerance, within limits.
+# With it, most of the gallery needs no second mesh.
+SIZE_PER_DEGREE, REFERENCE_TOL, SIZE_LIMITS = 0.13, 1e-4, (0.3, 1.0)
+
+
+def starting_plan(partition: Partition, domain: DomainEstimate, tol: float, degree: int) -> Plan:
+    """The first plan, with its mesh, on every rank."""
+    size = SIZE_PER_DEGREE * degree * (tol / REFERENCE_TOL) ** (1 / (2 * degree + 2))
+    return _built(lambda: first_plan(partition, domain, float(np.clip(size, *SIZE_LIMITS))), degree, None)
+
+
+def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:
+    """Mesh a plan on one rank, coarsened if need be to at most so many unknowns."""
+
+    def build() -> Plan:
+        plan = make()
+        for _ in range(12):
+            if (dofs := count_dofs(plan.mesh, degree)) <= (most or dofs):
+                break
+            plan = plan.scaled_by(1.05 * (dofs / (most or dofs)) ** (1 / plan.mesh.dimension))
+        return plan
+
+    return parallel.from_root(build)
+
+
+def _first(partition: Partition, domain: DomainEstimate, settings: Settings, most: int) -> tuple[Plan, int]:
+    """The first plan and the degree. Under a tight limit, a lower degree serves better than a coarser mesh."""
+    degree = settings.chosen_degree
+    plan = starting_plan(partition, domain, settings.aim / settings.caution, degree)
+    while not settings.degree and degree > 1 and count_dofs(plan.mesh, degree) > most * (1.3 if degree > 3 else 3):
+        degree -= 1
+    return _built(lambda: plan, degree, most), degree
+
+
+def adapt(problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings) -> Outcome:
+    """The best solution found. Whether it is good enough is for the caller to say."""
+    tol, degree = settings.aim, settings.chosen_degree
+    most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, check_degree(degree)))
+    plan, degree = _first(partition, domain, settings, most)
+    history: list[Enrichment] = []
+    advice, failures = "", 0
+    for _ in range(ROUNDS[plan.mesh.dimension]):
+        after = f", after an error of {history[-1].error:.1e}" if history else ""
+        progress.report(f"solving with {count_dofs(plan.mesh, degree):,} unknowns{after}")
+        equation = Equation(partition, settings.interface, plan.box, wells=domain.wells)
+        earlier = history[-1].check if history else None
+        try:
+            history.append(solve_enriched(problem, (plan.mesh, plan.blunter), equation, degree, tol, earlier))
+            if history[-1].error <= tol or (advice := reason_to_stop(history, tol, most)):
+                break
+            plan = _built(partial(revised, plan, history[-1], tol), degree, most)
+        except NotConverged as failure:
+            advice, failures = str(failure), failures + 1
+            if failures > RETRIES:
+                break
+            plan = _built(partial(plan.scaled_by, RETRY_SIZE), degree, most)
+    if not history:
+        raise NotConverged(advice)
+    best = history[-1] if advice == HEAVY else min(history, key=lambda estimate: estimate.error)
+    return Outcome(best.solution, best.error, "" if best.solution.hopeless else best.worst, advice or stalled())

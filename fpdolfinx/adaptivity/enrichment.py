@@ -1,0 +1,83 @@
+"""The p-enrichment estimate: the error is the difference between two neighbouring degrees on one mesh.
+
+What the cut-off tails could add comes on top. The cells' indicators set a floor, in case the degrees agree by chance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.adaptivity.plan import GRAZING
+from fpdolfinx.adaptivity.solution import Problem, Solution
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.operator import Equation
+from fpdolfinx.fem.space import Space
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.quantities import difference
+
+# The indicators add up absolute values, and their sum is 10 to 100 times the error that is left after cancellation.
+# So no difference is believed below this share of it.
+FLOOR = 0.01
+ROUNDING = 1e-10  # Both degrees can share rounding of nearly this size, so no error is claimed below it.
+SATURATION = 1.5  # 1/(1 - q), for a degree whose check has at most q = 1/3 of its error.
+AGREEMENT = (
+    0.5  # Two degrees see the same tail or loss if the lesser is this share of the greater. Ripples differ more.
+)
+ABOVE_RIPPLES = 10.0  # A tail this many times the mesh's error is no ripple, whether or not they agree.
+NEGLIGIBLE_LOSS = 2.5e-4  # A trap that takes more than this, or a quarter of the tolerance, leaves no density.
+
+
+@dataclass(frozen=True)
+class Enrichment:
+    """The solution that is reported, and the one that checks it."""
+
+    solution: Solution
+    check: Solution
+    indicators: Array
+    mesh_error: float
+    worst: str
+
+    @property
+    def tail(self) -> Array:
+        """The tails that both degrees see, and so are not ripples."""
+        low, high = np.sort([self.solution.tail, self.check.tail], axis=0)
+        return np.where((low > AGREEMENT * high) | (low > ABOVE_RIPPLES * self.mesh_error), low, 0.0)
+
+    @property
+    def error(self) -> float:
+        own = self.solution
+        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + bool(own.hopeless) + ROUNDING)
+
+
+def check_degree(degree: int) -> int:
+    """The degree below overstates the error of a low degree far too much, so there the one above is used."""
+    return degree + 1 if degree <= 2 else degree - 1
+
+
+def solve_enriched(
+    problem: Problem,
+    meshes: tuple[Mesh, Mesh],
+    equation: Equation,
+    degree: int,
+    tol: float,
+    earlier: Solution | None = None,
+) -> Enrichment:
+    """`meshes` are the one to solve on, and a blunter one for a check by the degree below, which may be the same."""
+    (mesh, blunter), other = meshes, check_degree(degree)
+    distributed, is_higher = DistributedMesh(mesh), degree > other
+    is_blunted = is_higher and blunter is not mesh
+    solution = problem.solve(Space(distributed, degree), equation, indicators=is_higher, earlier=earlier)
+    space = Space(DistributedMesh(blunter) if is_blunted else distributed, other)
+    check = problem.solve(space, equation, indicators=not is_higher, earlier=solution)
+
+    least, most = sorted([solution.loss, check.loss])
+    if solution.complaint and least > max(min(tol / 4, NEGLIGIBLE_LOSS), AGREEMENT * most):
+        raise solution.complaint
+    indicators = (solution if is_higher else check).indicators
+    assert indicators is not None
+    if is_blunted:  # No cell resolves the point that paths graze. The blunter mesh measures its error.
+        indicators = np.where(mesh.sizes < GRAZING / 10, 0, indicators)
+    gap, worst = difference(solution.figures, check.figures)
+    mesh_error = max(gap * (1 if is_higher else SATURATION) + solution.bias, FLOOR * indicators.sum())
+    return Enrichment(solution, check, indicators, mesh_error, worst)

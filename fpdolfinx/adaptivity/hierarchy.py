@@ -1,0 +1,77 @@
+"""A mesh that the user has fixed, and its uniform refinements."""
+
+import numpy as np
+
+from fpdolfinx.adaptivity.adapt import starting_plan
+from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.sizing import count_dofs, require_room
+from fpdolfinx.errors import BadInput
+from fpdolfinx.fem.operator import Equation
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.msh import read_msh
+from fpdolfinx.meshing.paper_grid import paper_grid
+from fpdolfinx.meshing.splitting import refine
+from fpdolfinx.meshing.tagging import ends_on_a_curve
+from fpdolfinx.pilot.domain import DomainEstimate
+from fpdolfinx.runtime import parallel
+from fpdolfinx.wording import option
+
+LEFT_OUT = 0.01  # A mesh that misses more of the pilot's paths than this is too small, rather than too coarse.
+
+
+def _finer() -> str:
+    return f"The mesh is fixed: use {option('refine')}, raise {option('degree')}, or leave the mesh to the solver."
+
+
+def _users_mesh(path: str, partition: Partition, domain: DomainEstimate) -> tuple[Mesh, str]:
+    mesh, hint = read_msh(path, partition, domain.frame)
+    missed = float((mesh.locate(mesh.frame.scaled(np.vstack(domain.clouds)))[0] < 0).mean())
+    if missed <= LEFT_OUT:
+        return mesh, _finer()
+    too_small = f"mesh leaves out about {missed:.0%} of where paths go.{hint}"
+    if hint and ends_on_a_curve(mesh, partition):
+        raise BadInput(
+            f"{option('mesh')} {path}: a region is missing, as the mesh ends on a switching curve. The {too_small}"
+        )
+    return mesh, f"The {too_small} Extend it, or leave the mesh to the solver."
+
+
+class Hierarchy:
+    """The mesh that the options name and its uniform refinements, with the equation that goes with them."""
+
+    def __init__(self, partition: Partition, domain: DomainEstimate, settings: Settings) -> None:
+        self._partition, self._settings, box = partition, settings, None
+        self._blunter: Mesh | None = None
+        self.advice = _finer()
+        """What to try if the error is too large."""
+        if settings.paper_grid:
+            self._first = parallel.from_root(lambda: paper_grid(partition))
+        elif (path := settings.mesh) is not None:
+            self._first, self.advice = parallel.from_root(lambda: _users_mesh(path, partition, domain))
+        else:
+            plan = starting_plan(partition, domain, 1e-4, 5)
+            self._first, box = plan.mesh, plan.box
+            self._blunter = None if plan.blunter is plan.mesh else plan.blunter
+        self.equation = Equation(
+            partition, settings.interface, box, stabilised=not settings.paper_grid, wells=domain.wells
+        )
+
+    def require_room(self, level: int, degree: int) -> None:
+        settings, times = self._settings, level + (self._settings.refine or 0)
+        require_room(
+            count_dofs(self._first, degree, times), degree, f"Ask for fewer refinements, or a lower {option('degree')}."
+        )
+        if settings.max_dofs and (dofs := count_dofs(self._first, settings.chosen_degree, times)) > settings.max_dofs:
+            raise BadInput(
+                f"the fixed mesh has {dofs:,} unknowns, which is past {option('max_dofs')}. "
+                "Raise it, or use a coarser mesh."
+            )
+
+    def mesh(self, level: int = 0) -> Mesh:
+        self.require_room(level, self._settings.chosen_degree)
+        times = level + (self._settings.refine or 0)
+        return paper_grid(self._partition, times) if self._settings.paper_grid and times else refine(self._first, times)
+
+    def blunter(self) -> Mesh | None:
+        return self._blunter and refine(self._blunter, self._settings.refine or 0)

@@ -1,0 +1,45 @@
+"""How thin the density's boundary layers are, from the flow and the noise at each wall and switching curve."""
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.fem.coefficients import Coefficients
+from fpdolfinx.geometry.crossing import noise_crosses, normal_diffusion, trace
+from fpdolfinx.geometry.tags import CUT
+from fpdolfinx.meshing import reference
+
+THINNEST = 2e-9  # In spreads. Points closer to a wall than this could not be told from it.
+FAINT_CHANGE = 0.02  # A relative jump in the coefficients below this makes a layer too faint to need cells of its own.
+NOISE_JUMP = 1e-3  # One in the noise above this makes the density jump, and the flow carries that along.
+
+
+def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
+    """The width at each corner of each border, or infinity. `blunt` thickens the thinnest at walls that paths graze.
+
+    Where the flow runs at a border with speed u against diffusion D, and something changes there, the density
+    has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns round within u³/(D s²) of it,
+    s being the rate at which u changes along the wall.
+    """
+    mesh = coefficients.mesh
+    (cell, local), opposite = mesh.borders, mesh.border_opposites
+    vertices = reference.nodes(mesh.dimension, 1)
+    at = (np.arange(len(cell))[:, None], reference.FACET_CORNERS[mesh.dimension][local])
+    normal = mesh.normals(vertices, cell, local)[at]
+    drift, diffusion, _ = (each[at] for each in coefficients(vertices, cell))
+    is_outer, is_cut = (opposite == np.arange(len(cell)))[:, None], (mesh.border_tags == CUT)[:, None]
+    with np.errstate(all="ignore"):
+        speed, across = np.einsum("fci,fci->fc", drift, normal), normal_diffusion(diffusion, normal)
+        noisy, noise_change = noise_crosses(diffusion, normal), np.abs(across - across[opposite])
+        changes = (np.abs(speed + speed[opposite]) > FAINT_CHANGE * speed) | (noise_change > FAINT_CHANGE * across)
+        changes |= is_outer | coefficients.is_landing[:, None]
+        width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)
+        if mesh.dimension == 2:
+            change = np.abs(np.diff(speed, axis=1))
+            shear = change / length(np.diff(mesh.points[mesh.cells[cell][at]], axis=1))
+            # Where u is 0 at a corner, the speed a third of the way along the facet stands in for it.
+            turn = 0.1 * (np.abs(speed) + 0.3 * change) ** 3 / (trace(diffusion) * shear**2)
+            density_jumps = (noisy & (noise_change > NOISE_JUMP * across)).any()
+            grazed = (is_outer | density_jumps) & ~noisy & (shear > 0) & ~is_cut
+            thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
+            width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, blunt, 1)), width)
+    return np.where(is_cut, np.inf, width)

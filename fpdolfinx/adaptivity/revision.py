@@ -1,0 +1,57 @@
+"""How to change the mesh, the box and the frame after a solve that has missed its tolerance."""
+
+import numpy as np
+
+from fpdolfinx.adaptivity.enrichment import Enrichment
+from fpdolfinx.adaptivity.plan import Plan
+from fpdolfinx.arrays import Array
+
+TAIL_BUDGET = 1 / 8  # The share of the tolerance that each of the four sides of the box may take.
+MESH_BUDGET = 0.35  # The share that refinement aims at. It is under the remaining half, so that a miss is still in.
+BELIEVABLE = 30.0  # A tail below the mesh's error is believed once that is within this many tolerances.
+ORDER_PER_DEGREE = 1.5  # Figures converge at twice the degree at best, and at the degree where they are not smooth.
+ASYMPTOTIC = 0.01  # Below this error the indicators are trusted to halve cells. Above it, cells shrink less at a time.
+BOLD_STEP, CAREFUL_STEP = 2.0, 1.6
+WHILE_WIDENING = 0.2  # The most that the mesh's error is cut in a round that also changes the box.
+UNEXPLAINED = 0.1  # If the indicators add up to less than this share of the error, all cells share the rest.
+# How far a side is moved out, for a tail of more than so many tolerances. These suit an exponential tail.
+GROWTHS = ((1e3, 2.5), (10.0, 1.8), (0.0, 1.4))
+# The frame is replaced if the density's spread, or its aspect, is off by this many factors of e, and is believable.
+SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
+
+
+def revised(plan: Plan, estimate: Enrichment, tol: float) -> Plan:
+    widen = _sides_to_widen(estimate, tol)
+    plan = _refined(plan, estimate, tol, widen)
+    if widen.any():
+        growth = np.select([widen & (estimate.tail > size * tol) for size, _ in GROWTHS], [by for _, by in GROWTHS], 1)
+        plan = plan.widened(growth)
+    return _reframed(plan, estimate)
+
+
+def _sides_to_widen(estimate: Enrichment, tol: float) -> Array:
+    is_believable = estimate.mesh_error < max(BELIEVABLE * tol, estimate.tail.sum())
+    return np.asarray((estimate.tail > TAIL_BUDGET * tol) & is_believable)
+
+
+def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array) -> Plan:
+    solution, indicators = estimate.solution, estimate.indicators
+    ripples = solution.tail.sum() - estimate.tail[widen].sum()
+    error = estimate.mesh_error + ripples + solution.loss
+    order = solution.order or ORDER_PER_DEGREE * min(solution.degree, estimate.check.degree)
+
+    step = BOLD_STEP if error < ASYMPTOTIC or solution.order else CAREFUL_STEP
+    strongest = WHILE_WIDENING if widen.any() else step**-order
+    weakest = 0.5 if error > tol / 2 else 1.0
+    reduction = float(np.clip(MESH_BUDGET * tol / error, strongest, weakest))
+
+    unexplained = max(UNEXPLAINED * estimate.mesh_error - indicators.sum(), 0)
+    return plan.refined(indicators + unexplained / len(indicators), reduction, order)
+
+
+def _reframed(plan: Plan, estimate: Enrichment) -> Plan:
+    own = estimate.solution.frame
+    if own is None or estimate.mesh_error >= FRAME_ERROR:
+        return plan
+    change = np.log(own.scale / plan.layout.frame.scale)
+    return plan.reframed(own) if np.abs(change).max() > SCALE_CHANGE or np.ptp(change) > ASPECT_CHANGE else plan

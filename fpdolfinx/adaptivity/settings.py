@@ -1,0 +1,80 @@
+"""The options that every finite element command shares, checked before any work."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from fpdolfinx import inputs
+from fpdolfinx.errors import BadInput
+from fpdolfinx.runtime import parallel
+from fpdolfinx.wording import option
+
+type Interface = Literal["ito", "continuous"]
+type File = str | os.PathLike[str]
+
+MESH_KEYWORDS = ("tol", "interface", "paper_grid", "mesh", "refine", "degree", "max_dofs")
+MAX_DEGREE = 8
+FIXED_MESH_TOL = 0.05  # On a mesh that the user has fixed, only a gross error is a failure.
+FIXED_BOX_TOL = 1e-7  # A box that cannot grow is sized for this tolerance.
+# Degree 5 was the quickest to reach 1e-4 on the gallery, and 7 from this tolerance down.
+USUAL_DEGREE, HIGH_DEGREE, TIGHT_TOL = 5, 7, 3e-6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Refinement aims at `aim`. A run whose error passes `limit` has not converged.
+
+    The first mesh and box are sized for a density that is `caution` times as accurate as that.
+    """
+
+    aim: float
+    limit: float
+    interface: str = "ito"
+    paper_grid: bool = False
+    mesh: str | None = None
+    refine: int | None = None
+    degree: int | None = None
+    max_dofs: int | None = None
+    caution: float = 1.0
+
+    @property
+    def fixed(self) -> bool:
+        return self.paper_grid or self.mesh is not None or self.refine is not None
+
+    @property
+    def box_tol(self) -> float:
+        """The tolerance that the first box is sized for. One that cannot grow is made generous."""
+        return min(self.aim, FIXED_BOX_TOL) if self.fixed else self.aim / self.caution
+
+    @property
+    def chosen_degree(self) -> int:
+        return self.degree or (
+            1 if self.paper_grid else USUAL_DEGREE if self.aim > TIGHT_TOL or self.fixed else HIGH_DEGREE
+        )
+
+
+def settings_from(
+    default_tol: float, tol: Any, interface: Any, paper_grid: Any, mesh: Any, refine: Any, degree: Any, max_dofs: Any
+) -> Settings:
+    """None leaves an option to the solver."""
+    tol = None if tol is None else inputs.positive(option("tol"), tol, below=1)
+    if interface is None:
+        interface = "continuous" if paper_grid else "ito"
+    inputs.choice(option("interface"), interface, "ito", "continuous")
+    if mesh is not None:
+        mesh = inputs.path(option("mesh"), mesh)
+        if paper_grid:
+            raise BadInput(f"{option('mesh')} and {option('paper_grid')} each name a mesh. Give only one.")
+        if not parallel.from_root(lambda: os.path.isfile(mesh)):
+            raise BadInput(f"{option('mesh')}: there is no file {mesh}.")
+
+    def count(keyword: str, value: Any, least: int, most: int) -> int | None:
+        return None if value is None else inputs.whole(option(keyword), value, least, most)
+
+    counts = (
+        count("refine", refine, 0, 60),
+        count("degree", degree, 1, MAX_DEGREE),
+        count("max_dofs", max_dofs, 1, 10**15),
+    )
+    settings = Settings(tol or default_tol, tol or default_tol, interface, bool(paper_grid), mesh, *counts)
+    return replace(settings, limit=FIXED_MESH_TOL) if settings.fixed and tol is None else settings

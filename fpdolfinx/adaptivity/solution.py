@@ -1,0 +1,71 @@
+"""What one solve, on one mesh at one degree, hands to the refinement loop, and what that loop hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import Error
+from fpdolfinx.fem.operator import Equation, Operator
+from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.storage import mesh_arrays
+from fpdolfinx.quantities import Quantities
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Figures, and what is known about their error.
+
+    tail        The error that each side of the box may cause, by coordinate and side.
+    indicators  Each cell's share of the error of the degree below, if it was asked for.
+    order       The power of the cell size at which that error falls, if it is not the degree's.
+    bias        Any error from the mesh that a second degree would share.
+    error       Any error that neither the mesh nor the box causes.
+    loss        The share of probability that collects where no density can hold it, and `complaint` why.
+    hopeless    Why rounding spoils the figures on any mesh, if it does.
+    frame       The density's own centre and spread.
+    arrays      Whatever else the result, or the next solve, needs. A field has its values by cell and node.
+    """
+
+    figures: Quantities
+    equation: Equation
+    mesh: Mesh
+    degree: int
+    dofs: int
+    tail: Array
+    indicators: Array | None = None
+    order: float | None = None
+    bias: float = 0.0
+    error: float = 0.0
+    loss: float = 0.0
+    complaint: Error | None = None
+    hopeless: str = ""
+    frame: Frame | None = None
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, operator: Operator, figures: Quantities, tail: Array, **rest: Any) -> "Solution":
+        return cls(figures, operator.equation, operator.mesh, operator.space.degree, operator.size, tail, **rest)
+
+    def kept(self, *densities: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
+        """What a result keeps: the mesh, some densities in the model's own units, and some other arrays."""
+        scaled = {name: self.arrays[name] / self.mesh.frame.volume for name in densities}
+        return mesh_arrays(self.mesh, self.degree) | scaled | {name: self.arrays[name] for name in others}
+
+
+class Problem(Protocol):
+    """A question that can be put to any discretisation. Solving it leaves it as it was."""
+
+    def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
+        """`earlier` is the solution before this one, from which a start or a choice of times may be taken."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try."""
+
+    solution: Solution
+    error: float
+    worst: str
+    advice: str = ""

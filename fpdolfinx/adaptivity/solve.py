@@ -1,0 +1,75 @@
+"""Solves on the mesh that the options call for, and estimates the error even where that mesh is fixed."""
+
+from dataclasses import replace
+
+from fpdolfinx.adaptivity.adapt import adapt
+from fpdolfinx.adaptivity.enrichment import check_degree, solve_enriched
+from fpdolfinx.adaptivity.hierarchy import Hierarchy
+from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.sizing import count_dofs
+from fpdolfinx.adaptivity.solution import Outcome, Problem
+from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.operator import Equation
+from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.pilot.domain import DomainEstimate
+from fpdolfinx.quantities import difference
+from fpdolfinx.runtime import progress
+from fpdolfinx.wording import option
+
+WIDE_TAIL = 0.01  # With more than this next to its cuts, a fixed box may be all that holds the density together.
+
+
+def _reference(problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings) -> Outcome:
+    aim = min(settings.limit / 3, settings.aim)
+    with progress.within("finding a reference for the error"):
+        return adapt(problem, partition, domain, Settings(aim, aim, settings.interface))
+
+
+def _against(reference: Outcome, problem: Problem, mesh: Mesh, equation: Equation, degree: int, advice: str) -> Outcome:
+    progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")
+    space = Space(DistributedMesh(mesh), degree)
+    solution = problem.solve(space, equation, indicators=False, earlier=reference.solution)
+    gap, worst = difference(reference.solution.figures, solution.figures)
+    return Outcome(solution, gap + reference.error, worst, advice)
+
+
+def solve(
+    problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings, rough: Problem | None = None
+) -> Outcome:
+    """Solve on the mesh that the settings call for. `rough` is a less exact method, to report in place of `problem`.
+
+    A mesh of ours is checked by a second degree. Any other is checked against an adaptive solution,
+    since its outline and its polygonal lines cause errors that no degree sees.
+    """
+    if not settings.fixed:
+        best = adapt(problem, partition, domain, replace(settings, aim=settings.aim / 2) if rough else settings)
+        if rough is None:
+            return best
+        return _against(
+            best,
+            rough,
+            best.solution.mesh,
+            best.solution.equation,
+            best.solution.degree,
+            f"Try a smaller {option('dt')}.",
+        )
+    hierarchy, degree = Hierarchy(partition, domain, settings), settings.chosen_degree
+    if rough or hierarchy.equation.box is None:
+        mesh = hierarchy.mesh()
+        return _against(
+            _reference(problem, partition, domain, settings),
+            rough or problem,
+            mesh,
+            hierarchy.equation,
+            degree,
+            hierarchy.advice,
+        )
+    hierarchy.require_room(0, max(degree, check_degree(degree)))
+    mesh = hierarchy.mesh()
+    progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")
+    estimate = solve_enriched(problem, (mesh, hierarchy.blunter() or mesh), hierarchy.equation, degree, settings.limit)
+    if estimate.tail.sum() > WIDE_TAIL:  # Only a growing box tells a wide density from none.
+        _reference(problem, partition, domain, settings)
+    return Outcome(estimate.solution, estimate.error, estimate.worst, hierarchy.advice)

@@ -1,0 +1,60 @@
+"""When more refinement would not help, and what to tell the user then."""
+
+import numpy as np
+
+from fpdolfinx.adaptivity.enrichment import Enrichment
+from fpdolfinx.adaptivity.revision import TAIL_BUDGET
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.pilot.farfield import CONFINE
+from fpdolfinx.wording import option
+
+DEFAULT_DOFS = 400_000  # About ten seconds and 1.5 GB for one solve.
+NEARLY_ALL = 0.75  # A mesh with this share of the unknowns that are allowed has no room for a useful refinement.
+NO_ANSWER = 0.3  # An error above this says nothing about the figures.
+PATIENCE = 3  # The rounds over which progress is judged. One or two may go badly while the mesh finds a feature.
+PROGRESS = 0.7  # An error that does not fall to this share within those rounds has stalled.
+TAIL_PROGRESS = 0.5  # Likewise for the tails, over rounds that each widen the box by at least 1.4.
+FOLLOWING = 0.85  # A spread that grows as this power of the box, or faster, has no scale of its own.
+HEAVY = (
+    "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. "
+    "Try walls under [domain]."
+)
+
+
+def stalled() -> str:
+    return f"Refining further did not help, so this figure may be infinite or singular. Try a larger {option('tol')}."
+
+
+def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
+    """Advice, or "" if another round is worth its cost."""
+    last, errors = history[-1], [each.error for each in history]
+    if len(history) > 1 and all(each.solution.hopeless and each.check.hopeless for each in history[-2:]):
+        return last.solution.hopeless
+    if last.tail.sum() > max(last.mesh_error, TAIL_BUDGET * tol):
+        tails = [each.tail.sum() for each in history if each.tail.sum() > each.mesh_error]
+        is_stuck = len(tails) >= 2 * PATIENCE and tails[-1] > TAIL_PROGRESS * tails[-1 - PATIENCE]
+        return _follows_box(history) if is_stuck else ""
+    if last.solution.dofs > NEARLY_ALL * most:
+        return f"Refinement stopped at the limit of {most:,} unknowns. Raise {option('max_dofs')}, or {option('tol')}."
+    if min(errors) > NO_ANSWER and last.solution.dofs > max(most, DEFAULT_DOFS) / 3:
+        return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
+    recent, before = errors[-PATIENCE:], errors[:-PATIENCE]
+    no_gain = len(before) >= PATIENCE and min(recent) > PROGRESS * min(before)
+    is_erratic = max(recent) >= NO_ANSWER + 3 * min(errors)  # The mesh has just met something new.
+    return stalled() if no_gain and not is_erratic else ""
+
+
+def _follows_box(history: list[Enrichment]) -> str:
+    """Raises NoDensity if the whole density has grown with the box. Otherwise only its tails matter."""
+    solutions = [each.solution for each in history[-1 - PATIENCE :]]
+    sizes = [
+        (each.frame.scale, np.ptp(each.equation.box.bounds, axis=1))
+        for each in solutions
+        if each.frame and each.equation.box
+    ]
+    if sizes:
+        spread, box = np.log(np.divide(sizes[-1], sizes[0]))
+        is_open = np.isinf(solutions[-1].equation.partition.dynamics.widths)
+        if ((box > 1) & (spread > FOLLOWING * box) & is_open).any():
+            raise NoDensity(f"the density spreads for ever: it follows the box, however far that is widened. {CONFINE}")
+    return HEAVY

@@ -1,0 +1,48 @@
+"""A model's drift and diffusion on the tagged cells of a mesh."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.geometry.partition import Partition, scaled_coefficients
+from fpdolfinx.meshing.mesh import ALL, Cells, Mesh
+
+type CoefficientsAt = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""f, D and ∇·D at reference points of cells."""
+
+
+class MeshDoesNotFit(ValueError):
+    """The parameters have moved a wall or a switching curve since the mesh was made."""
+
+
+class Coefficients:
+    """A mesh keeps no coefficients, so none can be stale: they are taken afresh from a model, tag by tag."""
+
+    def __init__(self, mesh: Mesh, partition: Partition) -> None:
+        if mesh.outline != partition.outline:
+            raise MeshDoesNotFit("the mesh follows other walls or switching curves than this model has")
+        self.mesh, self._partition = mesh, partition
+        self.laws = partition.smooth_laws(mesh.pieces)
+        """By tag: the piece's law, or one for each action."""
+
+    def __call__(self, points: Array, cells: Cells = ALL, action: int = 0) -> tuple[Array, Array, Array]:
+        """f, D and ∇·D at reference points of cells, in the frame's coordinates."""
+        mesh = self.mesh
+        xi, tags = mesh.at(points, cells), mesh.piece[cells]
+        drift, divergence = np.empty(xi.shape), np.empty(xi.shape)
+        diffusion = np.empty((*xi.shape, mesh.dimension))
+        for tag in np.unique(tags):
+            here = tags == tag
+            drift[here], diffusion[here], divergence[here] = scaled_coefficients(
+                self.laws[tag][action], mesh.frame, xi[here]
+            )
+        return drift, diffusion, divergence
+
+    @cached_property
+    def is_landing(self) -> Array:
+        """Which of the mesh's borders lie on a curve that resets land on."""
+        banks = [self._partition.banks(witness) for witness in self.mesh.pieces.witnesses]
+        bank = np.array([banks.index(each) for each in banks])[self.mesh.piece[self.mesh.borders[0]]]
+        return np.asarray(bank != bank[self.mesh.border_opposites])

@@ -1,0 +1,93 @@
+"""The statistics of a density: means, spreads, occupancies and expectations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.fem.operator import Operator
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.linalg.distributed import add_up
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.quantities import Key, Quantities, Quantity
+from fpdolfinx.runtime import parallel
+from fpdolfinx.wording import shorten
+
+
+def observe(operator: Operator, text: str, expr: Expr) -> Array:
+    """An expression at this rank's quadrature points."""
+    x = operator.mesh.frame.physical(operator.space.xi)
+    values = ex.evaluate(expr, x)
+
+    def check() -> None:
+        if not (finite := np.abs(values) < 1e150).all():
+            where = operator.equation.partition.dynamics.describe(x[~finite][0])
+            raise BadInput(
+                f"'{shorten(text)}' is not finite at {where}. Change it, so that it is wherever the density is."
+            )
+
+    parallel.from_all(check)
+    return values
+
+
+class Moments:
+    """Measures densities on one system. `shares` replaces the regions as what occupancy is counted in."""
+
+    def __init__(self, operator: Operator, expect: Mapping[str, Expr], shares: Array | None = None) -> None:
+        self.operator = operator
+        space, dynamics = operator.space, operator.equation.partition.dynamics
+        region = operator.mesh.region[space.mine, None]
+        self.values: dict[Key, Array] = {
+            ("mean", name): space.xi[..., axis] for axis, name in enumerate(dynamics.state)
+        }
+        for index, law in enumerate(dynamics.laws):
+            self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
+        self.values |= {("expect", text): observe(operator, text, expr) for text, expr in expect.items()}
+        self._implied = ("occupancy", dynamics.laws[-1].name)  # It is what the others leave.
+        self._absolute = {key for key in self.values if key[0] == "occupancy"}
+        self._absolute |= {("expect", text) for text, expr in expect.items() if ex.is_condition(expr)}
+
+    def _moments(self, density: Array) -> tuple[float, Array, Array]:
+        weight = density * self.operator.space.weights
+        mass, *sums = add_up([weight.sum(), *((weight * values).sum() for values in self.values.values())])
+        means = np.array(sums) / mass
+        # An expectation's spread is only the unit of its error, and must not be swollen by ripples in the far tail.
+        bulk = weight * (np.abs(density) > 1e-7 * abs(mass))
+        pairs = zip(self.values.items(), means, strict=True)
+        squares = add_up([((weight if key[0] == "mean" else bulk) * (v - mean) ** 2).sum() for (key, v), mean in pairs])
+        return float(mass), means, np.sqrt(np.abs(squares / mass)) + 1e-9 * np.abs(means) + TINY
+
+    def frame(self, figures: Quantities) -> Frame:
+        state = self.operator.equation.partition.dynamics.state
+        return Frame(*(np.array([figures[kind, name].value for name in state]) for kind in ("mean", "std")))
+
+    def measure(self, density: Array) -> tuple[Quantities, list[Array]]:
+        """The figures of a density given at quadrature points, and for each the function that it is sensitive to.
+
+        A small change δρ moves a figure by ∫ g δρ, in the unit of its error.
+        """
+        mass, means, spreads = self._moments(density)
+        frame, figures, sensitivities = self.operator.mesh.frame, {}, []
+        for axis, (key, values) in enumerate(self.values.items()):
+            unit = 1.0 if key in self._absolute else spreads[axis]
+            if key != self._implied:
+                sensitivities.append((values - means[axis]) / unit)
+            if key[0] == "mean":
+                std = spreads[axis] * frame.scale[axis]
+                figures[key] = Quantity(frame.centre[axis] + means[axis] * frame.scale[axis], std)
+                figures["std", key[1]] = Quantity(std, std)
+                sensitivities.append((sensitivities[-1] ** 2 - 1) / 2)
+            else:
+                figures[key] = Quantity(np.clip(means[axis], 0, 1) if key in self._absolute else means[axis], unit)
+        figures["mass",] = Quantity(mass)
+        return figures, sensitivities
+
+
+def reach(sensitivities: list[Array]) -> Array:
+    """At each point, the most that probability there moves any figure."""
+    total = np.ones(())
+    for each in sensitivities:
+        total = np.maximum(total, np.abs(each))
+    return total

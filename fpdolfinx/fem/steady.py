@@ -1,0 +1,105 @@
+"""The stationary density: the null vector of K, and the evidence that it is the only one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.wells import Wells
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.linalg.distributed import add_up
+from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode
+
+SHIFT = 1e-11  # Keeps K from being singular, in units of the characteristic rate. Slower modes merge with the first.
+RESOLVED = 5.0  # A second mode is told from the first if it is this many times faster than the shift and the rounding.
+COMPLEX, MASSLESS = 1e-6, 1e-9  # An eigenpair with this much of an imaginary part, or this little mass, is no density.
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """A stationary density of mass 1: its unknowns, and its values at quadrature points.
+
+    `solver` inverts K, and `slowest` is roughly the rate at which the density is approached. It is `split` if
+    rounding hides how its parts share the probability. It has `wells` if their shares were found from sinks.
+    """
+
+    operator: Operator
+    solver: Solver
+    unknowns: Array
+    density: Array
+    slowest: float
+    split: bool
+    wells: Wells | None = None
+
+    @cached_property
+    def characteristic_rate(self) -> float:
+        """The rate at which the state moves."""
+        return self.operator.characteristic_rate(self.density)
+
+    @cached_property
+    def negative(self) -> float:
+        """The mass below zero."""
+        return self.operator.space.integral(np.maximum(-self.density, 0))
+
+    def adjoint(self, functional: Array) -> Array:
+        """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
+        z = self.solver.solve(functional - (functional @ self.unknowns) * self.operator.mass, transpose=True)
+        return np.asarray(z - z @ self.operator.source(self.density))
+
+
+def steady_state(operator: Operator) -> SteadyState:
+    xi = operator.space.xi
+    shift = SHIFT * operator.rough_rate
+    solver, lumped = operator.barely_shifted(shift)
+    value, unknowns = dominant_mode(solver, lumped, np.ones(operator.size))
+    mass = operator.mass @ unknowns
+    if abs(value.imag) > COMPLEX * abs(value) or not abs(mass) > MASSLESS * np.abs(operator.mass) @ np.abs(unknowns):
+        raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
+    unknowns = unknowns / mass
+    density = operator.density(unknowns)
+
+    # Two steps of inverse iteration from a disturbance of mass 0 give the next slowest rate well enough.
+    # SLEPc would need some thirty solves to converge on it, as it is often one of a complex pair.
+    centred = xi - add_up((operator.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
+    disturbance = np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))
+    stirred = density * disturbance + sum(well_shape(operator, well) for well in operator.equation.wells)
+    load, sizes = operator.source(stirred - density * operator.space.integral(stirred)), []
+    for _ in range(2):
+        mode = solver.solve(load)
+        mode -= (operator.mass @ mode) * unknowns
+        load = operator.source(operator.density(mode))
+        sizes.append(np.abs(load).sum())
+    slowest = sizes[0] / (sizes[1] + TINY)
+    if split := bool(slowest < RESOLVED * (shift + operator.rounding @ np.abs(mode) / (sizes[1] + TINY))):
+        _require_connected(operator)
+    return SteadyState(operator, solver, unknowns, density, slowest, split)
+
+
+def weighed(steady: SteadyState, wells: Wells) -> SteadyState:
+    """The density again, with the shares that its wells have when weighed against each other."""
+    operator, unknowns = steady.operator, wells.shares @ wells.stays
+    unknowns /= operator.mass @ unknowns
+    return SteadyState(
+        operator, wells.solver, unknowns, operator.density(unknowns), steady.slowest, wells.sealed, wells
+    )
+
+
+def well_shape(operator: Operator, well: Frame) -> Array:
+    """A Gaussian of mass 1 in a well, at quadrature points."""
+    shape = np.exp(-(length(well.scaled(operator.mesh.frame.physical(operator.space.xi))) ** 2) / 2)
+    return shape / (operator.space.integral(shape) + TINY)
+
+
+def _require_connected(operator: Operator) -> None:
+    """Refuse a domain with parts that exchange no probability."""
+    mesh, borders = operator.mesh, operator.borders
+    crossed = borders.continuous | borders.leaving | borders.leaving[borders.opposite]
+    if mesh.patches(mesh.facets.number[borders.cell, borders.local][~crossed]).any() and not operator.exits:
+        raise NoDensity(
+            "the model has many densities: no path crosses a curve where the noise vanishes, "
+            "so each side keeps its own. "
+            "Choose one side under [domain], or add noise there."
+        )

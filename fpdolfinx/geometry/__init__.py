@@ -1,0 +1,1 @@
+"""Scaled coordinates, the box, and the switching curves that divide it into pieces."""

@@ -1,0 +1,1 @@
+"""Distributed matrices, factorisations, eigenvectors and time stepping, with PETSc and SLEPc."""

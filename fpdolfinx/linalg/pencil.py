@@ -1,0 +1,64 @@
+"""The pair of matrices of a linear system M du/dt = -K u, and the factorisations made from them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx.arrays import EPSILON, Array
+from fpdolfinx.linalg.backend import PETSc
+from fpdolfinx.linalg.distributed import Owner, diagonal
+from fpdolfinx.linalg.solvers import Solver
+
+
+class Pencil(Owner):
+    """`mass` is the functional that gives a vector's total probability, which K `conserves` unless some leaves."""
+
+    K: Any
+    size: int
+
+    @property
+    def M(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def mass(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def conserves(self) -> bool:
+        raise NotImplementedError
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The functional of |ρ| that gives roughly how much probability rounding in K leaks in unit time."""
+        return EPSILON * np.abs(diagonal(self.K))
+
+    def shifted(self, shift: float) -> Solver:
+        """K + shift M, factorised. The caller destroys it."""
+        matrix = self.K.copy()
+        matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return _factorised(matrix)
+
+    def plus_diagonal(self, entries: Array) -> Solver:
+        """K plus a diagonal matrix, factorised. The caller destroys it."""
+        matrix, added = self.K.copy(), self.K.createVecLeft()
+        added.array[:] = entries[slice(*added.getOwnershipRange())]
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(added, PETSc.InsertMode.ADD)
+        added.destroy()
+        return _factorised(matrix)
+
+    @cached_property
+    def _mass_solver(self) -> Solver:
+        return self.own(Solver(self.M))
+
+    def project(self, source: Array, *, transpose: bool = False) -> Array:
+        """The L² projection M⁻¹ source: the density, or with `transpose` the test function, with these integrals."""
+        return self._mass_solver.solve(source, transpose=transpose)
+
+
+def _factorised(matrix: Any) -> Solver:
+    solver = Solver(matrix)
+    solver.own(matrix)
+    return solver

@@ -1,0 +1,66 @@
+"""The finite sides of a domain, and what each kind does to a path that reaches it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+
+
+class Kind(StrEnum):
+    REFLECT = "reflect"
+    ABSORB = "absorb"
+    RESET = "reset"
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A finite side of the domain. A reset sends a path `to` a new state."""
+
+    name: str
+    axis: int
+    upper: bool
+    position: float
+    kind: Kind = Kind.REFLECT
+    to: tuple[Expr, ...] = ()
+
+    @property
+    def outward(self) -> float:
+        return 1.0 if self.upper else -1.0
+
+    @property
+    def is_exit(self) -> bool:
+        """Whether paths leave through it, for good or to come back elsewhere."""
+        return self.kind is not Kind.REFLECT
+
+    def overshoot(self, x: Array) -> Array:
+        """How far points lie past the wall. It is negative inside."""
+        return np.asarray(self.outward * (x[..., self.axis] - self.position))
+
+    def foot(self, x: Array) -> Array:
+        """The nearest points on the wall."""
+        return np.where(np.arange(x.shape[-1]) == self.axis, self.position, x)
+
+    def is_reached(self, drift: Array, noise: Array) -> Array:
+        """Whether paths with these coefficients on the wall would go through it."""
+        return np.asarray((self.outward * drift[..., self.axis] > 0) | noise[..., self.axis, :].any(axis=-1))
+
+    def image(self, x: Array) -> Array:
+        """Where a reset sends paths that reach the wall beside these points."""
+        return np.stack([ex.evaluate(expr, self.foot(x)) for expr in self.to], axis=-1)
+
+    def reflected(self, x: Array, noise: Array) -> Array:
+        """Points past the wall, pushed back along Dn. A mirror would be wrong for correlated noise."""
+        push = np.einsum("nij,nj->ni", noise, noise[:, self.axis])
+        push[:, self.axis] += TINY
+        return np.asarray(x - 2 * (x[:, self.axis] - self.position)[:, None] * (push / push[:, self.axis, None]))
+
+    def stuck(self, where: str) -> BadInput:
+        return BadInput(
+            f"the flow carries probability into the wall '{self.name}' near {where}, and no noise acts across it. "
+            'A reflecting wall is not a bounce: give it a [[boundary]] with kind = "reset", or move it away.'
+        )

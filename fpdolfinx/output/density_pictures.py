@@ -1,0 +1,94 @@
+"""Pictures of densities, from the finite elements or from a simulation's histograms."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.model.model import Model
+from fpdolfinx.output import drawing
+from fpdolfinx.output.labels import unit_of
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.mesh import Mesh
+
+MOST_SNAPSHOTS = 12
+GAMMA = 0.65  # Brings out the tails.
+
+
+class Density(Protocol):
+    """Values at rows of coordinates, and the marginal density of each coordinate."""
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def marginal(self, axis: int) -> tuple[Array, Array]: ...
+
+
+def _curve(axes: Axes, x: Array, p: Array, view: Array) -> None:
+    axes.fill_between(x, p, color=drawing.INK, alpha=0.15, linewidth=0)
+    axes.plot(x, p, color=drawing.INK, linewidth=1.3)
+    axes.set(xlim=view, ylim=(0, None), ylabel="density")
+
+
+def joint(model: Model, title: str, density: Density, mesh: "Mesh | None", figure: Figure) -> None:
+    """The density with its switching curves and both marginals."""
+    state = model.state[:2]
+    marginals = [density.marginal(axis) for axis in range(len(state))]
+    view = np.array([drawing.extent([each], 3e-4 if len(state) == 1 else 3e-3) for each in marginals])
+    figure.suptitle(drawing.plain(f"{model.name}: {title}"))
+    if len(state) == 1:
+        main = drawing.panels(figure, 1)[0]
+        _curve(main, *marginals[0], view[0])
+    else:
+        figure.set_size_inches(7.2, 5.6)
+        grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 4))
+        main = figure.add_subplot(grid[1, 0])
+        top, side = figure.add_subplot(grid[0, 0], sharex=main), figure.add_subplot(grid[1, 1], sharey=main)
+        image = drawing.paint(main, drawing.raster(density, view), view, norm=PowerNorm(GAMMA, 0))
+        figure.colorbar(image, ax=side, label="density")
+        _curve(top, *marginals[0], view[0])
+        side.fill_betweenx(*marginals[1], color=drawing.INK, alpha=0.15, linewidth=0)
+        side.plot(*marginals[1][::-1], color=drawing.INK, linewidth=1.3)
+        side.set(ylim=view[1], xlim=(0, None), xlabel="density")
+        top.tick_params(labelbottom=False)
+        side.tick_params(labelleft=False)
+    if mesh is not None:
+        drawing.switching_curves(main, mesh)
+    drawing.name_axes(main, model)
+
+
+def when(model: Model, time: float) -> str:
+    return drawing.plain(f"t = {time:.4g} {unit_of(model, 'time')}")
+
+
+def shown_times(times: list[float]) -> list[float]:
+    return [times[index] for index in np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int))]
+
+
+def views_of(model: Model, densities: list[Density]) -> tuple[Array, Array]:
+    """The view of each density, and one that holds them all."""
+    axes = range(len(model.state[:2]))
+    views = np.array([[drawing.extent([density.marginal(axis)], 2e-3) for axis in axes] for density in densities])
+    return views, np.column_stack([views[..., 0].min(axis=0), views[..., 1].max(axis=0)])
+
+
+def snapshots(model: Model, times: list[float], density_at: Callable[[float], Density], figure: Figure) -> None:
+    """Each has its own colour scale. They share a view, but for any that would be lost in it."""
+    times = shown_times(times)
+    densities = [density_at(time) for time in times]
+    views, shared = views_of(model, densities)
+    for axes, time, density, own in zip(drawing.panels(figure, len(times)), times, densities, views, strict=True):
+        view = own if (np.ptp(shared, axis=1) > 25 * np.ptp(own, axis=1)).any() else shared
+        if len(view) == 1:
+            _curve(axes, *density.marginal(0), view[0])
+        else:
+            drawing.paint(axes, drawing.raster(density, view, (220, 170)), view, norm=PowerNorm(GAMMA, 0))
+        if mesh := getattr(density, "mesh", None):
+            drawing.switching_curves(axes, mesh)
+        drawing.name_axes(axes, model)
+        axes.set_title(when(model, time))
+    figure.suptitle(drawing.plain(f"{model.name}: density over time"))

@@ -1,0 +1,104 @@
+"""The bases of results that keep fields on a mesh."""
+
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
+from fpdolfinx.output.result import Pictures, Result, result
+from fpdolfinx.output.vtk import write_fields
+from fpdolfinx.runtime.parallel import exclusively
+from fpdolfinx.wording import option
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.field import Field
+
+type ByName = dict[str, float]
+type SeriesByName = dict[str, list[Any]]
+
+
+class Fields:
+    """Stored arrays, read as fields on their mesh."""
+
+    def __init__(self, partition: Partition, arrays: dict[str, Any], prefix: str = "") -> None:
+        from fpdolfinx.meshing.storage import mesh_from
+
+        self.arrays = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        self.mesh = mesh_from(self.arrays, partition)
+
+    def __call__(self, name: str, index: Any = ...) -> "Field":
+        from fpdolfinx.meshing.field import Field
+
+        return Field(self.mesh, int(self.arrays["degree"]), self.arrays[name][index])
+
+
+@result
+class OnMesh(Result):
+    """A result that keeps one mesh."""
+
+    def _partition(self) -> Partition:
+        return Partition(self._model._dynamics)
+
+    @cached_property
+    def _field(self) -> Fields:
+        return Fields(self._partition(), self._arrays)
+
+
+@result
+class Solved(Result):
+    """A finite element result."""
+
+    dofs: int
+    error: float
+
+
+@result
+class Steady(Solved, OnMesh):
+    """A result with a stationary density."""
+
+    mean: ByName
+    std: ByName
+
+    def density(self, points: Any) -> Array:
+        """The density at points, one row of coordinates each. It is 0 off the mesh."""
+        x, shape = inputs.points(points, len(self._model.state))
+        return self._field("density")(x).reshape(shape)
+
+    def marginal(self, name: str) -> tuple[Array, Array]:
+        """Values of a coordinate, and its density there."""
+        return self._field("density").marginal(self._axis(name))
+
+    @exclusively
+    def to_dolfinx(self, *, comm: Any = None) -> DolfinxData:
+        """The mesh, its tags and the density in DOLFINx. Call it on every rank."""
+        return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("density"), "density")
+
+    def _pictures(self) -> Pictures:
+        from fpdolfinx.output.density_pictures import joint
+
+        return {"density": partial(joint, self._model, "stationary density", self._field("density"), self._field.mesh)}
+
+    def _write_fields(self, folder: Path) -> None:
+        write_fields(folder / "density.vtu", density=self._field("density"))
+
+
+def snapshot_index(times: list[float] | None, time: float | None) -> Any:
+    """The index of a snapshot."""
+    if times is None:
+        if time is not None:
+            raise BadInput("this result has no snapshots, so leave the time out.")
+        return ...
+    found = (
+        [-1]
+        if time is None
+        else np.flatnonzero(np.isclose(times, inputs.number(option("time"), time), rtol=1e-9, atol=0))
+    )
+    if not len(found):
+        raise BadInput(f"there is no snapshot at time {time}. The times are {', '.join(f'{t:g}' for t in times[:20])}.")
+    return found[0]

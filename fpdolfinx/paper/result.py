@@ -1,0 +1,38 @@
+"""The result of `reproduce`."""
+
+from functools import partial
+from typing import Any
+
+from fpdolfinx.output.result import Pictures, Result, result
+from fpdolfinx.output.tables import Column, Table
+
+
+@result
+class Reproduction(Result):
+    """The paper's figures, and its claims beside what we find.
+
+    Attributes
+    ----------
+    full : bool
+        Whether the paper's own sample sizes were used.
+    figures : list
+        The names of the pictures that saving it writes.
+    comparison : list of dict
+        For each claim: its `figure`, the `claim`, `ours`, and whether it `holds`.
+    """
+
+    full: bool
+    figures: list[str]
+    comparison: list[dict[str, Any]]
+
+    def _tables(self) -> list[Table]:
+        rows = [[c["figure"], c["claim"], c["ours"], "yes" if c["holds"] else "no"] for c in self.comparison]
+        return [Table(["figure", "the paper's claim", "what we find", "holds"], rows)]
+
+    def _spreadsheets(self) -> dict[str, list[Column]]:
+        return {"comparison": [(key, [row[key] for row in self.comparison]) for key in self.comparison[0]]}
+
+    def _pictures(self) -> Pictures:
+        from fpdolfinx.paper.figures import FIGURES
+
+        return {name: partial(draw, self._arrays) for name, draw in FIGURES.items()}

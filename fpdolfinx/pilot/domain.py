@@ -1,0 +1,66 @@
+"""The ground that a mesh must cover: a frame, a box, and samples of the shapes within it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.geometry.frame import Box, Frame
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.walls import Kind
+
+MARGIN = 0.92  # Spreads of room past the swarm, for each factor of e in the tolerance.
+
+
+@dataclass(frozen=True)
+class DomainEstimate:
+    """`clouds` are samples of each shape that the mesh must resolve. `wells` are those that paths seldom reach."""
+
+    frame: Frame
+    box: Box
+    clouds: list[Array]
+    wells: tuple[Frame, ...] = ()
+
+
+def frame_of(cloud: Array) -> Frame:
+    """The mean and standard deviation, less any wild outliers."""
+    tame = np.clip(cloud, *np.quantile(cloud, [0.005, 0.995], axis=0))
+    centre = tame.mean(axis=0)
+    return Frame(centre, np.maximum(tame.std(axis=0), 1e-11 * np.abs(centre) + 1e-100))
+
+
+def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
+    """A box round a cloud, with room for its tails unless the flow there is far too steep for any."""
+    ends = np.quantile(cloud, [0.002, 0.998], axis=0).T
+    bounds, domain = np.empty_like(ends), dynamics.bounds
+    sample = cloud[:: 1 + len(cloud) // 48]
+    room = np.linspace(0.1, 1, 10) * MARGIN * np.log(1 / min(tol, 1e-3))
+    with np.errstate(all="ignore"):
+        drift, noise = dynamics.coefficients(sample)
+        usual = np.nanmean(length(drift / frame.scale) + ((noise / frame.scale[:, None]) ** 2).sum(axis=(1, 2)))
+        for axis, upper in np.ndindex(ends.shape):
+            places = np.clip(ends[axis, upper] + (2 * upper - 1) * room * frame.scale[axis], *domain[axis])
+            x = np.repeat(sample[None], len(room), axis=0)
+            x[..., axis] = places[:, None]
+            speed = length(dynamics.coefficients(x.reshape(-1, len(ends)))[0] / frame.scale).reshape(len(room), -1)
+            steep = ~(np.median(speed, axis=1) < 300 * usual)
+            bounds[axis, upper] = places[steep.argmax() if steep.any() else -1]
+    for wall in dynamics.walls_of(Kind.RESET, Kind.ABSORB):
+        if abs(wall.position - frame.centre[wall.axis]) < 40 * frame.scale[wall.axis]:
+            bounds[wall.axis, int(wall.upper)] = wall.position
+    return boxed(dynamics, bounds)
+
+
+def boxed(dynamics: Dynamics, bounds: Array) -> Box:
+    """The box with these bounds, less what lies outside the domain, and widened to hold where resets land."""
+    domain = dynamics.bounds
+    bounds, span = bounds.copy(), np.ptp(bounds, axis=1, keepdims=True)
+    for wall in dynamics.walls_of(Kind.RESET):
+        if wall.outward * (bounds[wall.axis, int(wall.upper)] - wall.position) >= -0.1 * span[wall.axis, 0]:
+            landing = wall.image(np.where(np.arange(len(bounds)) == wall.axis, wall.position, bounds.mean(axis=1)))
+            outside = (landing < bounds[:, 0]) | (landing > bounds[:, 1])
+            around = landing[:, None] + 0.3 * span * [-1, 1]
+            wider = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])
+            bounds[outside] = wider[outside]
+    at_wall = (bounds - domain) * [1, -1] < 0.1 * span
+    return Box(np.where(at_wall, domain, bounds), ~at_wall)

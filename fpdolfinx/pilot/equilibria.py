@@ -1,0 +1,67 @@
+"""Points where the flow comes to rest, in scaled coordinates. Each may hold a well that no path has found."""
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, grid_points, length
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.walls import Kind
+
+MOST = 300  # The cells that are looked into, nearest first.
+
+
+def _drift(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
+    """Past a wall that reflects, the flow points back in. Past any other there is none."""
+    x = frame.physical(xi.reshape(-1, xi.shape[-1]))
+    drift = dynamics.coefficients(np.clip(x, dynamics.low, dynamics.high))[0] / frame.scale
+    for wall in dynamics.walls:
+        past = wall.outward * (x[:, wall.axis] - wall.position) > 0
+        along = length(np.delete(drift[past], wall.axis, axis=1)) + 1e-100
+        drift[past, wall.axis] = -wall.outward * along if wall.kind is Kind.REFLECT else np.nan
+    return np.asarray(drift.reshape(xi.shape))
+
+
+def _turning(drift: Array) -> Array:
+    """Which cells of a stack of grids have both signs of each component among their corners."""
+    low = high = drift
+    for axis in range(1, drift.ndim - 1):
+        before, after = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+        low, high = np.minimum(low[before], low[after]), np.maximum(high[before], high[after])
+    return np.asarray(((low <= 0) & (high > 0)).all(axis=-1))
+
+
+def zeros(dynamics: Dynamics, frame: Frame, near: float, far: float) -> Array:
+    """Where the drift may vanish between two distances, from a polar grid and ever finer ones in its cells."""
+    plane = dynamics.dimension == 2
+
+    def placed(polar: Array) -> Array:
+        """From the logarithm of the distance, which on a line bears the sign, and in a plane the angle."""
+        if not plane:
+            return np.asarray(near * np.sign(polar) * np.exp(np.abs(polar)))
+        return np.asarray(near * np.exp(polar[..., :1]) * np.stack([np.cos(polar[..., 1]), np.sin(polar[..., 1])], -1))
+
+    reach = np.log(far / near)
+    corners, width = (
+        (np.array([[0, 0.013]]), np.array([reach, 2 * np.pi])) if plane else (-np.array([[reach]]), 2 * reach)
+    )
+    for parts in np.array([[200, 128], [6, 6], [6, 6]] if plane else [[20_000], [30]]):
+        width = width / parts
+        grids = np.expand_dims(corners, tuple(range(1, len(parts) + 1))) + width * grid_points(
+            [np.arange(count + 1) for count in parts]
+        )
+        corners = grids[np.nonzero(_turning(_drift(dynamics, frame, placed(grids))))]
+        corners = corners[np.argsort(np.abs(corners[:, 0]), kind="stable")[:MOST]]
+    return placed(corners + width / 2)
+
+
+def is_equilibrium(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
+    """Which points have a zero of the flow close by that is not a saddle, by the flow's winding round them."""
+    angles = np.linspace(0, 2 * np.pi, 33) + 0.013
+    ring = np.column_stack([np.cos(angles), np.sin(angles)]) if dynamics.dimension == 2 else np.array([[-1.0], [1.0]])
+    radii = length(xi)[:, None] * np.geomspace(0.2, 2e-4, 7)
+    drift = _drift(dynamics, frame, xi[:, None, None] + radii[..., None, None] * ring)
+    if dynamics.dimension == 1:
+        return np.asarray(((drift[..., 0, 0] > 0) & (drift[..., 1, 0] < 0)).any(axis=1))
+    drift = drift / np.abs(drift).max(axis=2, keepdims=True)
+    turns = np.diff(np.unwrap(np.arctan2(drift[..., 1], drift[..., 0])))
+    return np.asarray(((turns.sum(axis=-1) > 6) & (np.abs(turns).max(axis=-1) < 2.9)).any(axis=1))

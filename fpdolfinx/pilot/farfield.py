@@ -1,0 +1,130 @@
+"""What the flow does far from the density, where paths almost never go but may never return from."""
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.equilibria import is_equilibrium, zeros
+
+FARTHEST = 1e4  # How far out the search goes, in radii of the density.
+CONFINE = "Add a force that brings them back, or a wall under [domain]; `evolve` and `passage` work without one."
+SPREADS = f"the density spreads for ever: paths wander or drift off without bound. {CONFINE}"
+LEAKS = f"probability leaks away: the model is unstable, and paths leave for good. {CONFINE}"
+
+
+def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
+    """Scaled points at these distances in every direction, as far as the walls allow."""
+    angles = np.arange(16) * np.pi / 8 + 0.013
+    directions = (
+        np.array([[-1.0], [1.0]]) if dynamics.dimension == 1 else np.column_stack([np.cos(angles), np.sin(angles)])
+    )
+    low, high = frame.scaled(dynamics.bounds.T)
+    return np.asarray(np.clip(radii[:, None, None] * directions, low + 1e-3, high - 1e-3))
+
+
+def _flow(dynamics: Dynamics, frame: Frame, xi: Array) -> tuple[Array, Array]:
+    """The drift, and the trace of D, in scaled coordinates."""
+    drift, noise = dynamics.coefficients(frame.physical(xi.reshape(-1, xi.shape[-1])))
+    loudness = ((noise / frame.scale[:, None]) ** 2).sum(axis=(1, 2)) / 2
+    return (drift / frame.scale).reshape(xi.shape), loudness.reshape(xi.shape[:-1])
+
+
+def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float) -> tuple[Array, Array]:
+    """Follow the flow without noise. Gives the ends, and each path's reach in each quarter of the way."""
+    low, high = frame.scaled(dynamics.bounds.T)
+    drift = _flow(dynamics, frame, xi)[0]
+    dt = tol * length(xi) / (length(drift) + 1e-100)
+    reach = np.zeros((4, len(xi)))
+    for step in range(steps):
+        later = _flow(dynamics, frame, np.clip(xi + dt[:, None] * drift, low, high))[0]
+        excess = np.nan_to_num(dt * length(later - drift) / (2 * tol * (length(xi) + 1)), nan=np.inf)
+        moved = xi + dt[:, None] * (drift + later) / 2
+        for wall in dynamics.walls_of(Kind.RESET):
+            past = wall.outward * (frame.physical(moved)[:, wall.axis] - wall.position) > 0
+            moved[past] = frame.scaled(wall.image(frame.physical(np.clip(moved[past], low, high))))
+        xi = np.where(((excess < 1.5) & (length(moved) < 1e100))[:, None], np.clip(moved, low, high), xi)
+        drift = _flow(dynamics, frame, xi)[0]
+        dt = np.minimum(dt * np.clip(0.9 / np.sqrt(excess + 1e-9), 0.2, 1.4), 1e150)
+        reach[4 * step // steps] = np.maximum(reach[4 * step // steps], length(xi))
+    return xi, reach
+
+
+def _leaving(dynamics: Dynamics, frame: Frame, ends: Array, reach: Array, factor: float) -> Array:
+    """Which paths kept growing, where noise is too weak to change their fate."""
+    drift, loudness = _flow(dynamics, frame, ends)
+    return np.asarray((reach[1:] > factor * reach[:-1]).all(axis=0) & ~(loudness > 0.01 * length(drift) * length(ends)))
+
+
+def is_unstable(dynamics: Dynamics, frame: Frame) -> bool:
+    """A long and careful look, for a swarm that was still growing when its steps ran out."""
+    with np.errstate(all="ignore"):
+        starts = _shells(dynamics, frame, np.array([1e6]))[0]
+        starts = starts[length(starts) > 1e5]
+        if not len(starts):
+            return False
+        earlier, reach = _follow(dynamics, frame, starts, 6000, 3e-3)
+        ends, later = _follow(dynamics, frame, earlier, 2000, 3e-3)
+        # Growth along a ray is proof however slow it is, as when paths slide out along a switching line.
+        turned = length(ends / length(ends)[:, None] - earlier / length(earlier)[:, None])
+        along_ray = _leaving(dynamics, frame, ends, later, 1.00002) & (
+            turned < 0.5 * np.log(length(ends) / length(earlier))
+        )
+        return bool((_leaving(dynamics, frame, earlier, reach, 1.03) | along_ray).any())
+
+
+def outruns(actions: list[Dynamics], frame: Frame) -> bool:
+    """Whether, far out, the state runs away exponentially while the choice of action no longer matters."""
+    with np.errstate(all="ignore"):
+        starts = _shells(actions[0], frame, np.array([1e6]))[0]
+        ends, reach = _follow(actions[0], frame, starts, 200, 3e-2)
+        drifts = np.array([_flow(action, frame, ends)[0] for action in actions])
+        alike = length(np.ptp(drifts, axis=0)) < 1e-6 * length(drifts[0])
+        as_fast = length(drifts[0]) / length(ends) > 0.01 * length(_flow(actions[0], frame, starts)[0]) / length(starts)
+        return bool((_leaving(actions[0], frame, ends, reach, 30.0) & alike & as_fast).any())
+
+
+def _is_flat(dynamics: Dynamics, frame: Frame, radius: float) -> bool:
+    """Whether in some direction the force falls off faster than D/x, which leaves a tail of infinite mass."""
+    shells = _shells(dynamics, frame, radius * np.array([1e4, 1e8, 1e12]))
+    drift, loudness = _flow(dynamics, frame, shells)
+    weak = (length(drift) * length(shells) < 0.98 * loudness).all(axis=0)
+    return bool((weak & (loudness[-1] < 2 * loudness[0]) & (length(shells[-1]) > 1e10 * radius)).any())
+
+
+def far_wells(dynamics: Dynamics, frame: Frame, cloud: Array) -> Array:
+    """Points away from a cloud where the flow comes to rest. Raises NoDensity if paths can leave for good."""
+    visited = frame.scaled(cloud)
+    radius = float(length(visited).max()) + 2
+    with np.errstate(all="ignore"):
+        if _is_flat(dynamics, frame, radius):
+            raise NoDensity(SPREADS)
+        ends, found = _far_ends(dynamics, frame, radius), zeros(dynamics, frame, 2, FARTHEST * radius)
+        lonely = (length(found[:, None] - visited) < 0.3).mean(axis=1) < 0.01
+        wells = np.vstack([found[lonely], ends[length(ends) > radius]])
+        wells = wells[is_equilibrium(dynamics, frame, wells)]
+    # Wells at every distance, as for an angle, and nothing that brings the farthest paths back.
+    if len(np.unique(np.log(length(wells)).round())) > 4 and (length(ends) > 0.1 * FARTHEST * radius).any():
+        raise NoDensity(SPREADS)
+    return frame.physical(wells)
+
+
+def _far_ends(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
+    """Where the flow carries far points, unless it plainly brings them all back."""
+    shells = _shells(dynamics, frame, radius * np.geomspace(0.5, FARTHEST, 14 if dynamics.dimension == 2 else 100))
+    drift, loudness = _flow(dynamics, frame, shells)
+    size = length(shells)
+    usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + TINY)
+    inward = np.einsum("...i,...i->...", drift, shells) < 0
+    shape = drift / size[..., None]
+    unlike = usable & (length(shape - shape[-1]) > 0.3 * np.median(length(shape[-1])))
+    if inward[usable].all() or (unlike[:3].mean() < 0.2 and unlike[3:].mean() < 0.03):  # The box will tell.
+        return np.empty((0, dynamics.dimension))
+    ends, reach = _follow(dynamics, frame, shells[usable], 320, 3e-2)
+    if (leaving := _leaving(dynamics, frame, ends, reach, 30.0)).any():
+        start = shells[usable][leaving]
+        where = dynamics.describe(frame.physical(start[length(start).argmin()]))
+        raise NoDensity(f"probability leaks away: paths that reach {where} leave for good, however rare. {CONFINE}")
+    return ends

@@ -1,0 +1,131 @@
+"""The terrain of a density on the move."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.degeneracy import require_noise
+from fpdolfinx.pilot.domain import DomainEstimate, boxed, enclose, frame_of
+from fpdolfinx.pilot.ensemble import Ensemble, scattered
+from fpdolfinx.pilot.long_run import BUDGET, settle, stationary_domain
+
+STRETCH = 70  # The most ground that one mesh covers, in units of the narrowest spread on it.
+
+
+def _travelled(
+    ensemble: Ensemble, tol: float, steps: slice = slice(None), extra: Array | None = None
+) -> DomainEstimate:
+    """The terrain of where the swarm has been in some steps, with a cloud each time that its shape has changed."""
+    history, times = ensemble.history[steps], ensemble.times[steps]
+    clouds = [history[0]]
+    for x in history[:: 1 + len(history) // 600]:
+        spread = clouds[-1].std(axis=0) + TINY
+        shift, change = (x.mean(axis=0) - clouds[-1].mean(axis=0)) / spread, x.std(axis=0) / spread
+        if (np.abs(shift) > 1.5).any() or (change > 1.6).any() or (change < 0.7).any():
+            clouds.append(x)
+    clouds, pooled = [*clouds[:: 1 + len(clouds) // 60], history[-1]], ensemble.pooled(times[0], times[-1])
+    frame = frame_of(np.vstack([pooled, *(cloud[:8] for cloud in clouds)]))
+    hull = np.vstack(
+        [*(np.quantile(cloud, [0.005, 0.995], axis=0) for cloud in clouds), *([] if extra is None else extra)]
+    )
+    widest = Frame(frame.centre, np.minimum(frame.scale, 1.5 * np.max([cloud.std(axis=0) for cloud in clouds], axis=0)))
+    box = enclose(ensemble.dynamics, widest, np.vstack([pooled, np.repeat(hull, 8, axis=0)]), tol)
+    return DomainEstimate(frame, box, clouds)
+
+
+def time_slabs(dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: bool) -> dict[float, DomainEstimate]:
+    """For a density that starts as the sample `x`: the terrain of each stage, by the time at which it ends.
+
+    A density that grows or travels far gets several, unless one is wanted for the `whole` way.
+    """
+    ensemble = Ensemble(dynamics, x, gentle=True)
+    ensemble.run(BUDGET, end)
+    if ensemble.escaped:
+        raise NoDensity(
+            f"probability leaks away: paths run off to infinity by time {ensemble.time:.3g}. Ask for earlier times."
+        )
+    history, starts = np.array(ensemble.history), [0]
+    centres, spreads = history.mean(axis=1), history.std(axis=1)
+    for step in range(2, 0 if whole else len(history) - 1):
+        centre, spread = centres[starts[-1] : step + 1], spreads[starts[-1] : step + 1]
+        ground = (centre + 3 * spread).max(axis=0) - (centre - 3 * spread).min(axis=0)
+        if step > starts[-1] + 1 and (ground > STRETCH * spread.min(axis=0)).any():
+            starts.append(step - 1)
+    ends = [*(ensemble.times[step] for step in starts[1:]), end]
+    spans = pairwise([*starts, len(history)])
+    return {
+        time: _travelled(ensemble, tol, slice(first, last + 1)) for time, (first, last) in zip(ends, spans, strict=True)
+    }
+
+
+def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
+    """A spread that is small beside the ground that paths cover by `end`, to one digit."""
+    ensemble = Ensemble(dynamics, scattered(dynamics, start))
+    ensemble.run(BUDGET, end or 1.0)
+    covered = ensemble.pooled(0, ensemble.time).std(axis=0)
+    spread = np.where(
+        covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * ensemble.x.std(axis=0) + covered / 3), 1
+    )
+    spread = np.minimum(spread, dynamics.widths) / 10
+    return np.array([float(f"{each:.0e}") for each in spread])
+
+
+def passage_domain(dynamics: Dynamics, start: Array, until: Expr, tol: float) -> DomainEstimate:
+    """For paths that run from a point until they end. The box reaches the nearest place where they do."""
+    require_noise(dynamics)
+    try:
+        end = settle(dynamics, scattered(dynamics, start), until).time
+    except NoDensity:
+        raise NoDensity(
+            "the mean time is infinite: some paths wander off for ever, or for too long. "
+            "Close the domain with another side, or get the survival curve from `evolve`."
+        ) from None
+    ensemble = Ensemble(dynamics, scattered(dynamics, start), until, gentle=True)
+    ensemble.run(BUDGET, end)
+    frame = frame_of(ensemble.pooled(0, ensemble.time))
+    ends = [
+        np.where(np.arange(len(start)) == wall.axis, wall.position, frame.centre)
+        for wall in dynamics.walls_of(Kind.ABSORB)
+    ]
+    if until != ex.ZERO:
+        ends += _nearest(dynamics, frame, until)
+    nearest = min(ends, key=lambda point: length(frame.scaled(point)), default=start)
+    domain = _travelled(ensemble, tol, extra=np.array([start, nearest]))
+    wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > 0.15 * domain.frame.scale).all()]
+    return DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
+
+
+def _nearest(dynamics: Dynamics, frame: Frame, condition: Expr) -> list[Array]:
+    """Roughly the point nearest the frame's centre at which a condition holds, if there is one."""
+    random = np.random.default_rng(0)
+    around = random.standard_normal((20000, dynamics.dimension)) * np.geomspace(0.3, 100, 20000)[:, None]
+    x = np.vstack([frame.physical(around), survey_points(dynamics).reshape(-1, dynamics.dimension)])
+    x = x[(ex.evaluate(condition, x) > 0) & ((x >= dynamics.low) & (x <= dynamics.high)).all(axis=1)]
+    return [x[length(frame.scaled(x)).argmin()]] if len(x) else []
+
+
+def any_domain(dynamics: Dynamics, tol: float, *, needed: bool) -> DomainEstimate:
+    """For a mesh that no question has been asked of. Unless it is `needed`, a model without one gets a stand-in."""
+    closed = np.isfinite(dynamics.bounds).all()
+    try:
+        if dynamics.walls_of(Kind.ABSORB) and not closed:
+            inside = np.clip(0.0, np.add(dynamics.low, 1e-3), np.subtract(dynamics.high, 1e-3))
+            ensemble = Ensemble(dynamics, scattered(dynamics, inside))
+            ensemble.run(200)
+            return _travelled(ensemble, tol)
+        if not dynamics.walls_of(Kind.ABSORB):
+            return stationary_domain(dynamics, tol)
+    except NoDensity:
+        if needed and not closed:
+            raise
+    low, high = (dynamics.low, dynamics.high) if closed else (dynamics.home - 1, dynamics.home + 1)
+    cloud = np.random.default_rng(0).uniform(low, high, (1000, dynamics.dimension))
+    return DomainEstimate(frame_of(cloud), boxed(dynamics, np.column_stack([low, high])), [cloud])

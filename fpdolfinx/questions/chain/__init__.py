@@ -1,0 +1,1 @@
+"""A Markov chain at a lag."""

@@ -1,0 +1,114 @@
+"""`chain`."""
+
+import math
+import re
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from fpdolfinx import inputs
+from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.quantities import nested
+from fpdolfinx.questions.chain.result import Chain
+from fpdolfinx.questions.control.function import best_policy
+from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.stationary.function import solve_stationary
+from fpdolfinx.questions.task import Expect, Task
+from fpdolfinx.wording import option
+
+if TYPE_CHECKING:
+    pass
+
+MAX_STATES = 100_000
+
+
+@public
+def chain(
+    model: ModelLike,
+    *,
+    lag: float,
+    states: int | None = None,
+    expect: Expect = (),
+    tol: float | None = None,
+    interface: Interface | None = None,
+    paper_grid: bool = False,
+    mesh: File | None = None,
+    refine: int | None = None,
+    degree: int | None = None,
+    max_dofs: int | None = None,
+    comm: Any = None,
+) -> Chain:
+    """Make a Markov chain: a sparse stochastic matrix for steps of a given lag.
+
+    Parameters
+    ----------
+    {model}
+    lag : float
+        The time that one step takes.
+    states : int, optional
+        The most states: 2,000 in a plane and 200 on a line, unless given.
+    {expect}
+    tol : float, optional
+        The chain's error is reported, and is a failure only past a tolerance that is given.
+    {mesh}
+    {comm}
+
+    Returns
+    -------
+    Chain
+
+    Raises
+    ------
+    {bad input}
+    {no density}
+    {not converged}
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> result = fp.chain("neuron", lag=0.2, states=50)
+    >>> result.transition.shape
+    (50, 50)
+    """
+    task = Task("chain", model, expect, takes=("actions",))
+    settings, dimension = (
+        settings_from(1e-2, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
+        task.dynamics.dimension,
+    )
+    step = inputs.positive(option("lag"), lag)
+    most = (
+        (200, 2000)[dimension - 1]
+        if states is None
+        else inputs.whole(option("states"), states, 2**dimension, MAX_STATES)
+    )
+    if task.dynamics.controlled:
+        outcome = best_policy(task, replace(settings, aim=min(settings.aim, 1e-2)))
+    else:
+        outcome = solve_stationary(task, replace(settings, aim=min(settings.aim / 10, 3e-4)))
+    with solving():
+        from fpdolfinx.questions.chain.equation import build_chain
+
+        markov = build_chain(outcome, step, most, task.expect)
+    files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": markov.x}
+    names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
+    if names:
+        files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}
+    outcome = replace(
+        outcome,
+        error=markov.error,
+        worst=markov.worst,
+        advice=f"Ask for more {option('states')}, or a longer {option('lag')}.",
+    )
+    settings = replace(settings, limit=settings.limit if tol is not None else math.inf)
+    arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
+    return task.finish(
+        Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys
+    )
+
+
+def _file_names(actions: list[str]) -> dict[str, str]:
+    """A name is kept in its file's name as far as is safe, and numbered if two then look alike."""
+    safe = [re.sub(r"[^\w-]", "_", action)[:50] for action in actions]
+    repeated = [[each.lower() for each in safe].count(name.lower()) > 1 for name in safe]
+    return {action: f"transition-{safe[i]}{f'.{i + 1}' * repeated[i]}.npz" for i, action in enumerate(actions)}

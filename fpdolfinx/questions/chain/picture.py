@@ -1,0 +1,39 @@
+"""The chain's distribution and slowest modes."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fpdolfinx.arrays import TINY
+from fpdolfinx.output import drawing
+from fpdolfinx.output.labels import unit_of
+from fpdolfinx.questions.chain.table import distinct_modes
+
+if TYPE_CHECKING:
+    from fpdolfinx.questions.chain.result import Chain
+
+
+def modes(result: "Chain", figure: Figure) -> None:
+    """The stationary distribution, then the slowest right eigenvectors."""
+    x, weights = result.points, result._arrays["distribution"]
+    shown = [("stationary probability", weights)]
+    time = unit_of(result._model, "time")
+    for index, scale, period in distinct_modes(result)[:5]:
+        mode = result._arrays["modes"][:, index]
+        title = f"timescale {scale:.3g} {time}" + (f", period {period:.3g} {time}" if period else "")
+        shown.append((drawing.plain(title), mode / np.sqrt(weights @ mode**2 + TINY)))
+    for axes, (title, values) in zip(drawing.panels(figure, len(shown)), shown, strict=True):
+        if x.shape[1] == 1:
+            axes.plot(x[:, 0], values, ".-", color=drawing.INK, markersize=3)
+            axes.set_ylim(*np.clip(axes.get_ylim(), -4, 4))
+        else:
+            (first, column), (second, row) = (np.unique(each, return_inverse=True) for each in x.T)
+            grid = np.full((len(second), len(first)), np.nan)
+            grid[row, column] = values
+            shades = {"cmap": drawing.SHADES} if values is weights else {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+            axes.pcolormesh(first, second, grid, shading="nearest", **shades)
+        drawing.switching_curves(axes, result._field.mesh, "0.2")
+        drawing.name_axes(axes, result._model)
+        axes.set_title(title)
+    figure.suptitle(drawing.plain(f"{result.model}: a chain of {result.states:,} states at lag {result.lag:g}"))

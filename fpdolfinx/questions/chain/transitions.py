@@ -1,0 +1,129 @@
+"""A stochastic matrix at a lag, from the finite element operator.
+
+Each state's hat function is carried forward and shared out among the hats, which gives a row its
+shape. The backward equation gives the row's exact mean and covariance, and the row is tilted to them.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.steady import SteadyState
+from fpdolfinx.linalg.backend import PETSc
+from fpdolfinx.linalg.distributed import Owner, gather
+from fpdolfinx.linalg.propagation import Propagator
+from fpdolfinx.meshing.field import Field
+from fpdolfinx.questions.chain.states import States
+from fpdolfinx.questions.chain.tilting import tilted
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime.machine import require_memory
+from fpdolfinx.wording import option
+
+BLOCK = 125
+POLE, SOLVES = 6.0, 6
+LONGEST = 1.5  # In units of the pace. A longer lag is reached by squaring the matrix of a shorter one.
+
+
+@cache
+def _coefficients() -> Array:
+    """c with exp(-z) ≈ Σ c_k (1 + z/POLE)^-k on the positive and the near imaginary axis."""
+    z = np.concatenate([1j * np.linspace(0, 4, 60), np.geomspace(0.1, 300, 60)])
+    weights = 1 / (0.01 + np.minimum(np.abs(z), 3) ** 2)
+    powers = weights[:, None] * (1 + z[:, None] / POLE) ** -np.arange(1.0, SOLVES + 1)
+    wanted = weights * np.exp(-z)
+    return np.asarray(
+        np.linalg.lstsq(np.vstack([powers.real, powers.imag]), np.concatenate([wanted.real, wanted.imag]))[0]
+    )
+
+
+def expectations(operator: Operator, steady: SteadyState, values: list[Array], times: Array, xi: Array) -> Array:
+    """E g(X_t) from each of some points, for functions given at quadrature points: functions by times by points."""
+    probes = operator.space.basis_at(xi) @ operator.glue.T
+    own = steady.operator
+    density = Field(own.mesh, own.space.degree, own.nodal(steady.unknowns))
+    emphasis = np.abs(steady.unknowns if operator is own else density(operator.points)) / steady.unknowns.max() + 1e-6
+    with Propagator(operator, steady.characteristic_rate, 1e-6, transpose=True, emphasis=emphasis) as propagator:
+        starts = (operator.project(operator.functional(each), transpose=True) for each in values)
+        return np.array(
+            [[probes @ s.vector * np.exp(s.decay) for s in propagator.at(start, times)] for start in starts]
+        )
+
+
+def conditional_moments(operator: Operator, steady: SteadyState, lag: float, xi: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the state a lag after it was at each point."""
+    at, dimension = operator.space.xi, xi.shape[1]
+    pairs = list(zip(*np.triu_indices(dimension), strict=True))
+    functions = [*np.moveaxis(at, -1, 0), *(at[..., i] * at[..., j] for i, j in pairs)]
+    found = expectations(operator, steady, functions, np.array([lag]), xi)[:, 0]
+    mean, covariance = found[:dimension].T, np.empty((len(xi), dimension, dimension))
+    for (i, j), product in zip(pairs, found[dimension:], strict=True):
+        covariance[:, i, j] = covariance[:, j, i] = product - mean[:, i] * mean[:, j]
+    values, vectors = np.linalg.eigh(covariance)
+    return mean, (vectors * np.maximum(values, 0)[:, None]) @ np.swapaxes(vectors, 1, 2)
+
+
+def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Array]:
+    """Blocks of rough rows. Only their shape matters, so a few solves with one matrix serve."""
+    points, hats = states.quadrature()
+    inside = operator.mesh.locate(points)[0] >= 0
+    loads = operator.space.basis_at(points[inside]).T @ hats[inside]
+    sources, readers = (
+        sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc(),
+        (operator.glue.G.T @ loads).T,
+    )
+    with Owner() as owner:
+        solver = owner.own(operator.shifted(POLE / lag))
+        size = ((sources.shape[0], operator.size), (PETSc.DECIDE, BLOCK))
+        load, solution = (owner.own(PETSc.Mat().createDense(size, comm=parallel.communicator())) for _ in range(2))
+        for matrix in (load, solution):
+            matrix.setUp()
+            matrix.assemble()
+        for start in range(0, len(states.xi), BLOCK):
+            progress.report(f"state {start:,} of {len(states.xi):,}")
+            block = sources[:, start : start + BLOCK].toarray()
+            load.getDenseArray()[:] = np.pad(block, [(0, 0), (0, BLOCK - block.shape[1])])
+            total = np.zeros((len(block), BLOCK))
+            for power, coefficient in enumerate(_coefficients()):
+                solver.solve_block(load, solution)
+                total += coefficient * (POLE / lag) ** power * solution.getDenseArray(readonly=True)
+                product = operator.M.matMult(solution)
+                product.copy(load)
+                product.destroy()
+            yield (readers @ gather(total[:, : block.shape[1]])).T
+
+
+def _rows(rough: Iterator[Array], states: States, mean: Array, covariance: Array) -> sparse.csr_array:
+    """Tilt blocks of rows. The ranks take turns."""
+    mine = {}
+    for index, block in enumerate(rough):
+        if index % parallel.size() == parallel.rank():
+            rows = slice(index * BLOCK, index * BLOCK + len(block))
+            mine[index] = tilted(block, states, rows, mean[rows], covariance[rows])
+    blocks = {index: block for part in parallel.from_all(lambda: mine) for index, block in part.items()}
+    return sparse.csr_array(sparse.vstack([blocks[index] for index in sorted(blocks)]))
+
+
+def transition_matrix(operator: Operator, steady: SteadyState, states: States, lag: float) -> sparse.csr_array:
+    count = len(states.xi)
+    squarings = max(int(np.ceil(np.log2(lag * steady.characteristic_rate / LONGEST))), 0)
+    needed = count**2 * (40 if squarings else 6)
+    parallel.from_root(
+        lambda: require_memory(needed, f"a chain with {count:,} states", f"Ask for fewer {option('states')}.")
+    )
+    short = lag / 2**squarings
+    matrix = _rows(
+        _carried_hats(operator, states, short), states, *conditional_moments(operator, steady, short, states.xi)
+    )
+    if not squarings:
+        return matrix
+    dense = matrix.toarray().astype(np.float32)
+    for _ in range(squarings):
+        dense = dense @ dense
+        dense[dense < 1e-15] = 0
+        dense /= dense.sum(axis=1, keepdims=True)
+    blocks = (dense[start : start + BLOCK].astype(float) for start in range(0, count, BLOCK))
+    return _rows(blocks, states, *conditional_moments(operator, steady, lag, states.xi))

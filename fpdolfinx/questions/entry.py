@@ -1,0 +1,133 @@
+"""What happens on the way into every public function that computes, and the parts that their docstrings share."""
+
+import inspect
+import os
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import wraps
+from numbers import Real
+from typing import Any
+
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model.files import as_model
+from fpdolfinx.model.model import Model, to_tables
+from fpdolfinx.output.result import Result
+from fpdolfinx.runtime import parallel, process
+from fpdolfinx.wording import option, suggest
+
+_SHARED = {
+    "model": """
+        model : Model, str or path
+            A model, the name of a shipped one, or the path of a model file.""",
+    "expect": """
+        expect : str or list of str, optional
+            Expressions of the state to average too. A condition gives its probability.""",
+    "mesh": """
+        interface : {"ito", "continuous"}, optional
+            The condition on switching curves: "ito" unless `paper_grid` is set.
+        paper_grid : bool, default False
+            Use the paper's own box and triangles, with no stabilisation.
+        mesh : str or path, optional
+            Use this Gmsh mesh, and do not adapt it.
+        refine : int, optional
+            Fix the mesh at so many uniform refinements of the first.
+        degree : int, optional
+            The elements' degree, from 1 to 8. Unless given it is 5, or 7 for a tight tolerance.
+        max_dofs : int, optional
+            Stop refining at this many unknowns: 400,000 unless given.""",
+    "paths": """
+        paths : int, optional
+            The number of paths.
+        duration : float, optional
+            The length of each path, with the burn-in.
+        burn_in : float, optional
+            The time that is left out at the start.
+        dt : float, optional
+            The time step.
+        seed : int, optional
+            One seed gives the same figures on any number of ranks or threads. It is 0 unless given.
+        start : list of float, optional
+            Where paths start: the point nearest the origin unless given.
+        spread : float or list of float, optional
+            The standard deviations of a Gaussian round `start`: 0 unless given.""",
+    "comm": """
+        comm : mpi4py.MPI.Comm, optional
+            The ranks that share the work: ``COMM_WORLD`` unless given. All must pass the same model and options.""",
+    "bad input": """
+        BadInput
+            If the model or an option cannot be used. The message names the place and the remedy.""",
+    "no density": """
+        NoDensity
+            If the model has no stationary density, or more than one.""",
+    "not converged": """
+        NotConverged
+            If the tolerance is missed. Its ``result`` holds the best figures.""",
+}
+
+
+def public[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Check the keywords, take the caller's ranks, and see that they agree. `{name}` in the docstring is filled in."""
+    signature = inspect.signature(function)
+
+    @wraps(function)
+    def entry(*arguments: P.args, **keywords: P.kwargs) -> R:
+        with process.exclusive, parallel.using(keywords.get("comm")):
+            parallel.from_all(lambda: _require_known(keywords, signature.parameters))
+            given = signature.bind(*arguments, **keywords)
+            if parallel.size() > 1:
+                given.apply_defaults()
+                _require_agreement(function.__name__, given.arguments)
+            return function(*given.args, **given.kwargs)
+
+    def shared(found: re.Match[str]) -> str:
+        return textwrap.dedent(_SHARED[found[1]]).strip()
+
+    entry.__doc__ = re.sub(r"^\{([a-z ]+)\}$", shared, inspect.cleandoc(function.__doc__ or ""), flags=re.MULTILINE)
+    return entry
+
+
+def _require_known(keywords: Iterable[str], known: Mapping[str, Any]) -> None:
+    for name in keywords:
+        if name not in known:
+            raise BadInput(f"there is no option '{name}'. {suggest(name, known)} Set parameters with load().")
+
+
+def _require_agreement(command: str, arguments: dict[str, Any]) -> None:
+    """Ranks share the work of one question. Given several, they would mix them up and not notice."""
+    arguments |= {name: list(value) for name, value in arguments.items() if isinstance(value, Iterator)}
+
+    def own_view() -> dict[str, Any]:
+        if "model" in arguments:
+            arguments["model"] = as_model(arguments["model"])
+        compared = {name: value for name, value in arguments.items() if name not in ("comm", "out")}
+        return {"function": command} | {name: _comparable(value) for name, value in compared.items()}
+
+    first, *others = parallel.from_all(own_view)
+    for rank, view in enumerate(others, 1):
+        if name := next((name for name in first if first[name] != view.get(name)), None):
+            what = {"function": "calls another function", "model": "has another model, or other parameters,"}
+            raise BadInput(
+                f"rank {rank} {what.get(name, f'has another {option(name)}')} than rank 0, but the two share one "
+                "solve. "
+                "Pass the same on every rank, or give each a problem of its own with comm=MPI.COMM_SELF."
+            )
+
+
+def _comparable(value: Any) -> Any:
+    """Plain data that is equal for values that mean the same."""
+    if isinstance(value, Model):
+        return _comparable(to_tables(value) | {"parameters": value._scope().values})
+    if isinstance(value, Result):
+        return _comparable(value.to_dict() | {"seconds": 0})
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return _comparable(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: _comparable(item) for key, item in value.items()}
+    if isinstance(value, Iterable):
+        return [_comparable(item) for item in value]
+    if isinstance(value, Real):
+        return value if value == value else "nan"
+    return getattr(value, "__qualname__", type(value).__name__)

@@ -1,0 +1,120 @@
+"""`evolve`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from fpdolfinx import inputs
+from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.output.on_mesh import Steady
+from fpdolfinx.pilot.transient import time_slabs
+from fpdolfinx.quantities import nested
+from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.evolve.result import Evolution
+from fpdolfinx.questions.evolve.starts import start_from
+from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.task import Expect, Task
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.wording import option
+
+MAX_STEPS = 1e8
+
+
+def _euler_step(scheme: str, dt: float | None, end: float) -> float | None:
+    if (inputs.choice(option("scheme"), scheme, "krylov", "euler") == "euler") != (dt is not None):
+        raise BadInput(
+            f"{option('scheme', 'euler')} needs {option('dt')}, and no other scheme takes it: "
+            "the default chooses its own steps."
+        )
+    step = None if dt is None else inputs.positive(option("dt"), dt)
+    if step and end / step > MAX_STEPS:
+        raise BadInput(
+            f"{option('dt', step)} would take {end / step:.0e} steps; the limit is {MAX_STEPS:.0e}. "
+            f"Leave out {option('scheme', 'euler')}."
+        )
+    return step
+
+
+@public
+def evolve(
+    model: ModelLike,
+    *,
+    times: inputs.Numbers,
+    start: inputs.Numbers | Callable[[Array], Array] | Steady | Evolution | None = None,
+    spread: inputs.Numbers | None = None,
+    scheme: Literal["krylov", "euler"] = "krylov",
+    dt: float | None = None,
+    expect: Expect = (),
+    tol: float | None = None,
+    interface: Interface | None = None,
+    paper_grid: bool = False,
+    mesh: File | None = None,
+    refine: int | None = None,
+    degree: int | None = None,
+    max_dofs: int | None = None,
+    comm: Any = None,
+) -> Evolution:
+    """Find the density at given times.
+
+    Parameters
+    ----------
+    {model}
+    times : float or list of float
+        Increasing times, counted from the start.
+    start : list of float, callable or result, optional
+        The mean of a Gaussian; or a function that takes rows of coordinates and gives a density up to a factor;
+        or an earlier result. It is the point nearest the origin unless given.
+    spread : float or list of float, optional
+        The Gaussian's standard deviations. Unless given, narrow ones are chosen and reported.
+    scheme : {"krylov", "euler"}, default "krylov"
+        The first chooses its own steps. The second iterates the paper's Ψ.
+    dt : float, optional
+        The step of the scheme "euler".
+    {expect}
+    tol : float, optional
+        The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
+    {mesh}
+    {comm}
+
+    Returns
+    -------
+    Evolution
+
+    Raises
+    ------
+    {bad input}
+    NoDensity
+        If paths run off to infinity, or collapse onto a curve, before the last time.
+    {not converged}
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> result = fp.evolve("oscillator", start=[1, 0], spread=0.2, times=[1, 4])
+    >>> [round(mean, 3) for mean in result.mean["x"]]
+    [0.607, -0.337]
+    """
+    settings, task = (
+        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
+        Task("evolve", model, expect, takes=("absorption",)),
+    )
+    when = inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
+    step = _euler_step(scheme, dt, when[-1])
+    first = start_from(task, start, spread, when[-1])
+    progress.report("finding where the density goes")
+    whole = settings.fixed or step is not None
+    stages = parallel.from_root(
+        lambda: time_slabs(task.dynamics, first.sample, when[-1], settings.box_tol, whole=whole)
+    )
+    with solving():
+        from fpdolfinx.questions.evolve.equation import EvolutionProblem
+        from fpdolfinx.questions.evolve.slabs import evolve_in_slabs
+
+        problem = EvolutionProblem(first.density, when, task.expect, settings.aim, step)
+        outcome, arrays = evolve_in_slabs(problem, task.partition(), stages, settings)
+    keys = nested(
+        outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect"
+    )
+    return task.finish(Evolution, outcome, settings, arrays, **keys)

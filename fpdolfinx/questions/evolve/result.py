@@ -1,0 +1,101 @@
+"""The result of `evolve`."""
+
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.arrays import Array
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
+from fpdolfinx.output.on_mesh import Fields, SeriesByName, Solved, snapshot_index
+from fpdolfinx.output.result import Pictures, result
+from fpdolfinx.output.tables import Column, Table
+from fpdolfinx.output.vtk import write_series
+from fpdolfinx.questions.evolve import table
+from fpdolfinx.runtime.parallel import exclusively
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.field import Field
+
+
+@result
+class Evolution(Solved):
+    """A density at several times. With absorption, its statistics are those of the survivors.
+
+    Attributes
+    ----------
+    times : list
+        The times.
+    start, spread : list
+        The mean and standard deviations at time 0.
+    mean, std, occupancy, expect : dict
+        As in `Stationary`, with a list in place of each number.
+    mass : list
+        The probability that survives.
+    dofs : int
+        The number of unknowns.
+    error : float
+        An estimate of the largest error of any figure.
+    """
+
+    times: list[float]
+    start: list[float]
+    spread: list[float]
+    mean: SeriesByName
+    std: SeriesByName
+    occupancy: SeriesByName
+    expect: SeriesByName
+    mass: list[float]
+
+    @cached_property
+    def _slabs(self) -> list[Fields]:
+        return [
+            Fields(Partition(self._model._dynamics), self._arrays, f"{index}/")
+            for index in range(self._arrays["stage"][-1] + 1)
+        ]
+
+    def _snapshot(self, time: float | None = None) -> "Field":
+        slabs, index = self._arrays["stage"], snapshot_index(self.times, time) % len(self.times)
+        return self._slabs[slabs[index]]("density", index - np.searchsorted(slabs, slabs[index]))
+
+    def density(self, points: Any, time: float | None = None) -> Array:
+        """The density at points, at one of `times` or else the last. It integrates to `mass`."""
+        x, shape = inputs.points(points, len(self._model.state))
+        return self._snapshot(time)(x).reshape(shape)
+
+    def marginal(self, name: str, time: float | None = None) -> tuple[Array, Array]:
+        """Values of a coordinate, and its density there, at one of `times` or else the last."""
+        return self._snapshot(time).marginal(self._axis(name))
+
+    @exclusively
+    def to_dolfinx(self, time: float | None = None, *, comm: Any = None) -> DolfinxData:
+        """The mesh, its tags and the density in DOLFINx, at one of `times` or else the last. Call it on every rank."""
+        density = self._snapshot(time)
+        return dolfinx_data(density.mesh, self._model._dynamics, density, "density")
+
+    def _tables(self) -> list[Table]:
+        return table.tables(self)
+
+    def _spreadsheets(self) -> dict[str, list[Column]]:
+        return table.spreadsheets(self)
+
+    def _facts(self) -> list[str]:
+        start, spread = (",".join(f"{x:.4g}" for x in values) for values in (self.start, self.spread))
+        return [f"start {start} with spread {spread}", *super()._facts()]
+
+    def _pictures(self) -> Pictures:
+        from fpdolfinx.output.density_pictures import snapshots
+
+        return {"snapshots": partial(snapshots, self._model, self.times, self._snapshot)}
+
+    def _write_pictures(self, folder: Path) -> None:
+        from fpdolfinx.questions.evolve.picture import animate
+
+        super()._write_pictures(folder)
+        animate(self, folder / "evolution.gif")
+
+    def _write_fields(self, folder: Path) -> None:
+        write_series(folder, ((time, self._snapshot(time)) for time in self.times))

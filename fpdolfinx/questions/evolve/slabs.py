@@ -1,0 +1,48 @@
+"""Carries a density through slabs of time, each on a mesh of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.solution import Outcome
+from fpdolfinx.adaptivity.solve import solve
+from fpdolfinx.arrays import Array
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.meshing.field import Field
+from fpdolfinx.pilot.domain import DomainEstimate
+from fpdolfinx.quantities import Quantity
+from fpdolfinx.questions.evolve.equation import EvolutionProblem
+from fpdolfinx.runtime import progress
+
+
+def evolve_in_slabs(
+    problem: EvolutionProblem, partition: Partition, slabs: dict[float, DomainEstimate], settings: Settings
+) -> tuple[Outcome, dict[str, Array]]:
+    """The slabs' errors add up. Slab k's arrays are named "k/...", and "stage" has the slab of each snapshot."""
+    which = np.searchsorted(list(slabs), problem.times)
+    outcomes: list[Outcome] = []
+    arrays, series, begin, mass, start = {"stage": which}, [], 0.0, 1.0, problem.start
+    for index, (end, domain) in enumerate(slabs.items()):
+        left = settings.aim - sum(outcome.error for outcome in outcomes)
+        tol = max(left / (len(slabs) - index), settings.aim / len(slabs))
+        asked = problem.times[which == index] - begin
+        own = replace(
+            problem, start=start, times=np.union1d(asked, end - begin), tol=tol, handed_on=index + 1 < len(slabs)
+        )
+        with progress.within(f"until time {end:.3g}"):
+            outcomes.append(
+                solve(replace(own, dt=None), partition, domain, replace(settings, aim=tol), own if own.dt else None)
+            )
+        solution = outcomes[-1].solution
+        figures = solution.figures | {("mass",): Quantity(mass * solution.figures["mass",].value)}
+        series.append({key: np.array(np.broadcast_arrays(*figure))[:, : len(asked)] for key, figure in figures.items()})
+        kept = solution.kept("density", others=("frames",))
+        start = Field(solution.mesh, solution.degree, kept["density"][-1])
+        kept |= {"density": mass * kept["density"][: len(asked)], "frame_times": begin + solution.arrays["frame_times"]}
+        arrays |= {f"{index}/{name}": array for name, array in kept.items()}
+        begin, mass = end, figures["mass",].value[-1]
+    worst = max(outcomes, key=lambda outcome: outcome.error)
+    figures = {key: Quantity(*np.hstack([each[key] for each in series])) for key in series[0]}
+    solution = replace(worst.solution, figures=figures, dofs=max(outcome.solution.dofs for outcome in outcomes))
+    return replace(worst, solution=solution, error=sum(outcome.error for outcome in outcomes)), arrays

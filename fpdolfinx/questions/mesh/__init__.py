@@ -1,0 +1,1 @@
+"""The tagged mesh itself."""

@@ -1,0 +1,112 @@
+"""First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.adaptivity.indicators import dual_weighted_residual, roughness, tails
+from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.fem.operator import TRAP, Equation, Operator
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.traps import trap_complaint
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.geometry.tags import UNTIL, wall_tag
+from fpdolfinx.linalg.distributed import multiply
+from fpdolfinx.linalg.propagation import Propagator, State
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.quantities import Quantities, Quantity
+from fpdolfinx.wording import option
+
+SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
+STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
+LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
+EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
+RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
+
+
+@dataclass(frozen=True)
+class PassageProblem:
+    """Times that are not given are chosen at the first solve, to span the survival curve."""
+
+    start: Array
+    times: Array | None
+    tol: float
+
+    def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
+        with Operator(space, equation) as operator:
+            if operator.conserves:
+                raise NoDensity(
+                    "the mean time is infinite: no path can reach the end. "
+                    f"Check {option('until')}, and the absorbing sides."
+                )
+            return self._solve(operator, indicators, self.times if earlier is None else earlier.arrays["times"])
+
+    def _solve(self, operator: Operator, indicators: bool, times: Array | None) -> Solution:
+        space, at_start = operator.space, operator.space.probe(self.start)
+        probe = operator.glue.T.T @ at_start
+        solver = operator.own(operator.shifted(SHIFT * operator.rough_rate))
+        first = solver.solve(operator.mass, transpose=True)
+        second = solver.solve(2 * multiply(operator.M, first, transpose=True), transpose=True)
+        mean, variance = abs(probe @ first), abs(probe @ second - (probe @ first) ** 2)
+        std = variance**0.5
+        figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
+        adjoints, total = [first / mean, second / (2 * variance)], 0.0
+        for way, name in _ways_out(operator.equation.partition).items():
+            adjoints.append(solver.solve(operator.flux_through(way), transpose=True))
+            chance = probe @ adjoints[-1] + (at_start @ operator.exits[way][1] if way in operator.exits else 0)
+            figures["probability", name] = Quantity(np.clip(chance, 0, 1))
+            total += chance
+
+        visits = solver.solve(probe)  # The time that paths from the start spend at each place.
+        stay, remaining = operator.density(visits), operator.test_function(first)
+        rate = operator.characteristic_rate(stay)
+        times = np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41) if times is None else times
+        seen = self._survival_functions(operator, rate, times)
+        states = [state for state in seen if state.time in times]
+        survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
+        figures["survival",] = Quantity(np.minimum.accumulate(np.clip(survival, 0, 1)))
+
+        by_cell = None
+        if indicators:
+            later = solver.solve(multiply(operator.M, visits))
+            by_cell = dual_weighted_residual(operator, [(visits, adjoints), (later, [first / variance])])
+            by_cell += _fronts(operator, seen, np.abs(stay), mean)
+        typical = space.integral(stay * remaining) / mean
+        weight = 1 + length(space.xi) ** 2 + rate * np.abs(remaining - typical)
+        return Solution.of(
+            operator,
+            figures,
+            tails(operator, stay * weight / mean),
+            indicators=by_cell,
+            error=max(state.error for state in states) + abs(1 - total) * (TRAP not in operator.exits),
+            loss=abs(float(operator.flux_through(TRAP) @ visits)),
+            complaint=trap_complaint(operator, stay),
+            hopeless=RARE * bool(mean * rate > LONGEST and abs(1 - total) > self.tol),
+            arrays={"time": operator.nodal(first, test=True), "visits": operator.nodal(visits), "times": times},
+        )
+
+    def _survival_functions(self, operator: Operator, rate: float, times: Array) -> list[State]:
+        """The chance of still running from each place: at these times, and at those on the way that bear on them."""
+        early = times[times > 0].min(initial=np.inf) / 4
+        with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
+            along = propagator.along(operator.project(operator.mass, transpose=True), times)
+            return [state for state in along if state.time in times or state.time > early]
+
+
+def _ways_out(partition: Partition) -> dict[int, str]:
+    """The name of each exit, by the tag of its facets."""
+    walls = enumerate(partition.dynamics.walls)
+    ways = {wall_tag(index): wall.name for index, wall in walls if wall.kind is Kind.ABSORB}
+    return ways if partition.until == ex.ZERO else ways | {UNTIL: "until"}
+
+
+def _fronts(operator: Operator, states: list[State], stay: Array, mean: float) -> Array:
+    """Each cell's share of the survival curve's error: where it is rough, weighted by how often paths are there."""
+    worst = np.zeros(len(stay))
+    for state in (state for state in states if state.time):
+        copies = operator.glue.T @ state.vector * np.exp(state.decay)
+        worst = np.maximum(worst, roughness(operator, copies, stay / min(mean, EARLY * state.time)))
+    return operator.space.distributed.everywhere(worst)

@@ -1,0 +1,114 @@
+"""`passage`."""
+
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.transient import passage_domain
+from fpdolfinx.quantities import nested
+from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.passage.result import Passage
+from fpdolfinx.questions.task import Task
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.wording import option, shorten
+
+
+def _require_running(dynamics: Dynamics, point: Array, condition: Expr, until: str | None) -> None:
+    """Refuse a start at which paths have already ended."""
+    drift, noise = dynamics.coefficients(point[None])
+    already = f"{option('start')}: {dynamics.describe(point)} is already"
+    for wall in dynamics.walls_of(Kind.ABSORB):
+        if wall.overshoot(point) == 0 and wall.is_reached(drift[0], noise[0]):
+            raise BadInput(f"{already} on the absorbing side '{wall.name}'. Start further in.")
+    if ex.evaluate(condition, point + np.abs(point) * 1e-12 * np.array([[0], [1], [-1]])).any():
+        raise BadInput(f"{already} where '{shorten(until)}' holds. Start further in.")
+
+
+@public
+def passage(
+    model: ModelLike,
+    *,
+    start: inputs.Numbers | None = None,
+    until: str | None = None,
+    times: inputs.Numbers | None = None,
+    tol: float | None = None,
+    interface: Interface | None = None,
+    paper_grid: bool = False,
+    mesh: File | None = None,
+    refine: int | None = None,
+    degree: int | None = None,
+    max_dofs: int | None = None,
+    comm: Any = None,
+) -> Passage:
+    """Find the time that paths take to reach an absorbing side or a condition.
+
+    Parameters
+    ----------
+    {model}
+    start : list of float, optional
+        Where they start: the point nearest the origin unless given.
+    until : str, optional
+        A condition that ends them, beside any absorbing sides.
+    times : float or list of float, optional
+        Increasing times for the survival curve. Unless given, they are chosen to span it.
+    tol : float, optional
+        The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
+    {mesh}
+    {comm}
+
+    Returns
+    -------
+    Passage
+
+    Raises
+    ------
+    {bad input}
+    NoDensity
+        If the mean time is infinite.
+    {not converged}
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> result = fp.passage("decision", start=0.9)
+    >>> round(result.mean_time, 3), round(result.probability["upper"], 3)
+    (0.19, 0.95)
+    """
+    settings, task = (
+        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
+        Task("passage", model, takes=("absorption",)),
+    )
+    dynamics, point = task.dynamics, task.start(start)
+    condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
+    if condition == ex.ZERO and not dynamics.walls_of(Kind.ABSORB):
+        raise BadInput(
+            f"nothing ends the paths. Give a condition that can hold, as in {option('until', 'x > 1')}, "
+            "or an absorbing [[boundary]]."
+        )
+    if until is not None and any(wall.name == "until" for wall in dynamics.walls_of(Kind.ABSORB)):
+        raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
+    _require_running(dynamics, point, condition, until)
+    when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
+    progress.report("finding where paths go")
+    domain = parallel.from_root(lambda: passage_domain(dynamics, point, condition, settings.box_tol))
+    with solving():
+        from fpdolfinx.adaptivity.solve import solve
+        from fpdolfinx.questions.passage.equation import PassageProblem
+
+        problem = PassageProblem(point, when, settings.aim)
+        outcome = solve(problem, Partition(dynamics, until=condition), domain, settings)
+    solution = outcome.solution
+    keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): point})
+    arrays = solution.kept("visits", others=("time",))
+    return task.finish(Passage, outcome, settings, arrays, until=until, **keys)

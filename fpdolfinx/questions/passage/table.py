@@ -1,0 +1,27 @@
+"""The tables of `passage`."""
+
+from typing import TYPE_CHECKING
+
+from fpdolfinx.output.labels import labelled, unit_of
+from fpdolfinx.output.tables import Column, Table, side_by_side, to_error, to_share
+
+if TYPE_CHECKING:
+    from fpdolfinx.questions.passage.result import Passage
+
+
+def tables(result: "Passage") -> list[Table]:
+    time, error = unit_of(result._model, "time"), result.error
+    rows = [
+        ["mean time", to_share(result.mean_time, error), time],
+        ["std of time", to_share(result.std_time, error), time],
+    ]
+    rows += [[f"probability {name}", to_error(value, error), ""] for name, value in result.probability.items()]
+    survival = [to_error(value, error) for value in result.survival]
+    return [
+        Table(["figure", "value", "unit"], rows),
+        side_by_side([(labelled("time", time), result.times), ("survival", survival)]),
+    ]
+
+
+def spreadsheets(result: "Passage") -> dict[str, list[Column]]:
+    return {"survival": [("time", result.times), ("survival", result.survival)]}

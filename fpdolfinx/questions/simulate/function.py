@@ -1,0 +1,162 @@
+"""`simulate`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.errors import BadInput
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.montecarlo.schedule import Request, make_schedule
+from fpdolfinx.output.files import Stored, read_stored
+from fpdolfinx.quantities import nested
+from fpdolfinx.questions.control.policy import Policy
+from fpdolfinx.questions.control.result import Control
+from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.simulate.result import Simulation
+from fpdolfinx.questions.task import Expect, Task, not_converged
+from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.wording import option
+
+type PolicyLike = Policy | Control | str | os.PathLike[str]
+
+
+def check_request(task: Task, **given: Any) -> Request:
+    """The options of a simulation, checked against each other."""
+    checks: dict[str, Callable[[Any], Any]] = {
+        "paths": lambda value: inputs.whole(option("paths"), value, 1, 10**10),
+        "seed": lambda value: inputs.whole(option("seed"), value, 0, 2**64 - 1),
+        "dt": lambda value: inputs.positive(option("dt"), value),
+        "duration": lambda value: inputs.positive(option("duration"), value),
+        "burn_in": lambda value: inputs.positive(option("burn_in"), value, zero=True),
+        "times": lambda value: inputs.times(option("times"), value),
+    }
+    spread = task.vector(option("spread"), 0 if given.get("spread") is None else given["spread"], one_for_all=True)
+    checked = {name: check(given[name]) for name, check in checks.items() if given.get(name) is not None}
+    request = Request(task.start(given.get("start")), inputs.not_negative(option("spread"), spread), **checked)
+    if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
+        raise BadInput(
+            f"{option('times')} runs from time 0 to the last of them. "
+            f"Leave out {option('burn_in')} and {option('duration')}."
+        )
+    if request.duration and request.burn_in is not None and request.burn_in >= request.duration:
+        raise BadInput(
+            f"{option('burn_in', request.burn_in)} must be shorter than {option('duration', request.duration)}, which "
+            "includes it."
+        )
+    return request
+
+
+def _if_control(stored: Stored) -> Control | None:
+    return Control._from_stored(stored) if stored.content["command"] == "control" else None
+
+
+def _policy_for(task: Task, policy: PolicyLike) -> Policy:
+    found = read_stored(policy, _if_control) if isinstance(policy, str | os.PathLike) else policy
+    if not isinstance(found, Policy | Control):
+        raise BadInput(f"{option('policy')} must be a result of `control`.")
+    if isinstance(found, Control) and tuple(found._model.state) != task.dynamics.state:
+        raise BadInput(
+            f"{option('policy')} is for the coordinates {', '.join(found._model.state)}, which are not this model's."
+        )
+    found = found.policy if isinstance(found, Control) else found
+    if (
+        not task.dynamics.controlled
+        or found.actions != tuple(law.name for law in task.dynamics.laws)
+        or found._trusted.shape[1] != task.dynamics.dimension
+    ):
+        raise BadInput(
+            f"{option('policy')} chooses among {', '.join(found.actions)}, and the model must have those actions, in "
+            "that order."
+        )
+    return found
+
+
+@public
+def simulate(
+    model: ModelLike,
+    *,
+    paths: int | None = None,
+    duration: float | None = None,
+    burn_in: float | None = None,
+    dt: float | None = None,
+    seed: int = 0,
+    start: inputs.Numbers | None = None,
+    spread: inputs.Numbers | None = None,
+    times: inputs.Numbers | None = None,
+    policy: PolicyLike | None = None,
+    expect: Expect = (),
+    comm: Any = None,
+) -> Simulation:
+    """Estimate statistics from Euler-Maruyama paths, with standard errors.
+
+    It takes delays and any number of coordinates. Sizes that are left out are chosen to suit the model.
+
+    Parameters
+    ----------
+    {model}
+    {paths}
+    times : float or list of float, optional
+        Report the statistics at these times, in place of the long-run ones.
+    policy : Control, Policy, str or path, optional
+        For a model with actions: a result of `control`, its policy, or its folder.
+    {expect}
+    {comm}
+
+    Returns
+    -------
+    Simulation
+
+    Raises
+    ------
+    {bad input}
+    NoDensity
+        If paths overflow, or their spread keeps growing.
+    NotConverged
+        If the two halves of the run disagree. Its ``result`` holds the figures.
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> result = fp.simulate("oscillator", paths=256)
+    >>> abs(result.std["x"] - 0.8) < 4 * result.stderr["std"]["x"]
+    True
+    """
+    takes = ("paths", *("absorption",) * (times is not None), *("actions",) * (policy is not None))
+    task = Task("simulate", model, expect, takes=takes)
+    request = check_request(
+        task, paths=paths, duration=duration, burn_in=burn_in, dt=dt, seed=seed, start=start, spread=spread, times=times
+    )
+    rule = None if policy is None else _policy_for(task, policy)
+    from fpdolfinx.montecarlo.estimates import long_run, snapshots
+    from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
+    from fpdolfinx.montecarlo.paths import Simulator
+
+    table = NO_POLICY if rule is None else PolicyTable(*rule._table())
+    progress.report("finding the model's time scales")
+    schedule = parallel.from_root(
+        lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table))
+    )
+    simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
+    keys: dict[str, Any]
+    if request.times is None:
+        estimates, groups, keys = long_run(simulator, task.expect), ["expect", "rate"], {"min_density": 0.0}
+    else:
+        estimates, groups = snapshots(simulator, task.expect, request.times), ["expect"]
+        keys = {"times": request.times.tolist()}
+        if estimates.escaped:
+            keys["message"] = f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest."
+    keys |= nested(estimates.values | {("start",): schedule.start, ("spread",): schedule.spread}, *groups)
+    keys |= {name: getattr(schedule, name) for name in ("paths", "dt", "duration", "burn_in", "seed")}
+    result = Simulation(
+        **task.header(),
+        **keys,
+        stderr=nested(estimates.stderr, *groups),
+        escaped=estimates.escaped,
+        _arrays=estimates.arrays,
+    )
+    if estimates.unsettled:
+        raise not_converged(result, estimates.unsettled)
+    return result

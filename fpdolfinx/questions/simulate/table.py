@@ -1,0 +1,45 @@
+"""The tables of `simulate`."""
+
+from typing import TYPE_CHECKING
+
+from fpdolfinx.output.labels import labelled, unit_of
+from fpdolfinx.output.statistics import as_columns, as_spreadsheet, statistics
+from fpdolfinx.output.tables import Column, Table, number, side_by_side, to_error
+
+if TYPE_CHECKING:
+    from fpdolfinx.questions.simulate.result import Simulation
+
+
+def tables(result: "Simulation") -> list[Table]:
+    if result.times is not None:
+        time, mass = (
+            labelled("time", unit_of(result._model, "time")),
+            list(map(to_error, result.mass, result.stderr["mass"])),
+        )
+        return [side_by_side([(time, result.times), *as_columns(result), ("mass", mass)], 40)]
+    rows = [
+        [f"{group} {name}", shown[0], number(result.stderr[group][name], 2), unit]
+        for group, name, shown, unit in statistics(result)
+    ]
+    if result.cost is not None:
+        rows.insert(
+            0, ["average cost", to_error(result.cost, result.stderr["cost"]), number(result.stderr["cost"], 2), ""]
+        )
+    return [Table(["figure", "value", "std. error", "unit"], rows)]
+
+
+def facts(result: "Simulation") -> list[str]:
+    found = [
+        f"{result.paths:,} paths of {result.duration:g} {unit_of(result._model, 'time')}".strip(),
+        f"step {result.dt:g}",
+    ]
+    if result.times is None:
+        found.append(f"burn-in {result.burn_in:g}")
+    return found + [f"{result.escaped:,} escaped"] * bool(result.escaped)
+
+
+def spreadsheets(result: "Simulation") -> dict[str, list[Column]]:
+    if result.times is None:
+        return {}
+    figures, errors = as_spreadsheet(result.to_dict()), as_spreadsheet(result.stderr, "stderr.")
+    return {"evolution": [("time", result.times), *figures, ("mass", result.mass), *errors]}

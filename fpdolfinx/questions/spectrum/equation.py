@@ -1,0 +1,132 @@
+"""The power spectrum and autocorrelation of an expression of the state.
+
+With g the variable less its mean, S(f) = 4 Re ∫ g u, where (K + 2πi f M) u = ∫ w g ρ̄.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpdolfinx.adaptivity.indicators import dual_weighted_residual, tails
+from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.fem.moments import Moments, observe
+from fpdolfinx.fem.operator import Equation, Operator
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.steady import SteadyState, steady_state
+from fpdolfinx.linalg.propagation import Propagator
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.quantities import Quantity
+from fpdolfinx.questions.spectrum.resolvent import Resolvent
+from fpdolfinx.questions.stationary.equation import describe
+from fpdolfinx.wording import option, shorten
+
+REDUCTION, STEPPING = 1 / 10, 1 / 30  # The shares of the tolerance for the reduced model, and for each step in time.
+CHECKED, LOCATED = (
+    60,
+    6,
+)  # The frequencies at which the reduced model is checked, and at which the mesh's error is located.
+CONSTANT = 1e-22  # A variance below this share of the mean square is rounding.
+QUASI_STATIC = 0.01  # Below this share of the slowest rate, a spectrum is as at frequency 0.
+ZERO_LEVEL = 1e-4  # S(0) is 0 for a velocity, so there a value below this share of the usual height is held absolutely.
+CANCELLATION = 0.2  # The adjoint swings in sign along the box's edge, and about this much of it is left in the sum.
+
+
+def autocorrelation(steady: SteadyState, g: Array, lags: Array, tol: float) -> tuple[Array, float]:
+    """That of a variable of mean 0, given at quadrature points, and the error of the time stepping."""
+    operator = steady.operator
+    functional, first = operator.functional(g), operator.project(operator.source(g * steady.density))
+    with Propagator(operator, steady.characteristic_rate, tol) as propagator:
+        states = propagator.at(first, lags)
+    values = np.array([functional @ state.vector * np.exp(state.decay) for state in states])
+    variance = operator.space.integral(g**2 * steady.density)
+    return np.where(lags > 0, values / variance, 1.0), max(state.error for state in states)
+
+
+def _spaced(values: Array, count: int) -> Array:
+    """At most `count` of some positive values, evenly spread in their logarithm."""
+    values = np.unique(values)
+    if len(values) <= count:
+        return values
+    logs = np.log(values + TINY)
+    wanted = np.linspace(logs[int(values[0] == 0)], logs[-1], count)
+    return np.union1d(values[:1], values[np.abs(logs - wanted[:, None]).argmin(axis=1)])
+
+
+@dataclass(frozen=True)
+class SpectrumProblem:
+    """Frequencies and lags that are not given are chosen at the first solve, from the model's own rates."""
+
+    text: str
+    variable: Expr
+    expect: dict[str, Expr]
+    frequencies: Array | None
+    lags: Array | None
+    tol: float
+
+    def _ranges(self, steady: SteadyState, earlier: Solution | None) -> tuple[Array, Array]:
+        if earlier is not None:
+            return earlier.arrays["frequency"], earlier.arrays["lag"]
+        fast = steady.characteristic_rate
+        slow = min(steady.slowest, fast)
+        low, high = np.round(2 * np.log10(np.array([slow / 10, 4 * fast]) / (2 * np.pi))) / 2
+        frequencies = np.logspace(low, high, int(30 * (high - low)) + 1)
+        lags = np.linspace(0, float(f"{max(5 / slow, 12 / fast):.0e}"), 101)
+        return frequencies if self.frequencies is None else self.frequencies, lags if self.lags is None else self.lags
+
+    def _standardised(self, steady: SteadyState) -> tuple[Array, float]:
+        """The variable less its mean and over its standard deviation, at quadrature points, and its variance."""
+        space, values = steady.operator.space, observe(steady.operator, self.text, self.variable)
+        g = values - space.integral(values * steady.density)
+        variance = abs(space.integral(g**2 * steady.density))
+        if not variance > CONSTANT * space.integral(values**2 * np.abs(steady.density)):
+            raise BadInput(
+                f"{option('of')}: '{shorten(self.text)}' is constant wherever the density is, so it has no spectrum."
+            )
+        return g / variance**0.5, variance
+
+    def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
+        with Operator(space, equation) as operator:
+            steady = steady_state(operator)
+            solution = describe(steady, Moments(operator, self.expect), indicators=indicators)
+            (g, variance), (frequencies, lags) = self._standardised(steady), self._ranges(steady, earlier)
+            omega, rate = 2 * np.pi * frequencies, steady.characteristic_rate
+            resolvent = Resolvent(steady, operator.source(g * steady.density), operator.functional(g))
+            unsettled = resolvent.converge(np.append(_spaced(omega, CHECKED), rate), REDUCTION * self.tol)
+            psd = 4 * variance * resolvent.at(omega).value.real
+            correlation, stepping = autocorrelation(steady, g, lags, STEPPING * self.tol)
+            floor = ZERO_LEVEL * 4 * variance / rate * (omega < QUASI_STATIC * min(steady.slowest, rate))
+            figures = solution.figures | {
+                ("psd",): Quantity(np.maximum(psd, 0), np.maximum(np.abs(psd), floor)),
+                ("autocorrelation",): Quantity(correlation),
+                ("variance",): Quantity(variance, 2 * variance),
+            }
+            arrays = solution.arrays | {"frequency": frequencies, "lag": lags}
+            solution = replace(solution, figures=figures, error=max(unsettled, stepping), arrays=arrays)
+            probes = np.append(_spaced(np.maximum(omega, QUASI_STATIC * steady.slowest), LOCATED), rate)
+            return _with_own_needs(solution, resolvent, g, probes)
+
+
+def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: Array) -> Solution:
+    """Add the spectrum's own needs, of the box and of the mesh, to those of the density."""
+    steady, response = resolvent.steady, resolvent.at(omega)
+    operator, pairs, weight = steady.operator, [], g**2
+    for value, forward, adjoint in zip(*response, strict=True):
+        u, z = (
+            [part @ basis.vectors for part in (c.real, c.imag)]
+            for c, basis in ((forward, resolvent.forward), (adjoint / value.real, resolvent.adjoint))
+        )
+        through_density = g * operator.test_function(z[0])
+        weight = np.maximum(weight, CANCELLATION * np.abs(through_density))
+        if solution.indicators is not None:
+            pairs += [
+                (u[0], [z[0]]),
+                (u[1], [z[1]]),
+                (steady.unknowns, [steady.adjoint(operator.functional(through_density))]),
+            ]
+    if solution.indicators is not None:
+        solution = replace(
+            solution, indicators=np.maximum(solution.indicators, dual_weighted_residual(operator, pairs))
+        )
+    return replace(solution, tail=np.maximum(solution.tail, tails(operator, steady.density * weight)))

@@ -1,0 +1,91 @@
+"""`spectrum`."""
+
+import dataclasses
+from typing import Any
+
+from fpdolfinx import inputs
+from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.model.files import ModelLike
+from fpdolfinx.quantities import nested
+from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.spectrum.result import Spectrum
+from fpdolfinx.questions.stationary.function import estimate_domain
+from fpdolfinx.questions.task import Expect, Task
+from fpdolfinx.wording import option
+
+CAUTION = 100  # A spectrum at high frequencies needs a mesh that would give the density this much more accurately.
+
+
+@public
+def spectrum(
+    model: ModelLike,
+    *,
+    of: str | None = None,
+    frequencies: inputs.Numbers | None = None,
+    lags: inputs.Numbers | None = None,
+    expect: Expect = (),
+    tol: float | None = None,
+    interface: Interface | None = None,
+    paper_grid: bool = False,
+    mesh: File | None = None,
+    refine: int | None = None,
+    degree: int | None = None,
+    max_dofs: int | None = None,
+    comm: Any = None,
+) -> Spectrum:
+    """Find the power spectrum and the autocorrelation of an expression of the state.
+
+    Parameters
+    ----------
+    {model}
+    of : str, optional
+        The expression: the first coordinate unless given.
+    frequencies : float or list of float, optional
+        In cycles per unit time. Unless given, a range is chosen to suit the model.
+    lags : float or list of float, optional
+        Those of the autocorrelation, likewise.
+    {expect}
+    tol : float, optional
+        The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
+    {mesh}
+    {comm}
+
+    Returns
+    -------
+    Spectrum
+
+    Raises
+    ------
+    {bad input}
+    {no density}
+    {not converged}
+
+    Examples
+    --------
+    >>> import fpdolfinx as fp
+    >>> result = fp.spectrum("oscillator", of="x", frequencies=[0, 0.15])
+    >>> [round(power, 2) for power in result.psd]
+    [1.28, 5.46]
+    """
+    settings, task = (
+        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
+        Task("spectrum", model, expect),
+    )
+    text = task.dynamics.state[0] if of is None else str(of)
+    variable = task.expression(option("of"), text)
+    asked = [
+        None if values is None else inputs.not_negative(name, values)
+        for name, values in ((option("frequencies"), frequencies), (option("lags"), lags))
+    ]
+    settings = dataclasses.replace(settings, caution=CAUTION)
+    domain = estimate_domain(task, settings)
+    with solving():
+        from fpdolfinx.adaptivity.solve import solve
+        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
+
+        problem = SpectrumProblem(text, variable, task.expect, asked[0], asked[1], settings.aim)
+        outcome = solve(problem, task.partition(variable), domain, settings)
+    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
+    keys |= nested({(key,): outcome.solution.arrays[key] for key in ("frequency", "lag")})
+    return task.finish(Spectrum, outcome, settings, arrays, of=text, **keys)

@@ -1,0 +1,1 @@
+"""The long-run statistics against a parameter."""

@@ -1,0 +1,123 @@
+"""What every command does first and last: check the model and the options, and build the result."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpdolfinx import inputs
+from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput, NoDensity, NotConverged, place
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.files import ModelLike, as_model
+from fpdolfinx.model.survey import refuse_poles, survey
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.output.on_mesh import Solved
+from fpdolfinx.output.result import Result
+from fpdolfinx.quantities import WORST
+from fpdolfinx.runtime import parallel
+from fpdolfinx.wording import call, option, shorten
+
+if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.solution import Outcome
+
+type Expect = str | Iterable[str]
+
+
+class Task:
+    """A model that a command can take, with the expressions that the options name."""
+
+    def __init__(self, command: str, model: ModelLike, expect: Expect = (), *, takes: tuple[str, ...] = ()) -> None:
+        """`takes` lists which of "paths", "absorption" and "actions" the command can deal with."""
+        self.command, self.started = command, time.perf_counter()
+        self.model = as_model(model)
+        self.dynamics, self._scope = self.model._dynamics, self.model._scope()
+        texts = [expect] if isinstance(expect, str) or not isinstance(expect, Iterable) else list(expect)
+        self.expect = {str(text): self.expression(option("expect"), text) for text in texts}
+        with place(self.model.name):
+            self._require_kind(takes)
+            survey(self.dynamics)
+        if (absorbing := self.dynamics.walls_of(Kind.ABSORB)) and "absorption" not in takes:
+            raise NoDensity(
+                f"probability leaks away through the absorbing side '{absorbing[0].name}', "
+                "so no density is stationary. "
+                f"Use `passage`, `evolve` or {call('simulate', 'times')}."
+            )
+
+    def _require_kind(self, takes: tuple[str, ...]) -> None:
+        dynamics = self.dynamics
+        if dynamics.controlled and "actions" not in takes:
+            raise BadInput(
+                f"the model has actions, not regions. Use `control`, `chain`, or {call('simulate', 'policy')}."
+            )
+        if (dynamics.lags or dynamics.dimension > 2) and "paths" not in takes:
+            cause = (
+                "uses past(...), so it has no density equation" if dynamics.lags else "has more than two coordinates"
+            )
+            raise BadInput(f"the model {cause}. Use `simulate`, or {call('sweep', 'method', 'simulate')}.")
+
+    def expression(self, label: str, text: object, *, condition: bool = False) -> Expr:
+        with place(f"{label} '{shorten(text)}'"):
+            expr = self._scope.expression(text, condition=condition)
+        refuse_poles(self.dynamics, f"{label} '{shorten(text)}'", expr)
+        return expr
+
+    def vector(self, label: str, values: Any, *, one_for_all: bool = False) -> Array:
+        found, state = inputs.numbers(label, values), self.dynamics.state
+        if len(found) != len(state) and not (one_for_all and len(found) == 1):
+            raise BadInput(f"{label} needs one number for each of {', '.join(state)}, but has {len(found)}.")
+        return np.array(np.broadcast_to(found, len(state)))
+
+    def start(self, values: Any) -> Array:
+        """A point of the domain: the given one, or else the one nearest the origin."""
+        low, high = self.dynamics.low, self.dynamics.high
+        point = self.dynamics.home if values is None else self.vector(option("start"), values)
+        if (outside := (point < low) | (point > high)).any():
+            axis = int(outside.argmax())
+            raise BadInput(
+                f"{option('start')} is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, "
+                f"{high[axis]:g}]."
+            )
+        return point
+
+    def partition(self, *observed: Expr) -> Partition:
+        """The model's pieces, which also follow the kinks of these expressions and of those to be averaged."""
+        return Partition(self.dynamics, (*observed, *self.expect.values()))
+
+    def header(self) -> dict[str, Any]:
+        """The keys that every result has."""
+        values = self.model._values | self._scope.in_effect()
+        parameters = {name: values[name] for name in self.model.parameters if name in values}
+        seconds = round(time.perf_counter() - self.started, 4)
+        return {
+            "command": self.command,
+            "model": self.model.name,
+            "parameters": parameters,
+            "seconds": seconds,
+            "_model": self.model,
+            "_comm": parallel.chosen_communicator(),
+        }
+
+    def finish[R: Solved](
+        self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any
+    ) -> R:
+        """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
+        solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=WORST)), WORST)
+        arrays = arrays | {
+            "expect_scales": np.array([solution.figures["expect", text].error_scale for text in self.expect])
+        }
+        result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
+        if error > settings.limit:
+            worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
+            missed = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}."
+            raise not_converged(result, f"{missed}{worst} {outcome.advice}".strip())
+        return result
+
+
+def not_converged(result: Result, message: str) -> NotConverged:
+    """The error for a run that has missed its mark. It carries the result, which says so too."""
+    return NotConverged(message, replace(result, status=NotConverged.status, message=message))

@@ -1,0 +1,180 @@
+"""MPI: who the ranks are, work that one rank does for all, and ending the job on an error."""
+
+import os
+import platform
+import sys
+import time
+from array import array
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any
+
+from fpdolfinx.errors import BadInput, Error
+from fpdolfinx.runtime.process import exclusive, preserved
+
+_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
+_chosen: ContextVar[Any] = ContextVar("communicator", default=None)
+
+
+@cache
+def _mpi() -> Any:
+    try:
+        with preserved():
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as problem:
+        raise Error(f"MPI cannot be loaded ({problem}). It comes with DOLFINx: see docs/install.md.") from None
+    if MPI.COMM_WORLD.size > 1:
+        report = sys.excepthook
+
+        def report_and_end(*failure: Any) -> None:
+            report(*failure)
+            abort(1)
+
+        sys.excepthook = report_and_end
+    return MPI
+
+
+def communicator() -> Any:
+    """The ranks that share the current work."""
+    chosen = _chosen.get()
+    return _mpi().COMM_WORLD if chosen is None else chosen
+
+
+def chosen_communicator() -> Any:
+    """The communicator that the caller has named, or None."""
+    return _chosen.get()
+
+
+def _launched() -> bool:
+    """Whether there may be other ranks. Starting MPI only to learn that there are none is slow."""
+    return "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _LAUNCHER_VARIABLES)
+
+
+def size() -> int:
+    return int(communicator().size) if _launched() else 1
+
+
+def rank() -> int:
+    return int(communicator().rank) if _launched() else 0
+
+
+def job_size() -> int:
+    """The number of ranks in the job, even while they work alone."""
+    return int(_mpi().COMM_WORLD.size) if _launched() else 1
+
+
+def machines() -> int:
+    """How many computers the ranks run on."""
+    return len(set(from_all(platform.node)))
+
+
+def speaks() -> bool:
+    """Whether this is the one process of the job that prints."""
+    return not _launched() or _mpi().COMM_WORLD.rank == 0
+
+
+@contextmanager
+def using(comm: Any) -> Iterator[None]:
+    """Share the work among the ranks of an mpi4py communicator. None keeps the current ones."""
+    if comm is not None and not (isinstance(comm, _mpi().Intracomm) and comm != _mpi().COMM_NULL):
+        raise BadInput("`comm` must be an mpi4py communicator that this rank belongs to, such as MPI.COMM_SELF.")
+    token = _chosen.set(_chosen.get() if comm is None else comm)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def alone() -> AbstractContextManager[None]:
+    """Let each rank work by itself, as though there were no others."""
+    return using(_mpi().COMM_SELF if _launched() else None)
+
+
+def _gathered[T](outcome: T | Error) -> list[T]:
+    outcomes: list[Any] = communicator().allgather(outcome)
+    for each in outcomes:
+        if isinstance(each, Error):
+            raise each
+    return outcomes
+
+
+def from_all[T](work: Callable[[], T]) -> list[T]:
+    """Every rank's value of `work`. If one of the package's errors is raised on any, all raise it."""
+    if size() == 1:
+        return [work()]
+    outcome: T | Error
+    try:
+        outcome = work()
+    except Error as problem:
+        outcome = problem
+    return _gathered(outcome)
+
+
+def from_root[T](work: Callable[[], T]) -> T:
+    """Do `work` on the first rank only, and give every rank its value or its error."""
+    values: list[Any] = from_all(lambda: work() if rank() == 0 else None)
+    first: T = values[0]
+    return first
+
+
+def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
+    """Every job's value, on every rank. Each is done by one rank alone, and a rank that is free takes the next.
+
+    Computers get fixed shares, since a busy rank may be slow to answer one on another computer.
+    """
+    if size() == 1:
+        return {job: work(job) for job in jobs}
+    mpi = _mpi()
+    near = communicator().Split_type(mpi.COMM_TYPE_SHARED)
+    ranks, count = near.allgather(rank()), size()
+    ours = [job for place, job in enumerate(jobs) if place % count in ranks]
+    counter = mpi.Win.Allocate_shared(8 * (near.rank == 0), comm=near)
+
+    def exchange(number: int, operation: Any) -> int:
+        before = array("q", [0])
+        counter.Fetch_and_op(array("q", [number]), before, 0, op=operation)
+        counter.Flush(0)
+        return before[0]
+
+    def own_share() -> dict[int, T] | Error:
+        done = {}
+        try:
+            with alone():
+                while (place := exchange(1, mpi.SUM)) < len(ours):
+                    done[ours[place]] = work(ours[place])
+        except Error as problem:
+            exchange(len(ours), mpi.SUM)  # The others take no more.
+            return problem
+        return done
+
+    counter.Lock_all(mpi.MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
+    if near.rank == 0:
+        exchange(0, mpi.REPLACE)
+    near.Barrier()
+    share = own_share()
+    counter.Unlock_all()
+    counter.Free()  # This waits for the others, so it is skipped when an interrupt ends the job.
+    near.Free()
+    return {job: value for each in _gathered(share) for job, value in each.items()}
+
+
+def abort(code: int) -> None:
+    """End every rank, if there are others."""
+    if _launched() and _mpi().COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.5)  # The launcher drops whatever output it has not yet passed on.
+        _mpi().COMM_WORLD.Abort(code)
+
+
+def exclusively[**P, R](method: Callable[P, R]) -> Callable[P, R]:
+    """Run a method on the ranks that made its object, and on one thread at a time."""
+
+    @wraps(method)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> R:
+        with exclusive, using(keywords.get("comm") or getattr(arguments[0], "_comm", None)):
+            return method(*arguments, **keywords)
+
+    return guarded

@@ -1,0 +1,40 @@
+"""Keeps the host program's process as it was, whatever native libraries do to it as they load."""
+
+import ctypes
+import locale
+import os
+import resource
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+exclusive = threading.RLock()
+"""Held during each public call, since neither PETSc nor Matplotlib may be used by two threads at once."""
+
+_SIGACTION_BYTES = 512  # Room for a `struct sigaction` on any platform. Its fields are never read here.
+
+
+@contextmanager
+def preserved(environment: Mapping[str, str] | None = None) -> Iterator[None]:
+    """Put back the signal handlers, locale, stack limit and environment. `environment` holds only meanwhile.
+
+    Handlers are saved through the C library, which works on any thread and also sees those set outside Python.
+    """
+    libc = ctypes.CDLL(None)
+    handlers = {number: ctypes.create_string_buffer(_SIGACTION_BYTES) for number in signal.Signals}
+    for number, handler in handlers.items():
+        libc.sigaction(number, None, handler)
+    language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
+    variables = dict(os.environ)
+    os.environ.update(environment or {})
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            libc.sigaction(number, handler, None)
+        locale.setlocale(locale.LC_ALL, language)
+        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
+        os.environ.update({name: value for name, value in variables.items() if os.environ.get(name) != value})

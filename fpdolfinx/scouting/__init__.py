@@ -1,1 +1,0 @@
-"""A quick, rough look at where a model's paths go. It sizes the work; no figure comes from it."""
