@@ -83,7 +83,7 @@ def _beyond_ascii(data: bytes, page: str) -> set[str]:
 
 
 def _detected(data: bytes) -> str | None:
-    """The code page that chardet finds, from the words that are not ASCII or else from the start, if it is sure enough."""
+    """The code page that chardet finds from the words that are not ASCII, or from all, if it is sure enough."""
     import chardet
 
     words = b" ".join(dict.fromkeys(_WORD.findall(data[:SAMPLE])))

@@ -48,3 +48,7 @@ def place(where: str) -> Iterator[None]:
         yield
     except BadInput as problem:
         raise BadInput(f"{where}: {problem}") from None
+
+
+class OutOfWork(NotConverged):
+    """A stage has reached the bound on its work, which a finer mesh would only reach sooner."""

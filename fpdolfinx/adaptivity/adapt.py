@@ -1,6 +1,7 @@
 """Refines the mesh and widens the box until the figures are within the tolerance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,8 @@ from fpdolfinx.adaptivity.revision import revised
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.adaptivity.solution import Outcome, Problem
-from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, reason_to_stop, stalled
-from fpdolfinx.errors import NotConverged
+from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, STALLED, reason_to_stop
+from fpdolfinx.errors import NotConverged, OutOfWork
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.pilot.domain import DomainEstimate
@@ -48,18 +49,36 @@ def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:
 def _first(partition: Partition, domain: DomainEstimate, settings: Settings, most: int) -> tuple[Plan, int]:
     """The first plan and the degree. Under a tight limit, a lower degree serves better than a coarser mesh."""
     degree = settings.chosen_degree
-    plan = starting_plan(partition, domain, settings.aim / settings.caution, degree)
+    plan = starting_plan(partition, domain, min(settings.aim / settings.caution, settings.density_tol or 1), degree)
     while not settings.degree and degree > 1 and count_dofs(plan.mesh, degree) > most * (1.3 if degree > 3 else 3):
         degree -= 1
     return _built(lambda: plan, degree, most), degree
 
 
 def adapt(problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings) -> Outcome:
-    """The best solution found. Whether it is good enough is for the caller to say."""
+    """The best solution found. Whether it is good enough is for the caller to say.
+
+    A loose tolerance leads to other meshes, and these may miss what the usual one would have found. Then the usual
+    one's are tried too, so that advice to loosen it always works.
+    """
+    settings = replace(settings, is_steep=bool(domain.rare) and partition.dynamics.dimension == 2)
+    outcome = _refine(problem, partition, domain, settings, settings.aim)
+    usual = settings.usual_tol or settings.aim
+    if outcome.error <= settings.aim or usual >= settings.aim or outcome.advice != STALLED:
+        return outcome
+    again = _refine(problem, partition, domain, replace(settings, aim=usual), settings.aim)
+    return min(outcome, again, key=lambda each: each.error)
+
+
+def _refine(
+    problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings, enough: float
+) -> Outcome:
+    """Refine toward the settings' aim, but stop at an error that is `enough`."""
     tol, degree = settings.aim, settings.chosen_degree
     most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, check_degree(degree)))
     plan, degree = _first(partition, domain, settings, most)
     history: list[Enrichment] = []
+    steered: list[Enrichment] = []  # The same, with any tolerance on the density counted in.
     advice, failures = "", 0
     for _ in range(ROUNDS[plan.mesh.dimension]):
         after = f", after an error of {history[-1].error:.1e}" if history else ""
@@ -67,16 +86,19 @@ def adapt(problem: Problem, partition: Partition, domain: DomainEstimate, settin
         equation = Equation(partition, settings.interface, plan.box, wells=domain.wells)
         earlier = history[-1].check if history else None
         try:
-            history.append(solve_enriched(problem, (plan.mesh, plan.blunter), equation, degree, tol, earlier))
-            if history[-1].error <= tol or (advice := reason_to_stop(history, tol, most)):
+            estimate = solve_enriched(problem, (plan.mesh, plan.blunter), equation, degree, tol, earlier)
+            history.append(estimate)
+            steering = estimate.with_density(tol / settings.density_tol) if settings.density_tol else estimate
+            steered.append(steering)
+            if steering.error <= enough or (advice := reason_to_stop(steered, tol, most)):
                 break
-            plan = _built(partial(revised, plan, history[-1], tol), degree, most)
+            plan = _built(partial(revised, plan, steering, tol), degree, most)
         except NotConverged as failure:
             advice, failures = str(failure), failures + 1
-            if failures > RETRIES:
+            if failures > RETRIES or isinstance(failure, OutOfWork):
                 break
             plan = _built(partial(plan.scaled_by, RETRY_SIZE), degree, most)
     if not history:
         raise NotConverged(advice)
-    best = history[-1] if advice == HEAVY else min(history, key=lambda estimate: estimate.error)
-    return Outcome(best.solution, best.error, "" if best.solution.hopeless else best.worst, advice or stalled())
+    best = -1 if advice == HEAVY else int(np.argmin([each.error for each in steered]))
+    return history[best].outcome(advice or STALLED)

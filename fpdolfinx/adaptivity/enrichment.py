@@ -3,13 +3,15 @@
 What the cut-off tails could add comes on top. The cells' indicators set a floor, in case the degrees agree by chance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from fpdolfinx.adaptivity.fields import density_gap, doubts
 from fpdolfinx.adaptivity.plan import GRAZING
-from fpdolfinx.adaptivity.solution import Problem, Solution
-from fpdolfinx.arrays import Array
+from fpdolfinx.adaptivity.solution import Outcome, Problem, Solution
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.fem.space import Space
@@ -25,6 +27,7 @@ AGREEMENT = (
     0.5  # Two degrees see the same tail or loss if the lesser is this share of the greater. Ripples differ more.
 )
 ABOVE_RIPPLES = 10.0  # A tail this many times the mesh's error is no ripple, whether or not they agree.
+BLAME = 0.2  # The share of the error that a figure must have, to be named for it.
 NEGLIGIBLE_LOSS = 2.5e-4  # A trap that takes more than this, or a quarter of the tolerance, leaves no density.
 
 
@@ -36,7 +39,33 @@ class Enrichment:
     check: Solution
     indicators: Array
     mesh_error: float
+    gap: float
     worst: str
+
+    @cached_property
+    def density_gaps(self) -> Array:
+        return density_gap(self.solution, self.check)
+
+    @property
+    def density_error(self) -> float:
+        return float(self.density_gaps.sum() + self.solution.tail.sum() + self.solution.loss + ROUNDING)
+
+    def with_density(self, weight: float) -> "Enrichment":
+        """The estimate with the density's own error counted in, times a weight, so that refinement lowers that too."""
+        solution, gaps = self.solution, weight * self.density_gaps
+        if gaps.sum() <= self.mesh_error:
+            return self
+        solution = replace(
+            solution, order=float(min(solution.degree, self.check.degree)), tail=max(weight, 1) * solution.tail
+        )
+        check = replace(self.check, tail=max(weight, 1) * self.check.tail)
+        indicators = gaps + self.indicators * self.mesh_error / (self.indicators.sum() + TINY)
+        return replace(self, solution=solution, check=check, indicators=indicators, mesh_error=float(gaps.sum()))
+
+    def outcome(self, advice: str) -> Outcome:
+        """A figure is blamed only if its own change makes up much of the error."""
+        worst = self.worst if self.gap > BLAME * self.error else ""
+        return Outcome(self.solution, self.error, worst, advice, self.density_error, doubts(self.solution, self.check))
 
     @property
     def tail(self) -> Array:
@@ -80,4 +109,4 @@ def solve_enriched(
         indicators = np.where(mesh.sizes < GRAZING / 10, 0, indicators)
     gap, worst = difference(solution.figures, check.figures)
     mesh_error = max(gap * (1 if is_higher else SATURATION) + solution.bias, FLOOR * indicators.sum())
-    return Enrichment(solution, check, indicators, mesh_error, worst)
+    return Enrichment(solution, check, indicators, mesh_error, gap, worst)

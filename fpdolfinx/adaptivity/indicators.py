@@ -15,6 +15,7 @@ from fpdolfinx.meshing.mesh import inverse
 SLOWEST_DECAY = 0.95  # Caps the geometric series of a tail that does not fall off, at 19 bands.
 ONE_SIGNED = 0.9  # A band whose sum is less than this share of the sum of its absolute values holds only ripples.
 SOFTENED = 0.3  # The share of the outermost band that the added diffusion may have moved.
+ON_THE_WAY = 0.2  # A cut turns a path back within about this share of the characteristic time.
 TAIL_MARGIN = 2.0  # A power tail falls off more slowly than the geometric series that is fitted to it.
 
 
@@ -86,3 +87,12 @@ def tails(operator: Operator, weighted: Array) -> Array:
     outer, size, inner = np.moveaxis(add_up(sums), -1, 0)
     ratio = np.clip(outer / np.maximum(inner, np.abs(outer) + TINY), 0, SLOWEST_DECAY) * (outer > ONE_SIGNED * size)
     return np.asarray(np.abs(outer) * (SOFTENED + TAIL_MARGIN * ratio / (1 - ratio)))
+
+
+def tails_on_the_way(operator: Operator, pairs: Iterable[tuple[Array, Iterable[Array]]], rate: float) -> Array:
+    """What each cut changes of some rare passages, given as densities and adjoints, by turning their paths back."""
+    found = np.zeros((operator.mesh.dimension, 2))
+    for density, adjoints in pairs:
+        weight = np.max([np.abs(operator.test_function(adjoint)) for adjoint in adjoints], axis=0)
+        found += tails(operator, ON_THE_WAY * rate * weight * operator.density(density))
+    return found

@@ -4,12 +4,17 @@ import numpy as np
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.coefficients import Coefficients
+from fpdolfinx.fem.cusps import wall_powers
 from fpdolfinx.geometry.crossing import noise_crosses, normal_diffusion, trace
-from fpdolfinx.geometry.tags import CUT
+from fpdolfinx.geometry.tags import CUT, wall_tag
 from fpdolfinx.meshing import reference
 
 THINNEST = 2e-9  # In spreads. Points closer to a wall than this could not be told from it.
 FAINT_CHANGE = 0.02  # A relative jump in the coefficients below this makes a layer too faint to need cells of its own.
+# Where the noise vanishes at a wall, solutions go as a power of the distance, and all degrees are wrong alike. So cells
+# are graded down to these sizes, by dimension. At a wall that reflects, rounding in smaller ones would leak
+# probability.
+AT_AN_EXIT, AT_A_CUSP = {1: 1e-9, 2: 1e-5}, {1: 1e-5, 2: 1e-3}
 NOISE_JUMP = 1e-3  # One in the noise above this makes the density jump, and the flow carries that along.
 
 
@@ -20,7 +25,7 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
     has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns round within u³/(D s²) of it,
     s being the rate at which u changes along the wall.
     """
-    mesh = coefficients.mesh
+    mesh, walls = coefficients.mesh, coefficients.partition.dynamics.walls
     (cell, local), opposite = mesh.borders, mesh.border_opposites
     vertices = reference.nodes(mesh.dimension, 1)
     at = (np.arange(len(cell))[:, None], reference.FACET_CORNERS[mesh.dimension][local])
@@ -42,4 +47,9 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
             grazed = (is_outer | density_jumps) & ~noisy & (shear > 0) & ~is_cut
             thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
             width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, blunt, 1)), width)
+    is_exit = np.isin(mesh.border_tags, [wall_tag(index) for index, wall in enumerate(walls) if wall.is_exit])
+    if any(entry.op != "number" for laws in coefficients.laws for law in laws for entry in law.noise_entries):
+        power = wall_powers(mesh, coefficients)
+        graded = np.where(is_exit, AT_AN_EXIT[mesh.dimension], AT_A_CUSP[mesh.dimension] * blunt)
+        width = np.where(((power < 0) & (is_exit | (power > -1)))[:, None], np.minimum(width, graded[:, None]), width)
     return np.where(is_cut, np.inf, width)

@@ -141,9 +141,9 @@ def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
     offsets = neighbours - neighbours.mean(axis=1, keepdims=True)
     spreads = np.sqrt(np.abs(np.linalg.eigvalsh(np.swapaxes(offsets, 1, 2) @ offsets)) / offsets.shape[1])
     thickness = spreads[:, 0] / (0.7 * (offsets.shape[1] / len(cloud)) ** (1 / cloud.shape[1]))
-    thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
     if cloud.shape[1] == 1:
-        return np.asarray(np.maximum(thickness, 1e-3 * cloud.std()))
+        return np.asarray(np.clip(thickness, max(0.7 * np.median(thickness), 1e-2 * cloud.std()), 1.5 * cloud.std()))
+    thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
     distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.array(np.inf)], axis=0)
     on_curve = np.mean(distance < 3 * spreads[:, 0]) > 0.3
     return np.asarray(np.maximum(thickness, (0.3 if on_curve else 0.015) * cloud.std(axis=0).max()))
@@ -164,4 +164,9 @@ def first_plan(partition: Partition, domain: DomainEstimate, size: float) -> Pla
     close = (np.arange(len(marks)) < len(layout.junctions)) & (distance < 2 * wanted[nearest])
     sizes = np.where(close, 0.4 * wanted[nearest], wanted[nearest] + 0.3 * distance)
     at, wanted = _filled(at, wanted, domain.box.scaled(domain.frame))
+    for places, lengths in domain.rare:
+        at, wanted = (
+            np.vstack([at, domain.frame.scaled(places)]),
+            np.append(wanted, size * (lengths / domain.frame.scale).min(axis=1)),
+        )
     return Plan(layout, np.vstack([marks, at]), np.concatenate([sizes, wanted]))

@@ -12,6 +12,7 @@ BELIEVABLE = 30.0  # A tail below the mesh's error is believed once that is with
 ORDER_PER_DEGREE = 1.5  # Figures converge at twice the degree at best, and at the degree where they are not smooth.
 ASYMPTOTIC = 0.01  # Below this error the indicators are trusted to halve cells. Above it, cells shrink less at a time.
 BOLD_STEP, CAREFUL_STEP = 2.0, 1.6
+OVER_A_BARRIER = 2.5  # Ripples hide the ground between deep wells, and each round uncovers only so much of it.
 WHILE_WIDENING = 0.2  # The most that the mesh's error is cut in a round that also changes the box.
 UNEXPLAINED = 0.1  # If the indicators add up to less than this share of the error, all cells share the rest.
 # How far a side is moved out, for a tail of more than so many tolerances. These suit an exponential tail.
@@ -42,6 +43,8 @@ def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array) -> Plan
 
     step = BOLD_STEP if error < ASYMPTOTIC or solution.order else CAREFUL_STEP
     strongest = WHILE_WIDENING if widen.any() else step**-order
+    if solution.arrays.get("is_weighed"):
+        strongest = OVER_A_BARRIER**-order
     weakest = 0.5 if error > tol / 2 else 1.0
     reduction = float(np.clip(MESH_BUDGET * tol / error, strongest, weakest))
 
@@ -51,7 +54,7 @@ def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array) -> Plan
 
 def _reframed(plan: Plan, estimate: Enrichment) -> Plan:
     own = estimate.solution.frame
-    if own is None or estimate.mesh_error >= FRAME_ERROR:
+    if own is None or estimate.solution.equation.wells or estimate.mesh_error >= FRAME_ERROR:
         return plan
     change = np.log(own.scale / plan.layout.frame.scale)
     return plan.reframed(own) if np.abs(change).max() > SCALE_CHANGE or np.ptp(change) > ASPECT_CHANGE else plan

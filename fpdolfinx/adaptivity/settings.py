@@ -25,6 +25,7 @@ class Settings:
     """Refinement aims at `aim`. A run whose error passes `limit` has not converged.
 
     The first mesh and box are sized for a density that is `caution` times as accurate as that.
+    `usual_tol` is the command's own, for when `tol` is not given. A density `is_steep` if its far tail matters.
     """
 
     aim: float
@@ -36,6 +37,9 @@ class Settings:
     degree: int | None = None
     max_dofs: int | None = None
     caution: float = 1.0
+    density_tol: float | None = None
+    usual_tol: float | None = None
+    is_steep: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -44,13 +48,14 @@ class Settings:
     @property
     def box_tol(self) -> float:
         """The tolerance that the first box is sized for. One that cannot grow is made generous."""
-        return min(self.aim, FIXED_BOX_TOL) if self.fixed else self.aim / self.caution
+        return min(self.aim, FIXED_BOX_TOL) if self.fixed else min(self.aim / self.caution, self.density_tol or 1)
 
     @property
     def chosen_degree(self) -> int:
-        return self.degree or (
-            1 if self.paper_grid else USUAL_DEGREE if self.aim > TIGHT_TOL or self.fixed else HIGH_DEGREE
-        )
+        if self.degree or self.fixed:
+            return self.degree or (1 if self.paper_grid else USUAL_DEGREE)
+        is_tight = min(self.aim, (self.density_tol or 1) / 100) <= TIGHT_TOL
+        return HIGH_DEGREE if is_tight or self.is_steep else USUAL_DEGREE
 
 
 def settings_from(
@@ -76,5 +81,7 @@ def settings_from(
         count("degree", degree, 1, MAX_DEGREE),
         count("max_dofs", max_dofs, 1, 10**15),
     )
-    settings = Settings(tol or default_tol, tol or default_tol, interface, bool(paper_grid), mesh, *counts)
+    settings = Settings(
+        tol or default_tol, tol or default_tol, interface, bool(paper_grid), mesh, *counts, usual_tol=default_tol
+    )
     return replace(settings, limit=FIXED_MESH_TOL) if settings.fixed and tol is None else settings

@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import Error
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.storage import mesh_arrays
 from fpdolfinx.quantities import Quantities
@@ -43,15 +46,30 @@ class Solution:
     hopeless: str = ""
     frame: Frame | None = None
     arrays: dict[str, Any] = field(default_factory=dict)
+    cusps: tuple[Cusp, ...] = ()
 
     @classmethod
     def of(cls, operator: Operator, figures: Quantities, tail: Array, **rest: Any) -> "Solution":
-        return cls(figures, operator.equation, operator.mesh, operator.space.degree, operator.size, tail, **rest)
+        return cls(
+            figures,
+            operator.equation,
+            operator.mesh,
+            operator.space.degree,
+            operator.size,
+            tail,
+            cusps=operator.cusps,
+            **rest,
+        )
 
     def kept(self, *densities: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
         """What a result keeps: the mesh, some densities in the model's own units, and some other arrays."""
         scaled = {name: self.arrays[name] / self.mesh.frame.volume for name in densities}
-        return mesh_arrays(self.mesh, self.degree) | scaled | {name: self.arrays[name] for name in others}
+        return (
+            mesh_arrays(self.mesh, self.degree, self.equation.partition.dynamics.stretches)
+            | scaled
+            | {"cusps": np.array(self.cusps).reshape(-1, 3)}
+            | {name: self.arrays[name] for name in others}
+        )
 
 
 class Problem(Protocol):
@@ -63,9 +81,14 @@ class Problem(Protocol):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try."""
+    """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try.
+
+    `density_error` is ∫ |ρ - exact|, and `doubts` the relative error of some fields in each cell.
+    """
 
     solution: Solution
     error: float
     worst: str
     advice: str = ""
+    density_error: float = 0.0
+    doubts: dict[str, Array] = field(default_factory=dict)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fpdolfinx.adaptivity.adapt import adapt
 from fpdolfinx.adaptivity.enrichment import check_degree, solve_enriched
+from fpdolfinx.adaptivity.fields import density_gap
 from fpdolfinx.adaptivity.hierarchy import Hierarchy
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.sizing import count_dofs
@@ -15,7 +16,7 @@ from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.quantities import difference
-from fpdolfinx.runtime import progress
+from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
 
 WIDE_TAIL = 0.01  # With more than this next to its cuts, a fixed box may be all that holds the density together.
@@ -24,7 +25,12 @@ WIDE_TAIL = 0.01  # With more than this next to its cuts, a fixed box may be all
 def _reference(problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings) -> Outcome:
     aim = min(settings.limit / 3, settings.aim)
     with progress.within("finding a reference for the error"):
-        return adapt(problem, partition, domain, Settings(aim, aim, settings.interface))
+        return adapt(
+            problem,
+            partition,
+            domain,
+            Settings(aim, aim, settings.interface, density_tol=settings.density_tol and settings.density_tol / 3),
+        )
 
 
 def _against(reference: Outcome, problem: Problem, mesh: Mesh, equation: Equation, degree: int, advice: str) -> Outcome:
@@ -32,7 +38,9 @@ def _against(reference: Outcome, problem: Problem, mesh: Mesh, equation: Equatio
     space = Space(DistributedMesh(mesh), degree)
     solution = problem.solve(space, equation, indicators=False, earlier=reference.solution)
     gap, worst = difference(reference.solution.figures, solution.figures)
-    return Outcome(solution, gap + reference.error, worst, advice)
+    coarser, finer = sorted([solution, reference.solution], key=lambda each: len(each.mesh.cells))
+    density_error = parallel.from_root(lambda: float(density_gap(coarser, finer).sum())) + reference.density_error
+    return Outcome(solution, gap + reference.error, worst, advice, density_error)
 
 
 def solve(
@@ -72,4 +80,4 @@ def solve(
     estimate = solve_enriched(problem, (mesh, hierarchy.blunter() or mesh), hierarchy.equation, degree, settings.limit)
     if estimate.tail.sum() > WIDE_TAIL:  # Only a growing box tells a wide density from none.
         _reference(problem, partition, domain, settings)
-    return Outcome(estimate.solution, estimate.error, estimate.worst, hierarchy.advice)
+    return estimate.outcome(hierarchy.advice)

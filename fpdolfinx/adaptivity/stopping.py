@@ -5,24 +5,22 @@ import numpy as np
 from fpdolfinx.adaptivity.enrichment import Enrichment
 from fpdolfinx.adaptivity.revision import TAIL_BUDGET
 from fpdolfinx.errors import NoDensity
-from fpdolfinx.pilot.farfield import CONFINE
+from fpdolfinx.pilot.verdicts import CONFINE
 from fpdolfinx.wording import option
 
 DEFAULT_DOFS = 400_000  # About ten seconds and 1.5 GB for one solve.
+WORK = 2.0  # The bound on the unknowns of all rounds together, in units of the most that one may have.
 NEARLY_ALL = 0.75  # A mesh with this share of the unknowns that are allowed has no room for a useful refinement.
 NO_ANSWER = 0.3  # An error above this says nothing about the figures.
 PATIENCE = 3  # The rounds over which progress is judged. One or two may go badly while the mesh finds a feature.
 PROGRESS = 0.7  # An error that does not fall to this share within those rounds has stalled.
 TAIL_PROGRESS = 0.5  # Likewise for the tails, over rounds that each widen the box by at least 1.4.
 FOLLOWING = 0.85  # A spread that grows as this power of the box, or faster, has no scale of its own.
+STALLED = "Refining further did not help, so a figure may be infinite, or the density too singular for any mesh."
 HEAVY = (
     "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. "
     "Try walls under [domain]."
 )
-
-
-def stalled() -> str:
-    return f"Refining further did not help, so this figure may be infinite or singular. Try a larger {option('tol')}."
 
 
 def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
@@ -35,13 +33,19 @@ def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
         is_stuck = len(tails) >= 2 * PATIENCE and tails[-1] > TAIL_PROGRESS * tails[-1 - PATIENCE]
         return _follows_box(history) if is_stuck else ""
     if last.solution.dofs > NEARLY_ALL * most:
-        return f"Refinement stopped at the limit of {most:,} unknowns. Raise {option('max_dofs')}, or {option('tol')}."
+        return f"Refinement stopped at the limit of {most:,} unknowns. Raise {option('max_dofs')}."
+    if sum(each.solution.dofs for each in history) > WORK * max(most, DEFAULT_DOFS):
+        return f"Refinement stopped at the bound on its work, which grows with {option('max_dofs')}."
     if min(errors) > NO_ANSWER and last.solution.dofs > max(most, DEFAULT_DOFS) / 3:
         return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
     recent, before = errors[-PATIENCE:], errors[:-PATIENCE]
     no_gain = len(before) >= PATIENCE and min(recent) > PROGRESS * min(before)
     is_erratic = max(recent) >= NO_ANSWER + 3 * min(errors)  # The mesh has just met something new.
-    return stalled() if no_gain and not is_erratic else ""
+    has_tried = (
+        last.solution.dofs > 2 * history[int(np.argmin(errors))].solution.dofs
+        or len(errors) - np.argmin(errors) > 2 * PATIENCE
+    )
+    return STALLED if no_gain and has_tried and not is_erratic else ""
 
 
 def _follows_box(history: list[Enrichment]) -> str:
@@ -56,5 +60,7 @@ def _follows_box(history: list[Enrichment]) -> str:
         spread, box = np.log(np.divide(sizes[-1], sizes[0]))
         is_open = np.isinf(solutions[-1].equation.partition.dynamics.widths)
         if ((box > 1) & (spread > FOLLOWING * box) & is_open).any():
-            raise NoDensity(f"the density spreads for ever: it follows the box, however far that is widened. {CONFINE}")
+            raise NoDensity(
+                f"the density seems to spread for ever: it has followed the box each time that was widened. {CONFINE}"
+            )
     return HEAVY

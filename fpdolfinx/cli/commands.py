@@ -31,7 +31,7 @@ PATHS = {
 COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     "stationary": (
         "The stationary density and its statistics, to an error of 1e-4.",
-        {"verify": o.Verify} | MEASURED | MESH,
+        {"verify": o.Verify, "tail": o.Tail, "density_tol": o.DensityTol} | MEASURED | MESH,
     ),
     "evolve": (
         "The density at given times, from a Gaussian start, to an error of 1e-3.",
@@ -61,7 +61,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "sweep": (
         "The long-run statistics for each value of a parameter.",
-        {"vary": o.Vary, "method": o.Method} | MEASURED | MESH | PATHS,
+        {"vary": o.Vary, "method": o.Method, "tail": o.Tail} | MEASURED | MESH | PATHS,
     ),
     "converge": (
         "A mesh refinement study: errors, observed order and extrapolation.",

@@ -46,6 +46,15 @@ Seed = Annotated[Text, _option("--seed", "N", "Fixes the random numbers: 0 unles
 Policy = Annotated[Text, _option("--policy", "DIR", "Run the policy that `control` saved here.")]
 
 Verify = Annotated[bool, _option("--verify", "", "Also simulate, and show both answers.")]
+Tail = Annotated[
+    list[str] | None,
+    _option(
+        "--tail", "CONDITION", "Also report this probability, to a relative error however small it is. Repeatable."
+    ),
+]
+DensityTol = Annotated[
+    Text, _option("--density-tol", "X", "Also hold the integral of the density's absolute error under this.", MESH)
+]
 NeededTimes = Annotated[str, _option("--times", "T1,T2,...", "Increasing times to report at.")]
 Scheme = Annotated[
     Text, _option("--scheme", "krylov|euler", "euler iterates the paper's Ψ; the default chooses its own steps.")

@@ -23,7 +23,7 @@ class Coefficients:
     def __init__(self, mesh: Mesh, partition: Partition) -> None:
         if mesh.outline != partition.outline:
             raise MeshDoesNotFit("the mesh follows other walls or switching curves than this model has")
-        self.mesh, self._partition = mesh, partition
+        self.mesh, self.partition = mesh, partition
         self.laws = partition.smooth_laws(mesh.pieces)
         """By tag: the piece's law, or one for each action."""
 
@@ -43,6 +43,6 @@ class Coefficients:
     @cached_property
     def is_landing(self) -> Array:
         """Which of the mesh's borders lie on a curve that resets land on."""
-        banks = [self._partition.banks(witness) for witness in self.mesh.pieces.witnesses]
+        banks = [self.partition.banks(witness) for witness in self.mesh.pieces.witnesses]
         bank = np.array([banks.index(each) for each in banks])[self.mesh.piece[self.mesh.borders[0]]]
         return np.asarray(bank != bank[self.mesh.border_opposites])

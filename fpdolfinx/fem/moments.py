@@ -11,9 +11,12 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.stretch import Shape
 from fpdolfinx.quantities import Key, Quantities, Quantity
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import shorten
+
+BULK = 1e-7  # Below this density, in scaled coordinates, ripples may be all that there is.
 
 
 def observe(operator: Operator, text: str, expr: Expr) -> Array:
@@ -39,9 +42,17 @@ class Moments:
         self.operator = operator
         space, dynamics = operator.space, operator.equation.partition.dynamics
         region = operator.mesh.region[space.mine, None]
-        self.values: dict[Key, Array] = {
-            ("mean", name): space.xi[..., axis] for axis, name in enumerate(dynamics.state)
-        }
+        frame, plain = (
+            operator.mesh.frame,
+            [dynamics.stretches.on(axis).shape is Shape.PLAIN for axis in range(dynamics.dimension)],
+        )
+        self._frame = Frame(np.where(plain, frame.centre, 0), np.where(plain, frame.scale, 1))
+        own = (
+            np.where(plain, space.xi, dynamics.stretches.original(frame.physical(space.xi)))
+            if dynamics.stretches
+            else space.xi
+        )
+        self.values: dict[Key, Array] = {("mean", name): own[..., axis] for axis, name in enumerate(dynamics.state)}
         for index, law in enumerate(dynamics.laws):
             self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
         self.values |= {("expect", text): observe(operator, text, expr) for text, expr in expect.items()}
@@ -53,34 +64,42 @@ class Moments:
         weight = density * self.operator.space.weights
         mass, *sums = add_up([weight.sum(), *((weight * values).sum() for values in self.values.values())])
         means = np.array(sums) / mass
-        # An expectation's spread is only the unit of its error, and must not be swollen by ripples in the far tail.
-        bulk = weight * (np.abs(density) > 1e-7 * abs(mass))
+        # An expectation's spread is only the scale of its error, and must not be swollen by ripples in the far tail.
+        bulk = weight * (np.abs(density) > BULK * abs(mass))
         pairs = zip(self.values.items(), means, strict=True)
         squares = add_up([((weight if key[0] == "mean" else bulk) * (v - mean) ** 2).sum() for (key, v), mean in pairs])
         return float(mass), means, np.sqrt(np.abs(squares / mass)) + 1e-9 * np.abs(means) + TINY
 
-    def frame(self, figures: Quantities) -> Frame:
-        state = self.operator.equation.partition.dynamics.state
-        return Frame(*(np.array([figures[kind, name].value for name in state]) for kind in ("mean", "std")))
+    def squares(self) -> list[Array]:
+        """The functional of the mean square of each quantity, which the far tails weigh most in."""
+        return [self.operator.functional(values**2) for values in self.values.values()]
+
+    def frame(self, density: Array) -> Frame:
+        """The centre and spread of a density of mass 1, in the solver's coordinates."""
+        space, frame = self.operator.space, self.operator.mesh.frame
+        weights, xi = (density * space.weights).ravel(), space.xi.reshape(-1, space.mesh.dimension)
+        centre = add_up(weights @ xi)
+        spread = np.sqrt(np.abs(add_up(weights @ (xi - centre) ** 2))) + TINY
+        return Frame(frame.physical(centre), frame.scale * spread)
 
     def measure(self, density: Array) -> tuple[Quantities, list[Array]]:
         """The figures of a density given at quadrature points, and for each the function that it is sensitive to.
 
-        A small change δρ moves a figure by ∫ g δρ, in the unit of its error.
+        A small change δρ moves a figure by ∫ g δρ, in the scale of its error.
         """
         mass, means, spreads = self._moments(density)
-        frame, figures, sensitivities = self.operator.mesh.frame, {}, []
+        frame, figures, sensitivities = self._frame, {}, []
         for axis, (key, values) in enumerate(self.values.items()):
-            unit = 1.0 if key in self._absolute else spreads[axis]
+            scale = 1.0 if key in self._absolute else spreads[axis]
             if key != self._implied:
-                sensitivities.append((values - means[axis]) / unit)
+                sensitivities.append((values - means[axis]) / scale)
             if key[0] == "mean":
                 std = spreads[axis] * frame.scale[axis]
                 figures[key] = Quantity(frame.centre[axis] + means[axis] * frame.scale[axis], std)
                 figures["std", key[1]] = Quantity(std, std)
                 sensitivities.append((sensitivities[-1] ** 2 - 1) / 2)
             else:
-                figures[key] = Quantity(np.clip(means[axis], 0, 1) if key in self._absolute else means[axis], unit)
+                figures[key] = Quantity(np.clip(means[axis], 0, 1) if key in self._absolute else means[axis], scale)
         figures["mass",] = Quantity(mass)
         return figures, sensitivities
 

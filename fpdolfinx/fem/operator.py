@@ -12,6 +12,7 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt
 from fpdolfinx.fem.conditions import facet_conditions, pack
+from fpdolfinx.fem.cusps import is_singular, wall_powers
 from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.stabilisation import add_stabilisation, strengths
@@ -24,6 +25,7 @@ from fpdolfinx.linalg.distributed import Owner, add_up, distribute, multiply, sa
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.runtime import parallel
@@ -98,9 +100,18 @@ class Operator(Pencil):
     @cached_property
     def conserves(self) -> bool:
         """Whether every way out leads back in."""
-        partition = self.equation.partition
-        resets = [wall_tag(index) for index, wall in enumerate(partition.dynamics.walls) if wall.kind is Kind.RESET]
-        return all(way in resets for way in self.exits) and not (self.exits and partition.until != ex.ZERO)
+        return all(way in self.resets for way in self.exits) and not (
+            self.exits and self.equation.partition.until != ex.ZERO
+        )
+
+    @property
+    def resets(self) -> list[int]:
+        """The tags of the exits that lead back in."""
+        return [
+            wall_tag(index)
+            for index, wall in enumerate(self.equation.partition.dynamics.walls)
+            if wall.kind is Kind.RESET
+        ]
 
     def _check_finite(self) -> None:
         finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
@@ -126,6 +137,31 @@ class Operator(Pencil):
             nearness = np.maximum(1 - np.abs(self.space.xi[..., axis] - bounds[axis, upper]) / band, 0)
             outward = np.maximum(self.b[..., axis] * (1 if upper else -1), 0)
             self.diffusion[..., axis, axis] += band * nearness**2 * outward
+
+    @cached_property
+    def _powers(self) -> Array:
+        varies = any(
+            entry.op != "number" for law in self.equation.partition.dynamics.laws for entry in law.noise_entries
+        )
+        if not (varies and self.equation.partition.dynamics.walls):
+            return np.full(len(self.borders.cell), np.nan)
+        powers = wall_powers(self.mesh, self.own_coefficients)
+        return np.where(is_singular(powers, self.borders), powers, np.nan)
+
+    @cached_property
+    def cusps(self) -> tuple[Cusp, ...]:
+        """On a line, the walls at which the density is infinite."""
+        found = np.flatnonzero(np.isfinite(self._powers) & (self.mesh.dimension == 1))
+        return tuple(Cusp(self.borders.cell[each], self.borders.local[each], self._powers[each]) for each in found)
+
+    @cached_property
+    def is_regular(self) -> Array:
+        """Which of this rank's cells do not touch a wall at which the density is infinite."""
+        singular = np.isfinite(self._powers)
+        corners = self.mesh.facets.corners[
+            self.mesh.facets.number[self.borders.cell[singular], self.borders.local[singular]]
+        ]
+        return ~np.isin(self.mesh.cells[self.space.mine], corners).any(axis=1)
 
     def flux_through(self, way: int) -> Array:
         """The functional of ρ for the probability that leaves in unit time through the facets with a tag."""

@@ -1,6 +1,6 @@
 """The stationary density: the null vector of K, and the evidence that it is the only one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,12 @@ from fpdolfinx.errors import NoDensity
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.wells import Wells
 from fpdolfinx.geometry.frame import Frame
-from fpdolfinx.linalg.distributed import add_up
-from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode
+from fpdolfinx.linalg.distributed import add_up, multiply
+from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode, leading_eigenvalues
 
 SHIFT = 1e-11  # Keeps K from being singular, in units of the characteristic rate. Slower modes merge with the first.
+MOST_POLISHING = 30  # That many shifts take an error below the smallest number.
+NEAREST_MODES = 8  # The slowest mode may ring, and so lie further from 0 than some that decay sooner.
 RESOLVED = 5.0  # A second mode is told from the first if it is this many times faster than the shift and the rounding.
 COMPLEX, MASSLESS = 1e-6, 1e-9  # An eigenpair with this much of an imaginary part, or this little mass, is no density.
 
@@ -41,8 +43,37 @@ class SteadyState:
 
     @cached_property
     def negative(self) -> float:
-        """The mass below zero."""
-        return self.operator.space.integral(np.maximum(-self.density, 0))
+        """The mass below zero. A cell at a singular wall swings in sign by design, and does not count."""
+        return self.operator.space.integral(np.maximum(-self.density, 0) * self.operator.is_regular[:, None])
+
+    def polished(self, functionals: list[Array]) -> "SteadyState":
+        """The density after inverse iteration, until these functionals of it stand still however small they are.
+
+        An eigensolver's vector is off by a share of its largest entry everywhere. Each solve shrinks that by the shift.
+        """
+        if self.wells or not functionals:
+            return self
+        operator, unknowns = self.operator, self.unknowns
+        for _ in range(MOST_POLISHING):
+            before, unknowns = np.dot(functionals, unknowns), self.solver.solve(np.abs(operator.mass) * unknowns)
+            unknowns /= operator.mass @ unknowns
+            if np.allclose(np.dot(functionals, unknowns), before, rtol=1e-9, atol=0):
+                break
+        return replace(self, unknowns=unknowns, density=operator.density(unknowns))
+
+    def slowest_timescale(self) -> float:
+        """The decay time of the slowest mode, from the few that SLEPc finds nearest 0."""
+        operator = self.operator
+
+        def without_the_first(vector: Array) -> Array:
+            found = self.solver.solve(multiply(operator.M, vector - (operator.mass @ vector) * self.unknowns))
+            return np.asarray(found - (operator.mass @ found) * self.unknowns)
+
+        start = self.unknowns * np.random.default_rng(0).standard_normal(operator.size)
+        rates = (
+            1 / leading_eigenvalues(without_the_first, operator.K, start, NEAREST_MODES) - SHIFT * operator.rough_rate
+        )
+        return float(1 / (np.abs(rates.real).min() + TINY))
 
     def adjoint(self, functional: Array) -> Array:
         """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
@@ -55,6 +86,8 @@ def steady_state(operator: Operator) -> SteadyState:
     shift = SHIFT * operator.rough_rate
     solver, lumped = operator.barely_shifted(shift)
     value, unknowns = dominant_mode(solver, lumped, np.ones(operator.size))
+    # SLEPc stops at a small share of the largest entry, which the tails may be below. One more solve clears them.
+    unknowns = solver.solve(np.abs(operator.mass) * unknowns / np.abs(unknowns).max())
     mass = operator.mass @ unknowns
     if abs(value.imag) > COMPLEX * abs(value) or not abs(mass) > MASSLESS * np.abs(operator.mass) @ np.abs(unknowns):
         raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
@@ -78,13 +111,12 @@ def steady_state(operator: Operator) -> SteadyState:
     return SteadyState(operator, solver, unknowns, density, slowest, split)
 
 
-def weighed(steady: SteadyState, wells: Wells) -> SteadyState:
-    """The density again, with the shares that its wells have when weighed against each other."""
-    operator, unknowns = steady.operator, wells.shares @ wells.stays
+def weighed(operator: Operator, wells: Wells) -> SteadyState:
+    """The density with the shares that its wells have when weighed against each other."""
+    unknowns = wells.shares @ wells.stays
     unknowns /= operator.mass @ unknowns
-    return SteadyState(
-        operator, wells.solver, unknowns, operator.density(unknowns), steady.slowest, wells.sealed, wells
-    )
+    slowest = float((np.abs(wells.transfer).sum(axis=1) / np.abs(wells.stays @ operator.mass)).max()) + TINY
+    return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), slowest, wells.sealed, wells)
 
 
 def well_shape(operator: Operator, well: Frame) -> Array:

@@ -10,17 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.linalg.solvers import Solver
 
-MOST = 24
+SHIFT = 1e-11  # Keeps K from being singular while there are too few sinks, in units of the characteristic rate.
+MOST = 24  # The bound on the number of wells, each of which costs a factorisation.
+ABOVE_ROUNDING = 1e4  # A mode must be this many times faster than rounding leaks, for its rate to have four digits.
 FAINTEST = 1e-280  # Transfers below this are too near underflow to be believed.
 
 
 @dataclass(frozen=True)
 class Wells:
-    """`solver` inverts K with the sinks. By rows, for each well:
+    """`solver` inverts K with sinks of some `strengths` at some `places`. By rows, for each well:
 
     stays     The unknowns of the time that paths fed in at its sink spend at each place, until they drain.
     arrivals  The test function for the chance of draining at its sink.
@@ -28,6 +30,8 @@ class Wells:
     """
 
     solver: Solver
+    places: Array
+    strengths: Array
     stays: Array
     arrivals: Array
     transfer: Array
@@ -62,26 +66,43 @@ class Wells:
         return bool(shut.any() and (shut.sum() > 1 or self.shares[~shut].sum() > 1e-30))
 
 
+def _known_sinks(operator: Operator) -> Array:
+    """A sink at the centre of each well that the pilot has found in a plane, which spares a factorisation for each."""
+    sinks, wells = np.zeros(operator.size), operator.equation.wells
+    for well in wells if operator.mesh.dimension == 2 else ():
+        area = 2 * np.pi * well.volume / operator.mesh.frame.volume
+        sinks[length(well.scaled(operator.points)).argmin()] = operator.rough_rate * area
+    return sinks
+
+
 def find_wells(operator: Operator, slow: float) -> Wells | None:
-    """Add sinks until no mode is slower than the rate `slow`, or near rounding. None if that takes too many."""
-    lumped, sinks = np.abs(operator.mass), np.zeros(operator.size)
+    """Add sinks until no mode is slower than the rate `slow`, or near rounding. None if that takes none or too many.
+
+    The slight shift of K loses a trace of each stay, which changes no transfer by more than that trace.
+    """
+    lumped, sinks = np.abs(operator.mass), _known_sinks(operator)
     for _ in range(MOST + 1):
-        with operator.plus_diagonal(sinks + 1e-3 * slow * lumped) as solver:
-            # Only the slow modes' peak is wanted, which SLEPc would not give until it had parted their cluster.
-            mode = np.ones(operator.size)
-            for _ in range(3):
-                mode = solver.solve(lumped * mode / (lumped @ np.abs(mode)))
-        if (slow * lumped + 1e4 * operator.rounding) @ np.abs(mode) < 1:
+        solver = operator.plus_diagonal(sinks + SHIFT * operator.rough_rate * lumped)
+        # Only the slow modes' peak is wanted, which SLEPc would not give until it had parted their cluster.
+        mode = np.ones(operator.size)
+        for _ in range(3):
+            mode = solver.solve(lumped * mode / (lumped @ np.abs(mode)))
+        if (slow * lumped + ABOVE_ROUNDING * operator.rounding) @ np.abs(mode) < 1:
             break
+        solver.destroy()
         peak = np.abs(mode).argmax()
         sinks[peak] += operator.characteristic_rate(operator.density(mode)) * (lumped @ np.abs(mode)) / abs(mode[peak])
     else:
         return None
-    solver, places = operator.own(operator.plus_diagonal(sinks)), np.flatnonzero(sinks)
+    solver, places = operator.own(solver), np.flatnonzero(sinks)
+    if not len(places):
+        return None
     units = np.arange(operator.size) == places[:, None]
     stays = np.array([solver.solve(1.0 * unit) for unit in units])
     arrivals = np.array([solver.solve(sinks * unit, transpose=True) for unit in units])
-    return Wells(solver, stays, arrivals, stays[:, places] * sinks[places] * (1 - np.eye(len(places))))
+    return Wells(
+        solver, places, sinks[places], stays, arrivals, stays[:, places] * sinks[places] * (1 - np.eye(len(places)))
+    )
 
 
 def _log_shares(transfer: Array) -> Array:

@@ -13,6 +13,10 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.survey import bisect
 
+FEW_POINTS = 24  # A loop with fewer has not been traced well.
+SHARPEST = 0.1  # The most that a traced curve turns between two points, in radians.
+MOST_HALVINGS = 8  # A true corner never gets smoother.
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -48,7 +52,7 @@ class Level:
 
     def project(self, xi: Array) -> Array:
         with np.errstate(all="ignore"):
-            for _ in range(1 if self.straight else 5):
+            for _ in range(1 if self.straight else 8):
                 slope = self.gradient(xi)
                 step = (self.value(xi) / length(slope) ** 2)[..., None] * slope
                 xi = xi - np.where(np.isfinite(step), step, 0.0)
@@ -59,23 +63,55 @@ class Level:
         if self.straight:
             return self._line(bounds)
         axes = self._grid(bounds)
-        points = grid_points(axes)
-        values = self.value(points)
         if len(bounds) == 1:
+            values = self.value(points := grid_points(axes))
             change = np.flatnonzero((values[1:] > 0) != (values[:-1] > 0))
             x = self.frame.physical(points)
             return list(self.frame.scaled(bisect(self.expr, x[change], x[change + 1]))[:, None])
-        contours = contourpy.contour_generator(axes[0], axes[1], np.ma.masked_invalid(values.T), line_type="Separate")
         lines = []
-        for rough in map(np.asarray, contours.lines(0.0)):
+        for rough in self._contours(axes):
             line = self.project(rough)
             line = line[np.concatenate([[True], length(np.diff(line, axis=0)) > 1e-9])]
             if len(line) < 2 or np.median(self.distance(line)) > 1e-6:
                 continue  # A pole changes the sign too.
+            line = self._smoothed(line)
             if not np.array_equal(rough[0], rough[-1]):
                 line = np.vstack([_past(line[::-1]), line, _past(line)])
             lines.append(line)
         return lines
+
+    def _contours(self, axes: list[Array]) -> list[Array]:
+        """Rough polylines. A loop round only a few nodes may have any shape, so the grid is made finer there."""
+        for _ in range(3):
+            values = np.ma.masked_invalid(self.value(grid_points(axes)).T)
+            found = list(
+                map(np.asarray, contourpy.contour_generator(axes[0], axes[1], values, line_type="Separate").lines(0.0))
+            )
+            if not (small := [line for line in found if len(line) < FEW_POINTS and np.array_equal(line[0], line[-1])]):
+                break
+            for line in small[:8]:
+                for index, (axis, column) in enumerate(zip(axes, line.T, strict=True)):
+                    around = np.clip(
+                        np.searchsorted(axis, [column.min(), column.max()]) + np.array([-2, 1]), 0, len(axis) - 1
+                    )
+                    axes = [*axes[:index], np.union1d(axis, between(axis[around], 47)[1:-1]), *axes[index + 1 :]]
+        return found
+
+    def _smoothed(self, line: Array) -> Array:
+        """A polyline with more points wherever it turns sharply, as a loop that spans few lines of the grid does."""
+        for _ in range(MOST_HALVINGS):
+            with np.errstate(all="ignore"):
+                normal = self.gradient(line)
+                alike = (normal[1:] * normal[:-1]).sum(axis=1) / (length(normal[1:]) * length(normal[:-1]))
+            sharp = np.flatnonzero(alike < np.cos(SHARPEST))
+            middles = self.project((line[sharp] + line[sharp + 1]) / 2)
+            is_sound = (self.distance(middles) < 1e-9) & (
+                length(middles - line[sharp]) < length(line[sharp + 1] - line[sharp])
+            )
+            if not is_sound.any():
+                break
+            line = np.insert(line, sharp[is_sound] + 1, middles[is_sound], axis=0)
+        return line
 
     def _line(self, bounds: Array) -> list[Array]:
         middle = bounds.mean(axis=1)

@@ -5,14 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.model.stretch import PLAIN, Stretches
 
 
 @dataclass(frozen=True)
 class Frame:
-    """x = centre + scale ξ."""
+    """x = centre + scale ξ.
+
+    The frame of a stored mesh also has the `stretches` that lead on to the model's coordinates.
+    """
 
     centre: Array
     scale: Array
+    stretches: Stretches = PLAIN
+
+    def original(self, xi: Array) -> Array:
+        return self.stretches.original(self.physical(xi))
 
     def scaled(self, x: Array) -> Array:
         return (x - self.centre) / self.scale

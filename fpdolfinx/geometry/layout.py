@@ -170,12 +170,17 @@ def _turning_points(arc: Arc, frame: Frame, laws: list[Law]) -> list[Array]:
         drift, diffusion, _ = scaled_coefficients(law, frame, start + share[:, None] * span)
         if noise_crosses(diffusion, normal, trace(diffusion).max()).any():
             continue
-        speed = drift @ normal
-        for index in np.flatnonzero(speed[1:] * speed[:-1] < -1e-20 * np.abs(drift).max() ** 2):
+        speed = np.nan_to_num(drift, posinf=0, neginf=0) @ normal
+        for index in np.flatnonzero(
+            speed[1:] * speed[:-1] < -((1e-10 * np.abs(drift[np.isfinite(drift)]).max(initial=0)) ** 2)
+        ):
             ends, values = share[index : index + 2], speed[index : index + 2]
             for _ in range(2):
                 fine = between(ends, 256)
-                along = scaled_coefficients(law, frame, start + fine[:, None] * span)[0] @ normal
+                along = (
+                    np.nan_to_num(scaled_coefficients(law, frame, start + fine[:, None] * span)[0], posinf=0, neginf=0)
+                    @ normal
+                )
                 turn = int(np.argmax(along[1:] * along[:-1] <= 0))
                 ends, values = fine[turn : turn + 2], along[turn : turn + 2]
             found.append(ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1]))

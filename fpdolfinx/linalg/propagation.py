@@ -10,15 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import OutOfWork
 from fpdolfinx.linalg.distributed import Owner, diagonal, multiply
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver, SolverFailure
-from fpdolfinx.wording import option
 
 VECTORS = 48  # The largest space. Beyond it, orthogonalising costs more than the solves.
 CHECK_EVERY = 8  # The error is the change over this many vectors.
 FINEST = 1e-11  # The least tolerance that rounding in the small eigenproblem allows.
-MOST_SEGMENTS = 3000  # The bound on the work.
+MOST_WORK, MOST_SEGMENTS = (
+    5e6,
+    (100, 3000),
+)  # The bound on segments times unknowns, which is about a minute, and its limits.
 SHIFT_RATIO = 4.0  # Shifts are powers of this, so that segments share their factorisations.
 
 
@@ -118,7 +121,7 @@ class Propagator(Owner):
         self._first_size = self._basis.norm(vector)
         yield state
         span = min(times[-1], 3 / self.characteristic_rate)
-        for _ in range(MOST_SEGMENTS):
+        for _ in range(int(np.clip(MOST_WORK / self.pencil.size, *MOST_SEGMENTS))):
             if state.time >= times[-1]:
                 return
             span = min(span, times[-1] - state.time)
@@ -135,9 +138,11 @@ class Propagator(Owner):
             state = reached[-1] if reached else state
             if state.time + 1e-3 * span == state.time or span * self.characteristic_rate < 1e-14:
                 break
-        raise SolverFailure(
-            f"time stepping does not converge on this mesh. Try a wider start, or a larger {option('tol')}."
-        )
+        else:
+            raise OutOfWork(
+                f"time stepping reached the bound on its work at time {state.time:.3g}. Ask for earlier times."
+            )
+        raise SolverFailure("time stepping does not converge on this mesh. Try a wider start.")
 
     def _segment(self, state: State, stops: Array, needed: Array, span: float) -> list[State]:
         pencil, basis = self.pencil, self._basis

@@ -1,5 +1,6 @@
 """Direct solves with PETSc, and eigenvectors with SLEPc. Every outcome is checked."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.linalg.backend import PETSc, SLEPc
-from fpdolfinx.linalg.distributed import Owner, gather, through
+from fpdolfinx.linalg.distributed import Owner, gather, multiply, through
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option
 
 PREFIX = "fpdolfinx_"
+MOST_RESTARTS = 60  # The bound on an eigensolver's work.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
     "mat_mumps_icntl_7": 2,  # Minimum fill ordering, the quickest overall from ten thousand unknowns to a million.
@@ -77,42 +79,55 @@ class Solver(Owner):
             raise _failure(f"PETSc's reason is {reason}")
 
 
-class _Inverse:
-    """x -> A⁻¹ B x, as the shell matrix that SLEPc iterates on."""
+class _Shell:
+    """A function of whole vectors, as the matrix that SLEPc iterates on."""
 
-    def __init__(self, solver: Solver, matrix: Any, work: Any) -> None:
-        self.solver, self.matrix, self.work = solver, matrix, work
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self._apply = apply
 
     def mult(self, _shell: Any, x: Any, y: Any) -> None:
-        self.matrix.mult(x, self.work)
-        self.solver.ksp.solve(self.work, y)
+        y.array[:] = self._apply(gather(x.array_r))[slice(*y.getOwnershipRange())]
 
 
-def dominant_mode(solver: Solver, matrix: Any, start: Array) -> tuple[complex, Array]:
-    """The largest eigenvalue of A⁻¹B, where `solver` inverts A, and its vector.
-
-    With A = K + εB this is shift-and-invert, on a factorisation that other solves share.
-    """
+def _eigenpairs(
+    apply: Callable[[Array], Array], like: Any, start: Array, wanted: int, spaces: Sequence[int], tol: float
+) -> tuple[Array, Array]:
+    """The largest eigenvalues of a linear function, and the first one's vector. Each size of space is tried in turn."""
     with Owner() as owner:
-        x, work = (owner.own(vector) for vector in matrix.createVecs())
-        context = _Inverse(solver, matrix, work)
-        shell = owner.own(PETSc.Mat().createPython(matrix.getSizes(), context, comm=matrix.comm))
+        x = owner.own(like.createVecRight())
+        shell = owner.own(PETSc.Mat().createPython(like.getSizes(), _Shell(apply), comm=like.comm))
         shell.setUp()
-        eps = owner.own(SLEPc.EPS().create(matrix.comm))
+        eps = owner.own(SLEPc.EPS().create(like.comm))
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setTolerances(1e-9, 60)  # One pass goes far below this, but rounding in a large solve hides that.
+        eps.setTolerances(tol, MOST_RESTARTS)
         x.array[:] = start[slice(*x.getOwnershipRange())]
-        for vectors in (3, 40):  # Many deep wells make a cluster of eigenvalues, which only a large space parts.
-            eps.setDimensions(1, *[min(vectors, len(start))] * 2)
+        for vectors in spaces:
+            eps.setDimensions(min(wanted, max(len(start) - 3, 1)), *[min(vectors, len(start))] * 2)
             eps.setInitialSpace(x)
             try:
                 eps.setFromOptions()
                 eps.solve()
             except (PETSc.Error, SystemError) as problem:  # slepc4py wraps the first in the second.
                 raise _failure(problem.__cause__ or problem) from None
-            solver.check()
-            if eps.getConverged():
-                return complex(eps.getEigenpair(0, x)), gather(x.array_r)
+            if count := eps.getConverged():
+                eps.getEigenpair(0, x)
+                return np.array([eps.getEigenvalue(index) for index in range(count)], complex), gather(x.array_r)
         raise _failure(f"SLEPc's reason is {eps.getConvergedReason()}")
+
+
+def dominant_mode(solver: Solver, matrix: Any, start: Array) -> tuple[complex, Array]:
+    """The largest eigenvalue of A⁻¹B, where `solver` inverts A, and its vector.
+
+    With A = K + εB this is shift-and-invert, on a factorisation that other solves share. Three vectors mostly do,
+    but many deep wells make a cluster of eigenvalues, which only a large space parts. One pass goes far below the
+    tolerance, though rounding in a large solve hides that.
+    """
+    values, vector = _eigenpairs(lambda x: solver.solve(multiply(matrix, x)), matrix, start, 1, (3, 40), 1e-9)
+    return complex(values[0]), vector
+
+
+def leading_eigenvalues(apply: Callable[[Array], Array], like: Any, start: Array, count: int) -> Array:
+    """The largest few of a linear function, to five digits. `like` is a matrix of the same shape."""
+    return _eigenpairs(apply, like, start, count, (3 * count,), 1e-5)[0]

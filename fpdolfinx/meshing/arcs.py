@@ -8,10 +8,14 @@ import numpy as np
 import shapely
 
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import OutOfWork
 from fpdolfinx.geometry.layout import Arc, Layout
 from fpdolfinx.meshing.sizes import GRADING, Sizes
 
 TURN = 0.4  # The most that a curve may turn along one cell, in radians. Degree 4 then follows a circle to 1e-8.
+
+
+MOST_STATIONS = 300_000  # The bound on the work of dividing one arc.
 
 
 class Drawing(NamedTuple):
@@ -63,6 +67,10 @@ def stations(total: float, size_at: Callable[[Array], Array], least: int) -> Arr
         coarse = np.diff(along) > 0.7 * np.minimum(size[1:], size[:-1])
         if not coarse.any():
             break
+        if len(along) > MOST_STATIONS:
+            raise OutOfWork(
+                "a wall or a switching curve would need more cells than any mesh may have. Smooth it, or move it."
+            )
         along = np.sort(
             np.concatenate([along, (along[:-1, None] + np.diff(along)[:, None] * [0.25, 0.5, 0.75])[coarse].ravel()])
         )

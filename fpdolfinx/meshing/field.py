@@ -1,6 +1,7 @@
 """A piecewise polynomial on a mesh, as plain arrays: its values at points, and its integrals along lines."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,23 +9,64 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh, anticlockwise
 
+FAR_OFF = 1e100  # Stands in for a scaled coordinate that is not finite.
+NEAREST_TO_CUSP = 1e-100  # On the wall itself, a density is given as at this share of the cell, so that it is finite.
+
+
+class Cusp(NamedTuple):
+    """On a line, a density that goes as a negative `power` of the distance to a wall, at one `corner` of a cell.
+
+    No polynomial has that shape, but the cell's own holds the right probability. So the power law is given in its
+    place.
+    """
+
+    cell: int
+    corner: int
+    power: float
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`values` are by cell and node, after any leading axes."""
+    """`values` are by cell and node, after any leading axes.
+
+    Those of a density are per unit of the solver's coordinates. `cusps` are the walls at which it is infinite.
+    """
 
     mesh: Mesh
     degree: int
     values: Array
+    is_density: bool = False
+    cusps: tuple[Cusp, ...] = ()
 
     def _in(self, cell: Array, local: Array) -> Array:
-        return np.asarray(np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local)))
+        found = np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local))
+        for cusp in self.cusps:
+            points, weights = reference.quadrature(1, self.degree)
+            mean = self.values[..., cusp.cell, :] @ reference.values(self.degree, points).T @ weights
+            share = np.maximum(np.abs(local[cell == cusp.cell, 0] - cusp.corner), NEAREST_TO_CUSP)
+            found[..., cell == cusp.cell] = mean[..., None] * (cusp.power + 1) * share**cusp.power
+        return np.asarray(found)
+
+    def _per_own_unit(self, values: Array, xi: Array) -> Array:
+        frame = self.mesh.frame
+        if not (self.is_density and frame.stretches):
+            return values
+        return np.asarray(values / frame.stretches.slopes(frame.physical(xi)).prod(axis=-1))
+
+    def in_cells(self, points: Array) -> Array:
+        """The values at the same reference points of every cell, per unit of the solver's coordinates."""
+        values = self.values @ reference.values(self.degree, points).T
+        for cusp in self.cusps:
+            values[..., cusp.cell, :] = self._in(np.full(len(points), cusp.cell), points)
+        return np.asarray(values)
 
     def __call__(self, x: Array, outside: float = 0.0) -> Array:
-        found = np.full((*self.values.shape[:-2], len(x)), outside)
-        for part in (slice(start, start + 20_000) for start in range(0, len(x), 20_000)):
-            cell, local = self.mesh.locate(self.mesh.frame.scaled(x[part]))
-            found[..., part] = np.where(cell >= 0, self._in(cell, local), outside)
+        found, frame = np.full((*self.values.shape[:-2], len(x)), outside), self.mesh.frame
+        xi = np.nan_to_num(frame.scaled(frame.stretches.stretched(x)), nan=FAR_OFF, posinf=FAR_OFF, neginf=-FAR_OFF)
+        for start in range(0, len(x), 20_000):
+            cell, local = self.mesh.locate(xi[start : start + 20_000])
+            on = np.flatnonzero(cell >= 0)
+            found[..., start + on] = self._per_own_unit(self._in(cell[on], local[on]), xi[start + on])
         return found
 
     def nearest(self, x: Array) -> Array:
@@ -33,7 +75,10 @@ class Field:
         if (off := np.isnan(found).reshape(-1, len(x)).any(axis=0)).any():
             from scipy.spatial import KDTree
 
-            cell = KDTree(self.mesh.points[self.mesh.cells].mean(axis=1)).query(self.mesh.frame.scaled(x[off]))[1]
+            frame = self.mesh.frame
+            cell = KDTree(self.mesh.points[self.mesh.cells].mean(axis=1)).query(
+                np.clip(np.nan_to_num(frame.scaled(frame.stretches.stretched(x[off]))), -1e9, 1e9)
+            )[1]
             found[..., off] = self.values[..., cell, :].mean(axis=-1)
         return found
 
@@ -44,8 +89,9 @@ class Field:
         parts = int(np.clip((most / len(mesh.cells)) ** (1 / mesh.dimension), 1, finest))
         points, cells = reference.lattice(mesh.dimension, parts)
         cells = (len(points) * np.arange(len(mesh.cells))[:, None, None] + cells).reshape(-1, mesh.dimension + 1)
-        values = self.values @ reference.values(self.degree, points).T
-        x = mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension)
+        inside = np.clip(points, 0.01, 0.99) if self.cusps else points
+        values = self._per_own_unit(self.in_cells(inside), mesh.at(points))
+        x = mesh.frame.original(mesh.at(points)).reshape(-1, mesh.dimension)
         return x, anticlockwise(x, cells), values.reshape(*values.shape[:-2], -1)
 
     def marginal(self, axis: int, count: int = 2001) -> tuple[Array, Array]:
@@ -57,11 +103,21 @@ class Field:
         at = np.interp(np.linspace(share[0], share[-1], count), share, even)
         if mesh.dimension == 1:  # Both sides of every vertex, since the density may jump there.
             along = np.linspace(1e-9, 1 - 1e-9, max(3, 2 * count // len(mesh.cells)))[:, None]
-            at, values = mesh.at(along).ravel(), (self.values @ reference.values(self.degree, along).T).ravel()
-            return mesh.frame.physical(np.sort(at)), values[np.argsort(at)]
+            at, values = mesh.at(along).ravel(), self.in_cells(along).ravel()
+            kept = np.argsort(at)[
+                [cusp.corner == 0 for cusp in self.cusps].count(True) : len(at)
+                - sum(cusp.corner for cusp in self.cusps)
+            ]
+            return self._on_own_axis(axis, at[kept], values[kept])
         at[[0, -1]] += 1e-9 * np.array([1, -1]) * (at[-1] - at[0])
         totals = self._across(axis, at) * mesh.frame.scale[1 - axis]
-        return mesh.frame.centre[axis] + mesh.frame.scale[axis] * at, totals
+        return self._on_own_axis(axis, at, totals)
+
+    def _on_own_axis(self, axis: int, at: Array, values: Array) -> tuple[Array, Array]:
+        frame = self.mesh.frame
+        y = frame.physical(at[:, None])
+        x, first = np.unique(frame.stretches.original(y)[:, axis], return_index=True)
+        return x, (values / frame.stretches.slopes(y)[:, axis])[first]
 
     def _across(self, axis: int, at: Array) -> Array:
         """Gauss's rule on each line's passage through each cell. Curved cells are cut into small straight ones."""

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.partition import Pieces
+from fpdolfinx.geometry.tags import CUT
 from fpdolfinx.meshing import reference
 
 ALL = slice(None)
@@ -114,6 +115,18 @@ class Mesh:
             opposite < 0, np.arange(len(cell)), np.searchsorted(cell * (self.dimension + 1) + local, opposite)
         )
 
+    def near_cuts(self, share: float) -> Array:
+        """Which cells have their centre within a share of the box's width of a side that cuts the domain off."""
+        corners, centres = (
+            self.points[self.facets.corners[self.facet_tags == CUT]],
+            self.points[self.cells].mean(axis=1),
+        )
+        near = np.zeros(len(centres), bool)
+        for end in (self.points.min(axis=0), self.points.max(axis=0)):
+            is_cut = (corners == end).all(axis=1).any(axis=0)
+            near |= (is_cut & (np.abs(centres - end) < share * np.ptp(self.points, axis=0))).any(axis=1)
+        return near
+
     def patches(self, fences: Array | tuple[()] = ()) -> Array:
         """Numbers from 0 for the sets of cells that are joined across facets other than these."""
         _, number, opposite = self.facets
@@ -125,8 +138,8 @@ class Mesh:
 
     @property
     def bounds(self) -> Array:
-        """[low, high] by coordinate, in the model's own units."""
-        return self.frame.physical(np.array([self.points.min(axis=0), self.points.max(axis=0)])).T
+        """[low, high] by coordinate, not scaled."""
+        return self.frame.original(np.array([self.points.min(axis=0), self.points.max(axis=0)])).T
 
     @cached_property
     def sizes(self) -> Array:

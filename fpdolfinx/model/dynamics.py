@@ -10,6 +10,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.stretch import PLAIN, Stretches
 from fpdolfinx.model.walls import Kind, Wall
 
 type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
@@ -47,7 +48,10 @@ class Law:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """`laws` are the regions in order, or the actions if `controlled`."""
+    """`laws` are the regions in order, or the actions if `controlled`.
+
+    With `stretches`, all is in the solver's coordinates, and only `describe` speaks of the model's.
+    """
 
     state: tuple[str, ...]
     laws: tuple[Law, ...]
@@ -55,6 +59,7 @@ class Dynamics:
     high: tuple[float, ...]
     walls: tuple[Wall, ...]
     controlled: bool = False
+    stretches: Stretches = PLAIN
 
     @property
     def dimension(self) -> int:
@@ -64,6 +69,12 @@ class Dynamics:
     def bounds(self) -> Array:
         """[low, high] by coordinate."""
         return np.column_stack([self.low, self.high])
+
+    @property
+    def reach(self) -> Array:
+        """The bounds that a box must keep within."""
+        limits = np.array([self.stretches.on(axis).reach for axis in range(self.dimension)])
+        return np.asarray(np.clip(self.bounds, limits[:, :1], limits[:, 1:]))
 
     @property
     def widths(self) -> Array:
@@ -89,7 +100,9 @@ class Dynamics:
         return [wall for wall in self.walls if wall.kind in kinds]
 
     def describe(self, point: Array) -> str:
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, point, strict=True))
+        return ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(self.state, self.stretches.original(point), strict=True)
+        )
 
     def region_at(self, x: Array) -> Array:
         """The index of the first region that holds at each point, or -1."""

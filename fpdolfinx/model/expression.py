@@ -52,6 +52,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "past": lambda now, _lag: now,  # Only the simulator keeps a history.
+    "asinh": np.arcsinh,  # For stretched coordinates. Models cannot name it.
     **SMOOTH_FUNCTIONS,
 }
 
@@ -98,6 +99,10 @@ def apply(op: str, *args: Expr) -> Expr:
     if op in "+-" and args[1] == ZERO:
         return args[0]
     if op == "+" and args[0] == ZERO:
+        return args[1]
+    if (op in ("*", "/") and args[1] == ONE) or (op == "/" and args[0] == ZERO):
+        return args[0]
+    if op == "*" and args[0] == ONE:
         return args[1]
     return Expr(op, args)
 

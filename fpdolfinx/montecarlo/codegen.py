@@ -7,14 +7,20 @@ at run time, so one compiled loop serves every value of the parameters.
 from collections.abc import Callable, Sequence
 from textwrap import indent
 
+import numpy as np
+
+from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.stretch import Stretches
 from fpdolfinx.model.walls import Kind, Wall
+from fpdolfinx.montecarlo.soft_walls import soft_walls
 
 ABSORBED, ESCAPED, STUCK = 1, 2, 3
 OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
-_CALLS = {"atan": "np.arctan", "abs": "abs", "min": "min", "max": "max", "sign": "np.sign"}
+LONGEST_PUSH = 0.25  # Near a wall where it is infinite, the drift moves a path by at most so many spreads in a step.
+_CALLS = {"atan": "np.arctan", "asinh": "np.arcsinh", "abs": "abs", "min": "min", "max": "max", "sign": "np.sign"}
 
 _TEMPLATE = """\
 import numpy as np
@@ -53,7 +59,9 @@ class Source:
     Each sample in `out` has the state, the index of the region or action, the cost, then `observed`.
     """
 
-    def __init__(self, dynamics: Dynamics, observed: Sequence[Expr]) -> None:
+    def __init__(self, dynamics: Dynamics, observed: Sequence[Expr], policy_stretches: Stretches, scale: Array) -> None:
+        self._scale, self._soft = scale, soft_walls(dynamics)
+        self._policy_stretches = policy_stretches
         self.dynamics, self.axes = dynamics, range(dynamics.dimension)
         self.numbers: list[float] = []
         self.lags: list[float] = []
@@ -125,10 +133,14 @@ class Source:
         return f"(1 - share{k}) * history[near{k}, {slot}, lane] + share{k} * history[far{k}, {slot}, lane]"
 
     def _locate(self) -> None:
-        self._say(*(f"x{i} = x[{i}, lane]" for i in self.axes))
+        self._say(*(f"x{i} = z{i} = x[{i}, lane]" for i in self.axes))
+        for wall in self._soft:  # The coefficients are those on the wall, or just off it if they are infinite there.
+            inside = wall.position - wall.outward * max(4 * np.spacing(wall.position), 1e-100)
+            self._say(f"x{wall.axis} = {'min' if wall.upper else 'max'}(x{wall.axis}, {self._number(inside)})")
         laws = self.dynamics.laws
         if self.dynamics.controlled:
-            self._say(f"law = action_at(table, grid, x0, x{self.axes[-1]})")
+            place = [self._value(self._policy_stretches.on(i).y(ex.coordinate(i))) for i in (0, self.axes[-1])]
+            self._say(f"law = action_at(table, grid, {', '.join(place)})")
             return
         self._say(f"law = {len(laws) - 1}")
         for index in reversed(range(len(laws) - 1)):
@@ -152,12 +164,16 @@ class Source:
             self._pick(f"f{i}", [law.drift[i] for law in laws])
             for j in channels:
                 self._pick(f"s{i}_{j}", [law.noise[i][j] if self._loud(law, i, j) else ex.ZERO for law in laws])
+            if any(self._soft.values()):
+                most = self._number(LONGEST_PUSH * self._scale[i])
+                self._say(f"f{i} = min(max(f{i}, -{most} / dt), {most} / dt)")
             self._say(
                 f"kick{i} = {' + '.join(f's{i}_{j} * w{j}' for j in channels) or '0.0'}",
-                f"y{i} = x{i} + dt * f{i} + kick{i}",
+                f"y{i} = z{i} + dt * f{i} + kick{i}",
             )
         for index, wall in enumerate(self.dynamics.walls):
-            self._wall(index, wall)
+            if wall not in self._soft:
+                self._wall(index, wall)
         self._say(*(f"x[{i}, lane] = y{i}" for i in self.axes))
 
     def _covariance(self, i: int, k: int) -> str:

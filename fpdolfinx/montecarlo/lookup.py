@@ -7,6 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
+from fpdolfinx.model.stretch import PLAIN, Stretches
 from fpdolfinx.montecarlo.compiling import compiled
 
 
@@ -15,6 +16,7 @@ class PolicyTable(NamedTuple):
 
     scores: Array
     grid: Array
+    stretches: Stretches = PLAIN
 
 
 NO_POLICY = PolicyTable(np.zeros((2, 2, 1)), np.zeros((3, 2)))
@@ -45,4 +47,4 @@ def _actions_at(scores: Array, grid: Array, x: Array) -> Array:
 
 def law_under(dynamics: Dynamics, table: PolicyTable) -> DriftAndNoise:
     """f and Σ under a policy, as a function of points."""
-    return lambda x: dynamics.coefficients(x, _actions_at(*table, x))
+    return lambda x: dynamics.coefficients(x, _actions_at(table.scores, table.grid, table.stretches.stretched(x)))

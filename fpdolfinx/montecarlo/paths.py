@@ -66,7 +66,7 @@ class Simulator:
 
     def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
         """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
-        source = Source(self.dynamics, self.observed)
+        source = Source(self.dynamics, self.observed, self.policy.stretches, self.schedule.frame.scale)
         loop, threads = _loop(source.text), _threads()
         mine = np.array_split(np.arange(-(-self.schedule.paths // LANES)), parallel.size())[parallel.rank()].tolist()
         history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
@@ -109,7 +109,7 @@ class Block:
             raise InterruptedError
         out = np.empty((samples, len(self.x) + 2 + len(simulator.observed), LANES))
         state = (self.x, self.fate, self.resets, self._history, self._generators)
-        self._loop(*state, self._step, stride, float(dt), self._numbers, self._lags, *simulator.policy, out)
+        self._loop(*state, self._step, stride, float(dt), self._numbers, self._lags, *simulator.policy[:2], out)
         self._step += samples * stride
         if (stuck := self.fate[: self.count].max()) >= STUCK:
             where = simulator.dynamics.describe(self.x[:, self.fate[: self.count].argmax()])

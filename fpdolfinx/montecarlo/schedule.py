@@ -7,18 +7,24 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
+from fpdolfinx.model.ito import stretched
+from fpdolfinx.model.stretch import PLAIN
 from fpdolfinx.pilot.domain import frame_of
-from fpdolfinx.pilot.ensemble import Ensemble, scattered
+from fpdolfinx.pilot.ends import choose_stretches
+from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
 from fpdolfinx.wording import option
 
-WORK = 3e9  # The most steps, over all paths, that the defaults ask for.
+WORK = 6e8  # The most steps, over all paths, that the defaults ask for at first. That is a few seconds.
+PILOT_STEPS = 1500
+STIFF = 10.0  # The most that the time scale of the step may be shorter than that of most paths.
 MAX_STEPS = 1e15
 
 
 @dataclass(frozen=True)
 class Request:
-    """The user's options, checked. None leaves one to the model."""
+    """The user's options, checked. None leaves one to the model. A start that was not given `may_move`."""
 
     start: Array
     spread: Array
@@ -28,6 +34,7 @@ class Request:
     duration: float | None = None
     burn_in: float | None = None
     times: Array | None = None
+    may_move: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,21 +71,54 @@ def _round(value: float) -> float:
 def _time_scales(ensemble: Ensemble, settled: bool) -> tuple[float, float, float]:
     """The time over which the drift changes, a step that keeps Euler's bias near 0.2%, and the time to settle."""
     rates = ensemble.rates[np.abs(ensemble.rates) * ensemble.time > 0.05]
-    quick = min(
-        [np.median(ensemble.steps[np.searchsorted(ensemble.times, ensemble.time / 2) :]), *(0.5 / np.abs(rates))]
-    )
+    own_step = np.median(ensemble.steps[np.searchsorted(ensemble.times, ensemble.time / 2) :])
+    quick = min([own_step, *(0.5 / np.abs(rates))])
     if not settled and (quick > 0.02 * ensemble.time or not 0 < quick < 1e30):  # Nothing sets a scale.
         return 0.2, 1e-3, 5.0
     ringing = [0.004 * max(-rate.real, 0.01 * abs(rate)) / abs(rate) ** 2 for rate in rates if rate.real < 0]
+    usual = _usual_time(ensemble)
+    if quick < usual / STIFF:  # A few paths in a fast corner have set the pilot's step, and its time is too short.
+        return usual / STIFF, usual / STIFF / 100, max(ensemble.time, 3 * usual)
     return quick, min([quick / 100, *ringing]), ensemble.time if settled else ensemble.time / 10
 
 
+def _usual_time(ensemble: Ensemble) -> float:
+    """The time that most paths take to move by the ensemble's width, in its fastest coordinate."""
+    with np.errstate(all="ignore"):
+        (drift, noise), size = ensemble.law(ensemble.x), width(ensemble.x) / 2
+        rate = np.median(np.abs(drift) / size + (noise**2).sum(axis=2) / size**2, axis=0).max()
+    return float(1 / rate) if 0 < rate < np.inf else 0.0
+
+
+def is_held(dynamics: Dynamics, point: Array) -> bool:
+    """Whether paths cannot leave a point of a model that has noise elsewhere."""
+    drift, noise = dynamics.coefficients(point[None])
+    is_still = (drift[0] == 0) & ~noise[0].any(axis=1)
+    has_noise = [
+        any(entry != ex.ZERO for law in dynamics.laws for entry in law.noise[axis]) for axis in range(len(point))
+    ]
+    if dynamics.controlled or not (is_still & has_noise).any():
+        return False
+    if is_still.all():
+        return True
+    others = np.clip(point + ~(is_still & has_noise) * np.array([[0.37], [-1.9]]), dynamics.low, dynamics.high)
+    drift, noise = dynamics.coefficients(others)
+    return bool((is_still & has_noise & ~drift.any(axis=0) & ~noise.any(axis=(0, 2))).any())
+
+
+def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> tuple[Ensemble, bool]:
+    """An ensemble that has run, in coordinates that suit it, and whether it has settled."""
+    stretches = PLAIN if dynamics.lags or law or dynamics.dimension > 2 else choose_stretches(dynamics)
+    own = stretched(dynamics, stretches)
+    x = stretches.stretched(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
+    if stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
+        x = scattered(own, own.home)
+    ensemble, end = Ensemble(own, x, law=law), np.inf if request.times is None else float(request.times[-1]) or 1.0
+    return ensemble, ensemble.run(PILOT_STEPS, min(end, request.duration or np.inf))
+
+
 def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
-    ensemble = Ensemble(
-        dynamics, scattered(dynamics, request.start, request.spread if request.spread.all() else None), law=law
-    )
-    end = np.inf if request.times is None else float(request.times[-1]) or 1.0
-    settled = ensemble.run(1500, min(end, request.duration or np.inf))
+    ensemble, settled = _pilot(dynamics, request, law)
     quick, dt, settling = _time_scales(ensemble, settled)
     settling = max(settling, 10 * max(dynamics.lags, default=0))
     if request.times is None:
@@ -105,7 +145,9 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
             f"the run would take {duration / dt:.0e} steps a path. Use a larger {option('dt')}, or a shorter time."
         )
     with np.errstate(all="ignore"):
-        frame = frame_of(
-            ensemble.pooled(*(np.array([0.6, 1]) if settled else np.array([0.02, 0.05])) * min(ensemble.time, duration))
-        )
-    return Schedule(request.start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)
+        span = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
+        cloud = ensemble.dynamics.stretches.original(ensemble.pooled(*span))
+        frame, start = frame_of(cloud), request.start
+    if request.may_move and is_held(dynamics, start):
+        start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]
+    return Schedule(start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)

@@ -31,11 +31,13 @@ class Density(Protocol):
 def _curve(axes: Axes, x: Array, p: Array, view: Array) -> None:
     axes.fill_between(x, p, color=drawing.INK, alpha=0.15, linewidth=0)
     axes.plot(x, p, color=drawing.INK, linewidth=1.3)
-    axes.set(xlim=view, ylim=(0, None), ylabel="density")
+    axes.set(xlim=view, ylim=(0, drawing.height(x, p, view)), ylabel="density")
 
 
-def joint(model: Model, title: str, density: Density, mesh: "Mesh | None", figure: Figure) -> None:
-    """The density with its switching curves and both marginals."""
+def joint(
+    model: Model, title: str, density: Density, mesh: "Mesh | None", figure: Figure, shown: Density | None = None
+) -> None:
+    """The density with its switching curves and both marginals. What is `shown` in a plane may leave parts out."""
     state = model.state[:2]
     marginals = [density.marginal(axis) for axis in range(len(state))]
     view = np.array([drawing.extent([each], 3e-4 if len(state) == 1 else 3e-3) for each in marginals])
@@ -48,12 +50,12 @@ def joint(model: Model, title: str, density: Density, mesh: "Mesh | None", figur
         grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 4))
         main = figure.add_subplot(grid[1, 0])
         top, side = figure.add_subplot(grid[0, 0], sharex=main), figure.add_subplot(grid[1, 1], sharey=main)
-        image = drawing.paint(main, drawing.raster(density, view), view, norm=PowerNorm(GAMMA, 0))
+        image = drawing.paint(main, drawing.raster(shown or density, view), view, norm=PowerNorm(GAMMA, 0))
         figure.colorbar(image, ax=side, label="density")
         _curve(top, *marginals[0], view[0])
         side.fill_betweenx(*marginals[1], color=drawing.INK, alpha=0.15, linewidth=0)
         side.plot(*marginals[1][::-1], color=drawing.INK, linewidth=1.3)
-        side.set(ylim=view[1], xlim=(0, None), xlabel="density")
+        side.set(ylim=view[1], xlim=(0, drawing.height(*marginals[1], view[1])), xlabel="density")
         top.tick_params(labelbottom=False)
         side.tick_params(labelleft=False)
     if mesh is not None:

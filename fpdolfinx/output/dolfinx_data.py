@@ -46,9 +46,8 @@ def dolfinx_data(mesh: "Mesh", dynamics: Dynamics, field: "Field | None", name: 
         reference.CELL_TYPES[mesh.dimension],
         basix.LagrangeVariant.equispaced,
     )  # File formats need this variant.
-    geometry = mesh.frame.physical(
-        mesh.at(basix.create_element(basix.ElementFamily.P, cell, mesh.geometry_degree, even).points)
-    )
+    shape = basix.create_element(basix.ElementFamily.P, cell, mesh.geometry_degree, even)
+    geometry = mesh.frame.original(mesh.at(shape.points))
     coordinates = basix.ufl.element("P", cell, mesh.geometry_degree, even, shape=(mesh.dimension,))
     ghosting = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     made = dolfinx_mesh(mesh, coordinates, geometry, ghosting if parallel.size() > 1 else None)
@@ -63,5 +62,10 @@ def dolfinx_data(mesh: "Mesh", dynamics: Dynamics, field: "Field | None", name: 
     if field is not None:
         element = basix.ufl.element("P", cell, field.degree, basix.LagrangeVariant.gll_warped, discontinuous=True)
         function = dolfinx.fem.Function(dolfinx.fem.functionspace(made, element), name=name)
-        function.x.array[function.function_space.dofmap.list] = field.values[made.topology.original_cell_index]
+        values = field.values
+        if mesh.frame.stretches:  # The exported cells are polynomial in x, so their nodes lie elsewhere.
+            nodes = reference.nodes(mesh.dimension, field.degree)
+            x = shape.tabulate(0, nodes + 1e-9 * (nodes.mean(axis=0) - nodes))[0, :, :, 0] @ geometry
+            values = field.nearest(x.reshape(-1, mesh.dimension)).reshape(values.shape)
+        function.x.array[function.function_space.dofmap.list] = values[made.topology.original_cell_index]
     return DolfinxData(made, *mesh_tags(made, mesh, *tags), names, function)

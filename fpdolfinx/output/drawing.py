@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fpdolfinx.meshing.mesh import Mesh
 
 INK, ACCENT = "#1f4e79", "#c0392b"
-SHADES = "Blues"
+SHADES, UNRESOLVED = "Blues", "0.85"
 
 
 def plain(text: str) -> str:
@@ -63,6 +63,13 @@ def extent(marginals: Iterable[tuple[Array, Array]], left_out: float = 3e-4) -> 
     return np.array([low, high if high > low else low + 1e-9 * (abs(low) + 1)])
 
 
+def height(x: Array, p: Array, view: Array) -> float:
+    """The top of a density's axis. A peak that is infinite at a wall is cut off."""
+    margin = 0.01 * np.ptp(view)
+    inner = np.interp(between(view + np.array([margin, -margin]), 400), x, p).max()
+    return float(1.05 * min(p.max(), 3 * inner)) or 1.0
+
+
 def pixels(view: Array, shape: tuple[int, int] = (320, 240)) -> Array:
     """The centres of a view's pixels, by row and column."""
     centres = [
@@ -77,7 +84,9 @@ def raster(function: Callable[[Array], Array], view: Array, shape: tuple[int, in
 
 
 def paint(axes: Axes, values: Array, view: Array, **options: Any) -> Any:
-    return axes.imshow(values, extent=tuple(view.ravel()), origin="lower", aspect="auto", **{"cmap": SHADES, **options})
+    shades = colormaps.get_cmap(options.get("cmap", SHADES)).with_extremes(bad=UNRESOLVED)
+    options["cmap"] = shades
+    return axes.imshow(values, extent=tuple(view.ravel()), origin="lower", aspect="auto", **options)
 
 
 def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT) -> None:
@@ -88,7 +97,7 @@ def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT) -> None:
     inner = mesh.facets.opposite[cell, local] > cell * (mesh.dimension + 1) + local
     ends = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]
     lines = [
-        mesh.frame.physical(mesh.at(np.linspace(e[0], e[-1], 6), cell[inner & (local == i)]))
+        mesh.frame.original(mesh.at(np.linspace(e[0], e[-1], 6), cell[inner & (local == i)]))
         for i, e in enumerate(ends)
     ]
     if mesh.dimension == 2:

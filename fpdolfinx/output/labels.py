@@ -2,7 +2,7 @@
 
 from fpdolfinx.model.model import Model
 
-GROUPS = ("mean", "std", "occupancy", "expect", "rate")
+GROUPS = ("mean", "std", "occupancy", "expect", "tail", "rate")
 
 
 def unit_of(model: Model, name: str) -> str:

@@ -1,5 +1,6 @@
 """The bases of results that keep fields on a mesh."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,10 @@ from fpdolfinx.wording import option
 if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
 
+DOUBTFUL = 0.1  # A picture leaves out any cell in which two degrees differ by more than this share of the field's size.
+SOFTENED = 0.15  # And for times and costs, this share of the box next to a cut, which turns paths back early.
+DENSITIES = ("density", "frames", "visits")
+
 type ByName = dict[str, float]
 type SeriesByName = dict[str, list[Any]]
 
@@ -33,9 +38,11 @@ class Fields:
         self.mesh = mesh_from(self.arrays, partition)
 
     def __call__(self, name: str, index: Any = ...) -> "Field":
-        from fpdolfinx.meshing.field import Field
+        from fpdolfinx.meshing.field import Cusp, Field
 
-        return Field(self.mesh, int(self.arrays["degree"]), self.arrays[name][index])
+        is_density = name in DENSITIES
+        cusps = tuple(Cusp(int(cell), int(corner), power) for cell, corner, power in self.arrays.get("cusps", ()))
+        return Field(self.mesh, int(self.arrays["degree"]), self.arrays[name][index], is_density, cusps * is_density)
 
 
 @result
@@ -44,6 +51,18 @@ class OnMesh(Result):
 
     def _partition(self) -> Partition:
         return Partition(self._model._dynamics)
+
+    def _resolved(self, name: str) -> "Field":
+        """A field for a picture, with NaN in the cells where its error, or the box, spoils it."""
+        field = self._field(name)
+        hidden = self._arrays.get(f"doubt/{name}", np.zeros(len(field.values))) > DOUBTFUL
+        hidden[[cusp.cell for cusp in field.cusps]] = False
+        if not field.is_density:
+            hidden |= field.mesh.near_cuts(SOFTENED) | (
+                (field.values.min(axis=1) < -DOUBTFUL * field.values.max(axis=1)) & (name == "time")
+            )
+        values = np.maximum(field.values, 0) if name == "time" else field.values
+        return replace(field, values=np.where(hidden[:, None], np.nan, values))
 
     @cached_property
     def _field(self) -> Fields:
@@ -82,7 +101,16 @@ class Steady(Solved, OnMesh):
     def _pictures(self) -> Pictures:
         from fpdolfinx.output.density_pictures import joint
 
-        return {"density": partial(joint, self._model, "stationary density", self._field("density"), self._field.mesh)}
+        return {
+            "density": partial(
+                joint,
+                self._model,
+                "stationary density",
+                self._field("density"),
+                self._field.mesh,
+                shown=self._resolved("density"),
+            )
+        }
 
     def _write_fields(self, folder: Path) -> None:
         write_fields(folder / "density.vtu", density=self._field("density"))

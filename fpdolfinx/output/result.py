@@ -107,6 +107,7 @@ class Result:
         forms = {
             "cells": "{:,} cells",
             "error": "estimated error {:.1e}",
+            "density_error": "of the density {:.1e}",
             "dofs": "{:,} unknowns",
             "seconds": "{:.1f} s",
         }

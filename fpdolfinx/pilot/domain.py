@@ -1,6 +1,7 @@
-"""The ground that a mesh must cover: a frame, a box, and samples of the shapes within it."""
+"""The scale and the domain that a mesh must cover: a frame, a box, and samples of the shapes within it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,17 +10,31 @@ from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.walls import Kind
 
-MARGIN = 0.92  # Spreads of room past the swarm, for each factor of e in the tolerance.
+MARGIN = 0.92  # Spreads of room past the ensemble, for each factor of e in the tolerance. That suits exponential tails.
+STEEP = 300.0  # Where the flow is this many times as fast as usual, the density has fallen to nothing.
+NEAR_WALL = 0.1  # A cut that would be within this share of the box's width of a wall is moved onto it.
+EXIT_REACH = 40.0  # An exit within this many spreads is in the box. A Gaussian tail underflows beyond.
+
+
+class Resolution(NamedTuple):
+    """Points, and the lengths along each axis over which the density changes by a few factors of e there."""
+
+    points: Array
+    lengths: Array
 
 
 @dataclass(frozen=True)
 class DomainEstimate:
-    """`clouds` are samples of each shape that the mesh must resolve. `wells` are those that paths seldom reach."""
+    """`clouds` are samples of each shape that the mesh must resolve, and `wells` those of them that paths seldom leave.
+
+    `rare` asks for cells where the density is too low for any sample, and yet matters.
+    """
 
     frame: Frame
     box: Box
     clouds: list[Array]
     wells: tuple[Frame, ...] = ()
+    rare: tuple[Resolution, ...] = ()
 
 
 def frame_of(cloud: Array) -> Frame:
@@ -43,10 +58,10 @@ def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
             x = np.repeat(sample[None], len(room), axis=0)
             x[..., axis] = places[:, None]
             speed = length(dynamics.coefficients(x.reshape(-1, len(ends)))[0] / frame.scale).reshape(len(room), -1)
-            steep = ~(np.median(speed, axis=1) < 300 * usual)
+            steep = ~(np.median(speed, axis=1) < STEEP * usual)
             bounds[axis, upper] = places[steep.argmax() if steep.any() else -1]
     for wall in dynamics.walls_of(Kind.RESET, Kind.ABSORB):
-        if abs(wall.position - frame.centre[wall.axis]) < 40 * frame.scale[wall.axis]:
+        if abs(wall.position - frame.centre[wall.axis]) < EXIT_REACH * frame.scale[wall.axis]:
             bounds[wall.axis, int(wall.upper)] = wall.position
     return boxed(dynamics, bounds)
 
@@ -56,11 +71,11 @@ def boxed(dynamics: Dynamics, bounds: Array) -> Box:
     domain = dynamics.bounds
     bounds, span = bounds.copy(), np.ptp(bounds, axis=1, keepdims=True)
     for wall in dynamics.walls_of(Kind.RESET):
-        if wall.outward * (bounds[wall.axis, int(wall.upper)] - wall.position) >= -0.1 * span[wall.axis, 0]:
-            landing = wall.image(np.where(np.arange(len(bounds)) == wall.axis, wall.position, bounds.mean(axis=1)))
+        if wall.outward * (bounds[wall.axis, int(wall.upper)] - wall.position) >= -NEAR_WALL * span[wall.axis, 0]:
+            landing = wall.image(bounds.mean(axis=1))
             outside = (landing < bounds[:, 0]) | (landing > bounds[:, 1])
             around = landing[:, None] + 0.3 * span * [-1, 1]
             wider = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])
             bounds[outside] = wider[outside]
-    at_wall = (bounds - domain) * [1, -1] < 0.1 * span
-    return Box(np.where(at_wall, domain, bounds), ~at_wall)
+    at_wall = (bounds - domain) * [1, -1] < NEAR_WALL * span
+    return Box(np.where(at_wall, domain, np.clip(bounds.T, *dynamics.reach.T).T), ~at_wall)

@@ -1,6 +1,9 @@
-"""A few hundred rough paths that find their own time step, in any units."""
+"""The pilot ensemble: a few hundred rough paths that find their own time step, in any units."""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
 
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.model import expression as ex
@@ -8,16 +11,35 @@ from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.walls import Kind
 
-SIZE = 192
-ROUGHNESS = 0.15  # The error allowed in one step, as a share of the swarm's spread.
-FAR = 1e40
+SIZE = 192  # Enough for a spread to 5%.
+FAR = 1e40  # Paths beyond this have escaped, and those within its inverse of each other have collapsed.
+ROUGHNESS = 0.15  # The error aimed at in one step, as a share of the ensemble's spread.
+ACCEPTED = 2.0  # A step with up to this many times that error is kept.
+FIRST_STEP = 1e-20  # Shorter than any model needs. Steps grow eightfold while nothing happens.
+# The longest step, over the time of a fitted mode: one that grows, one that rings, and the slowest of any kind.
+GROWING, RINGING, SLOWEST = 0.5, 1.5, 0.6
+GENTLE_MOVE = 3.0  # The spreads by which a gentle ensemble may move in one step.
+DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
+# Two spans of time look alike if the spread and the width change by less than these logarithms, and the mean by less
+# than this share of the spread. Each is about twice what chance gives.
+SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
+SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
+
+
+class _Trial(NamedTuple):
+    """A step that is tried: where paths would get to, its error over the one aimed at, and the mean move in spreads."""
+
+    x: Array
+    excess: float
+    heading: Array
 
 
 class Ensemble:
-    """Steps by the trapezoidal rule on the swarm's own linear fit of the drift, and Heun's on the rest.
+    """Steps by the trapezoidal rule on the ensemble's own linear fit of the drift, and by Heun's on the rest.
 
     That gives a linear model's stationary spread exactly at any step, so stiffness costs little.
     A path that ends is replaced by a copy of a survivor, and `survival` keeps the count.
+    `rates` are the eigenvalues of the fit.
     """
 
     def __init__(
@@ -29,15 +51,15 @@ class Ensemble:
         *,
         gentle: bool = False,
     ) -> None:
-        """A `gentle` swarm changes its place and shape only a little in each step."""
+        """A `gentle` ensemble changes its place and shape only a little in each step."""
         self._gentle = gentle
         self.dynamics, self.until, self.law = dynamics, until, law or dynamics.coefficients
         self.random = np.random.default_rng(0)
         self.times, self.steps, self.history = [0.0], [0.0], [x]
         self.survival, self.roughness = 1.0, ROUGHNESS
         self.rates = np.zeros(dynamics.dimension, complex)
-        self._dt, self._heading = 1e-20, np.zeros(dynamics.dimension)
-        self._even = np.full(len(x), 1 / len(x))
+        self._dt, self._heading = FIRST_STEP, np.zeros(dynamics.dimension)
+        self._mean = np.full(len(x), 1 / len(x))  # A product with this averages far faster than NumPy's mean.
 
     @property
     def x(self) -> Array:
@@ -59,77 +81,118 @@ class Ensemble:
 
     def step(self, limit: float = np.inf) -> bool:
         """Advance by at most `limit`. False if no step, however short, is sound."""
-        x, even = self.x, self._even
-        drift, noise = self.law(x)
-        mean = even @ x
-        scale = np.sqrt(even @ (x - mean) ** 2) + 1e-11 * np.abs(mean) + 1e-150
-        slope = self._fit((x - mean) / scale, (drift - even @ drift) / scale) * (scale / scale[:, None])
-        for rate in self.rates.tolist():
-            limit = min(limit, 0.5 / max(rate.real, abs(rate.imag) / 3 * (abs(rate.imag) > -rate.real), TINY))
-        limit = min(limit, 0.6 / (np.abs(self.rates).min() + TINY))
-        if self._gentle:
-            speed = np.abs(even @ drift) / scale + 3 * (even @ (noise**2).sum(axis=2)) / scale**2 * (
-                self.steps[-1] > 0.02 * self.time
-            )
-            limit = min(limit, 3 / (speed.max() + TINY))
+        drift, noise = self.law(self.x)
+        spread, slope = self._linear_fit(drift)
+        limit = min(limit, self._longest_step(drift, noise, spread))
         for _ in range(60):
             dt = min(self._dt, limit)
-            implicit = np.linalg.inv(np.eye(len(mean)) - dt / 2 * slope)
-            draw = self.random.standard_normal((len(x), noise.shape[2])) * dt**0.5
-            move = (drift * dt + np.einsum("nij,nj->ni", noise, draw)) @ implicit
-            inside = np.clip(x + move, self.dynamics.low, self.dynamics.high) if self.dynamics.walls else x + move
-            later, louder = self.law(inside)
-            correction = dt / 2 * (later - drift - (inside - x) @ slope) @ implicit
-            if self.dynamics.walls:
-                correction[~np.isfinite(correction).all(axis=1) & (inside != x + move).any(axis=1)] = 0
-            error = np.abs(correction) + np.abs(np.einsum("nij,nj->ni", louder - noise, draw) @ implicit) / 2
-            error += np.abs(x + move - inside)
-            yard = scale + np.sqrt(even @ move**2)
-            stiffness = np.partition(length(correction / yard) / (length(move / yard) + 1e-9), len(x) // 2)[len(x) // 2]
-            excess = max(np.sqrt(even @ (error / yard) ** 2).max(), stiffness / 2) / self.roughness
-            self._dt = dt * self._growth(excess, dt, (even @ move) / scale)
-            if excess < 2:
-                self.history.append(self._confine(x + move + correction, noise))
-                self.times.append(self.time + dt)
-                self.steps.append(dt)
+            trial = self._try(dt, drift, noise, spread, slope)
+            self._dt = dt * self._growth(trial, dt)
+            if trial.excess < ACCEPTED:
+                self._record(self._confined(trial.x, noise), dt, dt)
                 return True
         return False
 
-    def _fit(self, x: Array, drift: Array) -> Array:
-        slope = np.linalg.solve(x.T @ x + 1e-6 * np.eye(x.shape[1]), x.T @ drift)
+    def _record(self, x: Array, elapsed: float, dt: float) -> None:
+        self.history.append(x)
+        self.times.append(self.time + elapsed)
+        self.steps.append(dt)
+
+    def _linear_fit(self, drift: Array) -> tuple[Array, Array]:
+        """The spread, and the matrix S with drift ≈ its mean + (x - mean) S. It sets `rates`."""
+        centre = self._mean @ self.x
+        spread = np.sqrt(self._mean @ (self.x - centre) ** 2) + 1e-11 * np.abs(centre) + 1e-150
+        u = (self.x - centre) / spread
+        slope = np.linalg.solve(u.T @ u + 1e-6 * np.eye(len(centre)), u.T @ ((drift - self._mean @ drift) / spread))
         if not np.isfinite(slope).all():
             slope = np.zeros_like(slope)
         self.rates = np.linalg.eigvals(slope).astype(complex)
-        return slope
+        return spread, slope * (spread / spread[:, None])
 
-    def _growth(self, excess: float, dt: float, heading: Array) -> float:
-        if not excess < 2:
+    def _longest_step(self, drift: Array, noise: Array, spread: Array) -> float:
+        rates = self.rates.tolist()
+        inverses = [min(map(abs, rates)) / SLOWEST, *(rate.real / GROWING for rate in rates)]
+        inverses += [abs(rate.imag) / RINGING for rate in rates if abs(rate.imag) > -rate.real]
+        if self._gentle:
+            moving = np.abs(self._mean @ drift) / (GENTLE_MOVE * spread)
+            is_young = self.steps[-1] > 0.02 * self.time
+            inverses.append((moving + is_young * (self._mean @ (noise**2).sum(axis=2)) / spread**2).max())
+        return 1 / max(*inverses, TINY)
+
+    def _try(self, dt: float, drift: Array, noise: Array, spread: Array, slope: Array) -> _Trial:
+        x, dynamics = self.x, self.dynamics
+        implicit = np.linalg.inv(np.eye(len(spread)) - dt / 2 * slope)
+        draw = self.random.standard_normal((len(x), noise.shape[2])) * dt**0.5
+        move = (drift * dt + np.einsum("nij,nj->ni", noise, draw)) @ implicit
+
+        # Heun's correction, for the part of the drift's change that the fit has missed.
+        inside = np.clip(x + move, dynamics.low, dynamics.high) if dynamics.walls else x + move
+        later_drift, later_noise = self.law(inside)
+        correction = dt / 2 * (later_drift - drift - (inside - x) @ slope) @ implicit
+        if dynamics.walls:  # A coefficient may be infinite on the wall itself.
+            correction[~np.isfinite(correction).all(axis=1) & (inside != x + move).any(axis=1)] = 0
+
+        # The error is that correction, the change of the noise, and the overshoot of any wall.
+        noise_change = np.einsum("nij,nj->ni", later_noise - noise, draw) @ implicit / 2
+        error = np.abs(correction) + np.abs(noise_change) + np.abs(x + move - inside)
+        yardstick = spread + np.sqrt(self._mean @ move**2)
+        overall = np.sqrt(self._mean @ (error / yardstick) ** 2).max()
+        beside_own_move = length(correction / yardstick) / (length(move / yardstick) + 1e-9)
+        typical = np.partition(beside_own_move, len(x) // 2)[len(x) // 2]
+        return _Trial(x + move + correction, max(overall, typical / 2) / self.roughness, (self._mean @ move) / spread)
+
+    def _growth(self, trial: _Trial, dt: float) -> float:
+        """The factor on the step."""
+        if not trial.excess < ACCEPTED:
             return 0.25
-        ringing = ((heading * self._heading) < -1).any()  # The rule does not damp a stiff start by itself.
-        self._heading = heading
-        if ringing:
+        swings = ((trial.heading * self._heading) < -1).any()  # The rule does not damp a stiff start by itself.
+        self._heading = trial.heading
+        if swings:
             return 0.5
-        if excess < 0.15 and np.abs(self.rates).max() * dt < 0.01:
-            return 8.0 if excess < 3e-3 else 4.0
-        return float(min(0.9 * (excess + 1e-9) ** -0.7, 1.4, 1 if dt > 0.2 * self.time and excess > 0.3 else 2))
+        if trial.excess < 0.15 and np.abs(self.rates).max() * dt < 0.01:  # Nothing has happened yet.
+            return 8.0 if trial.excess < 3e-3 else 4.0
+        is_just_starting = dt > 0.2 * self.time and trial.excess > 0.3
+        return float(min(0.9 * (trial.excess + 1e-9) ** -0.7, 1.0 if is_just_starting else 1.4))
 
-    def _confine(self, x: Array, noise: Array) -> Array:
+    def _confined(self, x: Array, noise: Array) -> Array:
+        """Paths after the walls and the stopping condition have acted on them."""
         ended = ex.evaluate(self.until, x) > 0
         for wall in self.dynamics.walls:
-            past = np.flatnonzero(wall.outward * (x[:, wall.axis] - wall.position) > 0)
+            past = wall.overshoot(x) > 0
             if wall.kind is Kind.ABSORB:
-                ended[past] = True
-            elif wall.kind is Kind.RESET:
-                x[past, wall.axis] = wall.position
-                x[past] = wall.image(x[past])
-            else:
-                push = np.einsum("nij,nj->ni", noise[past], noise[past, wall.axis])
-                push[:, wall.axis] += TINY
-                x[past] -= 2 * (x[past, wall.axis] - wall.position)[:, None] * (push / push[:, wall.axis, None])
+                ended |= past
+            elif past.any():
+                x[past] = wall.image(x[past]) if wall.kind is Kind.RESET else wall.reflected(x[past], noise[past])
         if ended.any():
             self.survival *= 1 - ended.mean()
             x[ended] = self.x[ended] if ended.all() else x[self.random.choice(np.flatnonzero(~ended), ended.sum())]
         return np.clip(x, self.dynamics.low, self.dynamics.high) if self.dynamics.walls else x
+
+    def _leap(self) -> bool:
+        """Go straight to the stationary Gaussian of the linear fit, if that rings sharply and holds there too."""
+        if (
+            self.dynamics.walls
+            or self.until != ex.ZERO
+            or not (np.abs(self.rates.imag) > -SHARP * self.rates.real).any()
+        ):
+            return False
+        drift, noise = self.law(self.x)
+        spread, slope = self._linear_fit(drift)
+        if not self.rates.real.max() < -1e-12 * np.abs(self.rates).max():
+            return False
+        kicks = noise / spread[:, None]
+        scaled = solve_continuous_lyapunov(
+            (slope * spread[:, None] / spread).T, -np.einsum("nik,njk->ij", kicks, kicks) / len(kicks)
+        )
+        values, vectors = np.linalg.eigh(scaled)
+        centre = self._mean @ self.x - np.linalg.solve(slope.T, self._mean @ drift)
+        x = centre + self.random.standard_normal(self.x.shape) @ (vectors * np.sqrt(np.abs(values))).T * spread
+        fitted, actual = (x - centre) @ slope, self.law(x)[0]
+        if not (np.abs(actual - fitted).mean(axis=0) < np.abs(fitted).mean(axis=0) / SHARP).all():
+            return False
+        for _ in range(2):
+            self._record(x, 3 / -self.rates.real.max(), self.steps[-1])
+        return True
 
     def at(self, times: Array) -> Array:
         """The swarm at the steps nearest to these times: times by paths by coordinates."""
@@ -146,40 +209,38 @@ class Ensemble:
         first, second = np.searchsorted(self.times, [0.35 * self.time, 0.6 * self.time])
         if min(second - first, len(self.times) - second) < 3:
             return False
-        before, after = (
-            np.concatenate(span[:: 1 + len(span) // 24]) for span in (self.history[first:second], self.history[second:])
-        )
-        spread, earlier = after.std(axis=0) + 1e-150, before.std(axis=0) + 1e-150
+        spans = self.history[first:second], self.history[second:]
+        before, after = (np.concatenate(span[:: 1 + len(span) // 24]) for span in spans)
+        spread = after.std(axis=0) + 1e-150
+        same_spread = np.abs(np.log(spread / (before.std(axis=0) + 1e-150))) < SAME_SPREAD
+        same_mean = np.abs(after.mean(axis=0) - before.mean(axis=0)) < SAME_MEAN * spread
+        if not (same_spread & same_mean).all():
+            return False
         moved = np.sqrt(np.max([((x - self.history[first]) ** 2).mean(axis=0) for x in self.history[-2:]], axis=0))
-        alike = (np.abs(np.log(spread / earlier)) < 0.09) & (
-            np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.25 * spread
-        )
-        if not (alike.all() and ((moved > 0.5 * spread).all() or len(self.times) - first > 400)):
+        if not ((moved > 0.5 * spread).all() or len(self.times) - first > 400):  # Deep wells hold them for good.
             return False
         force = np.abs(self.law(self.x)[0]).mean(axis=0) * self.time
         held = (force > 0.3 * spread) | (spread > 0.05 * self.dynamics.widths)
         if self.survival == 1 and not held.all():  # Neither a force nor two walls can be what stops it spreading.
             return False
-        return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < 0.12).all())
+        return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < SAME_WIDTH).all())
 
     def run(self, budget: int, end: float = np.inf) -> bool:
         """Go on until settled, drained or at `end`. False if the paths escape or the steps run out first."""
-        check = 0.0
+        next_check = 0.0
         with np.errstate(all="ignore"):
-            for _ in range(budget):
-                if self.time >= end * (1 - 1e-12) or self.survival < 1e-7:
+            for count in range(1, budget + 1):
+                if self.time >= end * (1 - 1e-12) or self.survival < DRAINED:
                     return True
-                if (
-                    self.escaped
-                    or self.collapsed
-                    or self.time * np.abs(self.rates).max() > 1e14
-                    or not self.step(end - self.time)
-                ):
+                is_lost_in_rounding = self.time * np.abs(self.rates).max() > 1e14
+                if self.escaped or self.collapsed or is_lost_in_rounding or not self.step(end - self.time):
                     return False
-                if self.time > check:
-                    check = 1.2 * self.time
+                if self.time > next_check:
+                    next_check = 1.2 * self.time
                     if self.is_settled():
                         return True
+                if count % 100 == 0 and end == np.inf and self._leap():
+                    return True
         return False
 
 

@@ -15,7 +15,7 @@ def _drift(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
     x = frame.physical(xi.reshape(-1, xi.shape[-1]))
     drift = dynamics.coefficients(np.clip(x, dynamics.low, dynamics.high))[0] / frame.scale
     for wall in dynamics.walls:
-        past = wall.outward * (x[:, wall.axis] - wall.position) > 0
+        past = wall.overshoot(x) > 0
         along = length(np.delete(drift[past], wall.axis, axis=1)) + 1e-100
         drift[past, wall.axis] = -wall.outward * along if wall.kind is Kind.REFLECT else np.nan
     return np.asarray(drift.reshape(xi.shape))

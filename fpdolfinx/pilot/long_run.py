@@ -1,5 +1,6 @@
-"""The terrain of a stationary density, or the reason that there is none."""
+"""The scale and domain of a stationary density, or the reason that there is none."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,52 +10,98 @@ from fpdolfinx.errors import NoDensity
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.stretch import Shape
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, enclose, frame_of
 from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
-from fpdolfinx.pilot.farfield import LEAKS, SPREADS, far_wells, is_unstable, outruns
+from fpdolfinx.pilot.farfield import far_wells, is_unstable, outruns
+from fpdolfinx.pilot.potential import domain_on_a_line
+from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
+from fpdolfinx.pilot.tempering import between_wells, split_into_wells
+from fpdolfinx.pilot.verdicts import LEAKS, SPREADS, collapses, decide_on_a_line, from_sampling, is_a_regular_line
 
-BUDGET = 2500
+BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 300.
+# How much the paths' distance grows while the time grows eightfold. Diffusion gives 2.8 and a cube of the time 512.
+POWER_GROWTH = (1.5, 3000.0)
+SUSPECT_GROWTH, SURE_GROWTH = 5.0, 1e4  # Past the first, finer steps are tried. Only an exponential passes the second.
+SHRUNK = 1e-6  # A width that falls to this share in that time has collapsed.
 
 
 def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Ensemble:
-    """Rough steps heat a swarm, so an escape is believed only if finer steps do not prevent it."""
+    """Rough steps heat an ensemble, so an escape is believed only if finer steps do not prevent it."""
     for finer in (1, 4, 16):
         ensemble = Ensemble(dynamics, x, until)
         ensemble.roughness /= finer
         if ensemble.run(BUDGET):
             return ensemble
+        _require_clear_of_walls(ensemble)
         seen = ensemble.at(ensemble.time * np.array([1 / 64, 1 / 8, 1]))
         away = np.abs(seen - x.mean(axis=0)) + TINY
         growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
-        steady = ((growth > 1.5) & (growth < 3000)).all(axis=0)  # Like a power of time, not an exponential.
-        steady &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(dynamics.widths)
-        if steady.any() and (
+        is_a_power = ((growth > POWER_GROWTH[0]) & (growth < POWER_GROWTH[1])).all(axis=0)
+        is_a_power &= (away[2].max(axis=0) < 1e3 * np.median(away[2], axis=0)) & np.isinf(dynamics.widths)
+        has_outgrown_the_model = (
             ensemble.steps[-1] * np.abs(ensemble.rates).max() > 1e5 or np.abs(ensemble.x).max() > 1e25
-        ):
-            raise NoDensity(SPREADS)
-        if not (ensemble.escaped or (growth[1] > 5).any()):
+        )
+        if is_a_power.any() and has_outgrown_the_model:
+            raise from_sampling(SPREADS)
+        if not (ensemble.escaped or (growth[1] > SUSPECT_GROWTH).any()):
             break
-    if ensemble.escaped or (growth[1] > 1e4).any():
-        raise NoDensity(LEAKS)
-    before, now = width(seen[1]), width(seen[2])
+    if ensemble.escaped or (growth[1] > SURE_GROWTH).any():
+        raise from_sampling(LEAKS)
     if ensemble.survival < 1 or until != ex.ZERO:
         return ensemble
-    if ensemble.collapsed or (now < 1e-6 * before).any():
+    before, now = width(seen[1]), width(seen[2])
+    if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
-        raise NoDensity(
-            f"probability collapses onto {dynamics.state[axis]} = {np.median(ensemble.x[:, axis]).round(9) + 0:.4g}, "
-            "where no noise moves it on. Add noise that does not vanish there."
-        )
+        raise _collapse(ensemble, axis)
     if is_unstable(dynamics, frame_of(ensemble.x)):
-        raise NoDensity(LEAKS)
+        raise from_sampling(LEAKS)
     return ensemble
 
 
-def stationary_domain(dynamics: Dynamics, tol: float) -> DomainEstimate:
-    require_noise(dynamics)
-    require_mixing(dynamics)
-    ensemble = settle(dynamics, scattered(dynamics, dynamics.home))
+def _collapse(ensemble: Ensemble, axis: int) -> NoDensity:
+    place = ensemble.dynamics.stretches.original(np.median(ensemble.x, axis=0))[axis]
+    return from_sampling(collapses(f"{ensemble.dynamics.state[axis]} = {place.round(9) + 0:.4g}"))
+
+
+def _require_clear_of_walls(ensemble: Ensemble) -> None:
+    """In a stretched coordinate, paths that close in on a wall for ever seem to drift off."""
+    for each in ensemble.dynamics.stretches:
+        middle, (low, high) = np.median(ensemble.x[:, each.axis]), each.reach
+        if middle < low / 2 or middle > high / 2:
+            is_a_wall = each.shape in (Shape.BETWEEN, Shape.ABOVE if middle < 0 else Shape.BELOW)
+            raise _collapse(ensemble, each.axis) if is_a_wall else from_sampling(LEAKS)
+
+
+def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Sequence[Expr] = ()) -> DomainEstimate:
+    """`dynamics` is the `model` in the solver's coordinates.
+
+    The domain also holds each `rare` condition and each exit.
+    """
+    require_noise(model)
+    require_mixing(model)
+    resets = dynamics.walls_of(Kind.RESET)
+    is_sure = is_a_regular_line(model) and decide_on_a_line(model)
+    if is_sure and not resets:
+        return domain_on_a_line(dynamics, tol, rare)
+    domain = _sampled_domain(dynamics, tol, is_sure)
+    targets = [place for condition in rare for place in nearest_place(dynamics, domain.frame, condition)]
+    exits = [wall.foot(domain.frame.centre) for wall in resets]
+    if is_sure:
+        return along_a_line(domain, dynamics, [*targets, *exits])
+    exits = [place for place in exits if length(domain.frame.scaled(place)) < FARTHEST]
+    return round_a_gaussian(domain, dynamics, [*targets, *exits], tol)
+
+
+def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEstimate:
+    """If the model `is_sure` to have a density, the ensemble has no say in that."""
+    if is_sure:
+        ensemble = Ensemble(dynamics, scattered(dynamics, dynamics.home))
+        ensemble.run(BUDGET // 4)
+    else:
+        ensemble = settle(dynamics, scattered(dynamics, dynamics.home))
     clouds = [ensemble.pooled(0.6 * ensemble.time, ensemble.time)]
     spreading = (width(ensemble.x) > 1.25 * width(ensemble.at(np.array([ensemble.time / 3]))[0])) & (
         len(ensemble.times) > BUDGET
@@ -62,7 +109,9 @@ def stationary_domain(dynamics: Dynamics, tol: float) -> DomainEstimate:
     for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = ensemble.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
-    wells = far_wells(dynamics, frame, clouds[0])
+    wells = far_wells(dynamics, frame, clouds[0], is_sure=is_sure)
+    if dynamics.dimension == 2 and not spreading.any():
+        clouds = split_into_wells(ensemble, clouds[0]) or clouds
     while len(wells):
         ensemble = Ensemble(dynamics, scattered(dynamics, wells[0]))
         ensemble.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
@@ -72,7 +121,8 @@ def stationary_domain(dynamics: Dynamics, tol: float) -> DomainEstimate:
         wells = wells[length((wells - wells[0]) / frame.scale) > 0.1 * distance]
     cloud = np.vstack(clouds)
     frame = frame_of(cloud)
-    return DomainEstimate(frame, enclose(dynamics, frame, cloud, tol), clouds, tuple(map(frame_of, clouds[1:])))
+    domain = DomainEstimate(frame, enclose(dynamics, frame, cloud, tol), clouds, tuple(map(frame_of, clouds[1:])))
+    return between_wells(domain, dynamics) if dynamics.dimension == 2 and len(clouds) > 1 else domain
 
 
 def control_domain(dynamics: Dynamics, start: Array | None, tol: float) -> DomainEstimate:

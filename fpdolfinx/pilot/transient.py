@@ -1,4 +1,4 @@
-"""The terrain of a density on the move."""
+"""The scale and domain of a density on the move."""
 
 from itertools import pairwise
 
@@ -14,16 +14,23 @@ from fpdolfinx.model.survey import survey_points
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, boxed, enclose, frame_of
+from fpdolfinx.pilot.ends import End
 from fpdolfinx.pilot.ensemble import Ensemble, scattered
 from fpdolfinx.pilot.long_run import BUDGET, settle, stationary_domain
+from fpdolfinx.pilot.rare import along_a_line, nearest_place, round_a_gaussian
+from fpdolfinx.pilot.verdicts import from_sampling, is_a_regular_line, returns_from
 
-STRETCH = 70  # The most ground that one mesh covers, in units of the narrowest spread on it.
+ENDLESS = (
+    "the mean time is infinite: some paths wander off for ever, or for too long. "
+    "Close the domain with another side, or get the survival curve from `evolve`."
+)
+GROUND = 30  # The most ground that one mesh covers, in units of the narrowest spread on it.
 
 
 def _travelled(
     ensemble: Ensemble, tol: float, steps: slice = slice(None), extra: Array | None = None
 ) -> DomainEstimate:
-    """The terrain of where the swarm has been in some steps, with a cloud each time that its shape has changed."""
+    """The domain that the ensemble has covered in some steps, with a cloud each time that its shape has changed."""
     history, times = ensemble.history[steps], ensemble.times[steps]
     clouds = [history[0]]
     for x in history[:: 1 + len(history) // 600]:
@@ -42,7 +49,7 @@ def _travelled(
 
 
 def time_slabs(dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: bool) -> dict[float, DomainEstimate]:
-    """For a density that starts as the sample `x`: the terrain of each stage, by the time at which it ends.
+    """For a density that starts as the sample `x`: the domain of each slab of time, by the time at which it ends.
 
     A density that grows or travels far gets several, unless one is wanted for the `whole` way.
     """
@@ -57,7 +64,7 @@ def time_slabs(dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: b
     for step in range(2, 0 if whole else len(history) - 1):
         centre, spread = centres[starts[-1] : step + 1], spreads[starts[-1] : step + 1]
         ground = (centre + 3 * spread).max(axis=0) - (centre - 3 * spread).min(axis=0)
-        if step > starts[-1] + 1 and (ground > STRETCH * spread.min(axis=0)).any():
+        if step > starts[-1] + 1 and (ground > GROUND * spread.min(axis=0)).any():
             starts.append(step - 1)
     ends = [*(ensemble.times[step] for step in starts[1:]), end]
     spans = pairwise([*starts, len(history)])
@@ -75,41 +82,46 @@ def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
         covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * ensemble.x.std(axis=0) + covered / 3), 1
     )
     spread = np.minimum(spread, dynamics.widths) / 10
+    for each in dynamics.stretches:  # In the model's own units, and clear of a wall that is out of reach.
+        spread[each.axis] = min(spread[each.axis], 0.1) * dynamics.stretches.slopes(start)[each.axis]
     return np.array([float(f"{each:.0e}") for each in spread])
 
 
-def passage_domain(dynamics: Dynamics, start: Array, until: Expr, tol: float) -> DomainEstimate:
+def passage_domain(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr, tol: float) -> DomainEstimate:
     """For paths that run from a point until they end. The box reaches the nearest place where they do."""
     require_noise(dynamics)
-    try:
-        end = settle(dynamics, scattered(dynamics, start), until).time
-    except NoDensity:
-        raise NoDensity(
-            "the mean time is infinite: some paths wander off for ever, or for too long. "
-            "Close the domain with another side, or get the survival curve from `evolve`."
-        ) from None
+    is_regular, end = is_a_regular_line(model), np.inf
+    if not (is_regular and _ends_soon(model, dynamics, start, until)):
+        try:
+            end = settle(dynamics, scattered(dynamics, start), until).time
+        except NoDensity:
+            raise from_sampling(ENDLESS) from None
     ensemble = Ensemble(dynamics, scattered(dynamics, start), until, gentle=True)
-    ensemble.run(BUDGET, end)
+    ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end)
     frame = frame_of(ensemble.pooled(0, ensemble.time))
-    ends = [
-        np.where(np.arange(len(start)) == wall.axis, wall.position, frame.centre)
-        for wall in dynamics.walls_of(Kind.ABSORB)
-    ]
+    ends = [wall.foot(frame.centre) for wall in dynamics.walls_of(Kind.ABSORB)]
     if until != ex.ZERO:
-        ends += _nearest(dynamics, frame, until)
+        ends += nearest_place(dynamics, frame, until)
     nearest = min(ends, key=lambda point: length(frame.scaled(point)), default=start)
     domain = _travelled(ensemble, tol, extra=np.array([start, nearest]))
     wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > 0.15 * domain.frame.scale).all()]
-    return DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
+    domain = DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
+    if is_regular:
+        return along_a_line(domain, dynamics, ends, start)
+    return domain if ensemble.survival < 1 else round_a_gaussian(domain, dynamics, [nearest], tol)
 
 
-def _nearest(dynamics: Dynamics, frame: Frame, condition: Expr) -> list[Array]:
-    """Roughly the point nearest the frame's centre at which a condition holds, if there is one."""
-    random = np.random.default_rng(0)
-    around = random.standard_normal((20000, dynamics.dimension)) * np.geomspace(0.3, 100, 20000)[:, None]
-    x = np.vstack([frame.physical(around), survey_points(dynamics).reshape(-1, dynamics.dimension)])
-    x = x[(ex.evaluate(condition, x) > 0) & ((x >= dynamics.low) & (x <= dynamics.high)).all(axis=1)]
-    return [x[length(frame.scaled(x)).argmin()]] if len(x) else []
+def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
+    """Whether the mean time on a regular line is surely finite. Raises NoDensity if it is surely infinite."""
+    x = survey_points(dynamics).reshape(-1, 1)
+    stops, verdicts = x[ex.evaluate(until, x) > 0, 0], []
+    exits = [wall.upper for wall in dynamics.walls if wall.is_exit]
+    for upper in (False, True):
+        if upper not in exits and not ((stops > start[0]) == upper).any():
+            verdicts.append(returns_from(End(model, 0, upper)))
+    if False in verdicts:
+        raise NoDensity(ENDLESS)
+    return None not in verdicts
 
 
 def any_domain(dynamics: Dynamics, tol: float, *, needed: bool) -> DomainEstimate:
@@ -122,7 +134,7 @@ def any_domain(dynamics: Dynamics, tol: float, *, needed: bool) -> DomainEstimat
             ensemble.run(200)
             return _travelled(ensemble, tol)
         if not dynamics.walls_of(Kind.ABSORB):
-            return stationary_domain(dynamics, tol)
+            return stationary_domain(dynamics, dynamics, tol)
     except NoDensity:
         if needed and not closed:
             raise

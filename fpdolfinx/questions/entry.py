@@ -48,7 +48,8 @@ _SHARED = {
         seed : int, optional
             One seed gives the same figures on any number of ranks or threads. It is 0 unless given.
         start : list of float, optional
-            Where paths start: the point nearest the origin unless given.
+            Where paths start. Unless given, it is the point nearest the origin, or if they cannot leave that, one
+            inside the density.
         spread : float or list of float, optional
             The standard deviations of a Gaussian round `start`: 0 unless given.""",
     "comm": """

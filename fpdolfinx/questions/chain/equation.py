@@ -14,7 +14,7 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
-from fpdolfinx.fem.moments import observe
+from fpdolfinx.fem.moments import Moments, observe
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState, steady_state
@@ -79,14 +79,25 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         weights, values, modes = parallel.from_root(lambda: _modes(matrix))
         timescales = -lag / np.log(np.clip(np.abs(values), TINY, 1 - 1e-16))
         figures, exact = _compared(steady, matrix, x, weights, lag, timescales[0])
+        if timescales[0] > lag:  # A mode that dies within a step leaves too little to measure.
+            slowest = steady.slowest_timescale()
+            figures["slowest",], exact["slowest",] = Quantity(timescales[0]), Quantity(slowest, slowest)
     figures |= {("expect", text): Quantity(weights @ ex.evaluate(expr, x)) for text, expr in expect.items()}
     gap, worst = difference(solution.figures | exact, solution.figures | figures)
-    figures = {key: figure for key, figure in figures.items() if key[0] != "autocorrelation"}
+    figures = {key: figure for key, figure in figures.items() if key[0] not in ("autocorrelation", "slowest")}
     figures["timescales",] = Quantity(timescales)
     with np.errstate(divide="ignore"):  # A real eigenvalue has no period.
         figures["periods",] = Quantity(2 * np.pi * lag / np.abs(np.angle(values) * (values.imag != 0)))
     arrays |= {"distribution": weights, "modes": modes}
-    return Markov(x, matrix, list(by_action), arrays, figures, gap + outcome.error, worst)
+    return Markov(
+        x,
+        matrix,
+        list(by_action),
+        arrays,
+        figures,
+        gap + outcome.error,
+        worst.replace("`slowest`", "the slowest of `timescales`"),
+    )
 
 
 def _one_action(steady: SteadyState, states: States, lag: float, action: int) -> tuple[sparse.csr_array, Array]:
@@ -138,19 +149,20 @@ def _compared(
     steady: SteadyState, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float
 ) -> tuple[Quantities, Quantities]:
     """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
-    space = steady.operator.space
+    space, moments = steady.operator.space, Moments(steady.operator, {})
+    own = steady.operator.equation.partition.dynamics.stretches.original(x)
     figures: Quantities = {}
     exact: Quantities = {}
     steps = int(np.clip(4 * slowest / lag, 3, 2000))
     checked = np.unique(np.geomspace(1, steps, 40).astype(int))
     for axis, name in enumerate(steady.operator.equation.partition.dynamics.state):
-        centred = x[:, axis] - weights @ x[:, axis]
-        variance, carried, own = weights @ centred**2 + TINY, centred, []
+        centred = own[:, axis] - weights @ own[:, axis]
+        variance, carried, found = weights @ centred**2 + TINY, centred, []
         for _ in range(steps):
             carried = matrix @ carried
-            own.append((weights * centred) @ carried / variance)
-        figures["mean", name], figures["std", name] = Quantity(weights @ x[:, axis]), Quantity(variance**0.5)
-        figures["autocorrelation", name] = Quantity(np.array(own)[checked - 1])
-        g = space.xi[..., axis] - space.integral(space.xi[..., axis] * steady.density)
+            found.append((weights * centred) @ carried / variance)
+        figures["mean", name], figures["std", name] = Quantity(weights @ own[:, axis]), Quantity(variance**0.5)
+        figures["autocorrelation", name] = Quantity(np.array(found)[checked - 1])
+        g = (g := moments.values["mean", name]) - space.integral(g * steady.density)
         exact["autocorrelation", name] = Quantity(autocorrelation(steady, g, lag * checked, 1e-5)[0])
     return figures, exact

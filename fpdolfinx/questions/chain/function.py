@@ -76,6 +76,7 @@ def chain(
         settings_from(1e-2, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         task.dynamics.dimension,
     )
+    task = task.solved(settings)
     step = inputs.positive(option("lag"), lag)
     most = (
         (200, 2000)[dimension - 1]
@@ -90,7 +91,7 @@ def chain(
         from fpdolfinx.questions.chain.equation import build_chain
 
         markov = build_chain(outcome, step, most, task.expect)
-    files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": markov.x}
+    files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": task.dynamics.stretches.original(markov.x)}
     names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
     if names:
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}

@@ -6,7 +6,11 @@ from scipy import sparse
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.questions.chain.states import States
 
-FAINT = 3e-4  # Weights below this share of a row's largest are dropped.
+# By dimension: weights below this share of a row's largest are dropped, to keep the matrix sparse. A line can afford
+# to keep the rare long steps, by which paths cross a barrier.
+FAINT = {1: 1e-10, 2: 3e-4}
+RIPPLES = {1: 30.0, 2: 6.0}  # The standard deviations beyond which a rough row holds little but ripples.
+GAUSSIAN = 10.0  # A Gaussian with this many times that weight is mixed in, so that a ragged row can still be tilted.
 
 
 def _fitted(logarithm: Array, features: Array, ridge: Array) -> tuple[Array, Array]:
@@ -44,9 +48,12 @@ def tilted(rough: Array, states: States, rows: slice, mean: Array, covariance: A
     distance = sum(((states.xi[:, i] - mean[:, i, None]) / unit[:, i, None]) ** 2 for i in range(dimension))
     nearby = np.exp(-(distance - np.min(distance, axis=1, keepdims=True)) / 3)
     prior = (
-        np.maximum(rough, 0) / (rough.max(axis=1, keepdims=True) + TINY) / (1 + (distance / 36) ** 4) + 0.003 * nearby
+        np.maximum(rough, 0)
+        / (rough.max(axis=1, keepdims=True) + TINY)
+        / (1 + (distance / RIPPLES[dimension] ** 2) ** 4)
+        + GAUSSIAN * FAINT[dimension] * nearby
     )
-    prior[prior < FAINT * prior.max(axis=1, keepdims=True)] = 0
+    prior[prior < FAINT[dimension] * prior.max(axis=1, keepdims=True)] = 0
     columns = np.argsort(prior == 0, axis=1, kind="stable")[:, : np.count_nonzero(prior, axis=1).max()]
     with np.errstate(divide="ignore"):
         logarithm = np.log(np.take_along_axis(prior, columns, axis=1))
@@ -57,7 +64,7 @@ def tilted(rough: Array, states: States, rows: slice, mean: Array, covariance: A
     # At the rim the mean may lie off the states. Forcing it would pin the row to one state, which then hoards.
     if (strained := np.abs(tilt[:, :dimension]).max(axis=1) > 20).any():
         weights[strained] = _fitted(logarithm[strained], features[strained], np.full(features.shape[2], 1.0))[0]
-    weights[weights < 1e-10] = 0
+    weights[weights < 1e-6 * FAINT[dimension]] = 0
     pointers = np.arange(len(mean) + 1) * columns.shape[1]
     matrix = sparse.csr_array(
         ((weights / weights.sum(axis=1, keepdims=True)).ravel(), columns.ravel(), pointers), rough.shape

@@ -24,7 +24,8 @@ from fpdolfinx.runtime.machine import require_memory
 from fpdolfinx.wording import option
 
 BLOCK = 125
-POLE, SOLVES = 6.0, 6
+POLE, SOLVES = 6.0, 6  # A rational approximation that is good to about 1e-2.
+LINE_PARTS = 8  # On a line a lag is taken in so many parts, which gets the far ends of a row right too, at little cost.
 LONGEST = 1.5  # In units of the pace. A longer lag is reached by squaring the matrix of a shorter one.
 
 
@@ -76,23 +77,28 @@ def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Ar
         (operator.glue.G.T @ loads).T,
     )
     with Owner() as owner:
-        solver = owner.own(operator.shifted(POLE / lag))
+        parts = 1 if operator.mesh.dimension == 2 else LINE_PARTS
+        shift = POLE * parts / lag
+        solver = owner.own(operator.shifted(shift))
         size = ((sources.shape[0], operator.size), (PETSc.DECIDE, BLOCK))
         load, solution = (owner.own(PETSc.Mat().createDense(size, comm=parallel.communicator())) for _ in range(2))
         for matrix in (load, solution):
             matrix.setUp()
             matrix.assemble()
+        product = owner.own(operator.M.matMult(solution))
         for start in range(0, len(states.xi), BLOCK):
             progress.report(f"state {start:,} of {len(states.xi):,}")
             block = sources[:, start : start + BLOCK].toarray()
             load.getDenseArray()[:] = np.pad(block, [(0, 0), (0, BLOCK - block.shape[1])])
-            total = np.zeros((len(block), BLOCK))
-            for power, coefficient in enumerate(_coefficients()):
-                solver.solve_block(load, solution)
-                total += coefficient * (POLE / lag) ** power * solution.getDenseArray(readonly=True)
-                product = operator.M.matMult(solution)
-                product.copy(load)
-                product.destroy()
+            for _ in range(parts):
+                total = np.zeros((len(block), BLOCK))
+                for power, coefficient in enumerate(_coefficients(), 1):
+                    solver.solve_block(load, solution)
+                    total += coefficient * shift**power * solution.getDenseArray(readonly=True)
+                    if power == SOLVES:
+                        solution.getDenseArray()[:] = total
+                    operator.M.matMult(solution, product)
+                    product.copy(load)
             yield (readers @ gather(total[:, : block.shape[1]])).T
 
 

@@ -29,6 +29,8 @@ DISCOUNTS = (2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01)  # For the first policy, i
 # The cell Péclet number that added noise keeps to at a switch. It is lowered while coarse cells upset the iteration.
 PECLET, LEAST_PECLET, PECLET_STEP, UPSET = 3.0, 1.5, 1.4, 0.02
 SWITCH_ORDER = 2.0  # A switch that is softened over a cell costs the square of the cell's size.
+# Quadrature misplaces a switch by up to this share of its cell. In a plane that averages out along the curve.
+MISPLACED = 0.05
 CANCELLED = 1e-3  # A cost whose parts cancel to below this share of them is held absolutely.
 
 
@@ -45,6 +47,7 @@ class Controlled(Operator):
         self.shares = slowed / self.clock
         scores = q[:, space.mine] @ space.basis.T
         self.regret = (self.shares * actions.loudness * (scores - scores.min(axis=0))).sum(axis=0)
+        self.has_switch = np.ptp(q[:, space.mine].argmin(axis=0), axis=1) > 0
         self.cost = (self.shares * actions.cost).sum(axis=0)
 
 
@@ -126,6 +129,8 @@ class ControlProblem:
         biased = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
         biased += np.abs(stay * operator.regret) * space.weights / scale
         blurred = weight * (1 - (operator.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
+        if space.mesh.dimension == 1:
+            biased += MISPLACED * weight * operator.has_switch[:, None]
         by_cell = solution.indicators
         if by_cell is not None:
             by_cell = np.maximum(

@@ -107,10 +107,11 @@ def control(
         raise BadInput(
             f"{option('start')} matters only with {option('discount')}: the long-run average is the same from anywhere."
         )
+    task = task.solved(settings)
     rate, point = (
         (None, None) if discount is None else (inputs.positive(option("discount"), discount), task.start(start))
     )
-    outcome = best_policy(task, settings, rate, point)
+    outcome = best_policy(task, settings, rate, None if point is None else task.placed(point))
     arrays = outcome.solution.kept("density", others=("policy", "value")) | {"trusted": _trusted(outcome)}
     keys = nested(outcome.solution.figures, "expect", "rate")
     return task.finish(

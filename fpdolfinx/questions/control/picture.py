@@ -48,7 +48,7 @@ def value(result: "Control", figure: Figure) -> None:
     drawing.show(
         axes,
         result._model,
-        result._field("value"),
+        result._resolved("value"),
         drawing.view_of(result._field("density")),
         "discounted cost" if result.discount else "cost above the average",
     )

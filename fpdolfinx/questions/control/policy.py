@@ -6,6 +6,7 @@ import numpy as np
 
 from fpdolfinx import inputs
 from fpdolfinx.arrays import Array, grid_points
+from fpdolfinx.model.stretch import Stretches
 
 if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
@@ -22,19 +23,26 @@ class Policy:
         self._scores, self._trusted, self.actions = scores, trusted, tuple(actions)
 
     def _indices(self, x: Array) -> Array:
-        low, high, centre = self._trusted
+        (low, high, centre), stretches = self._trusted, self._scores.mesh.frame.stretches
+        x = np.nan_to_num(stretches.stretched(x), nan=-1e100, posinf=1e100, neginf=-1e100)
         out = np.maximum((x - centre) / (high - centre), (x - centre) / (low - centre)).max(axis=1, initial=1)
-        return np.asarray(self._scores.nearest(centre + (x - centre) / out[:, None]).argmin(axis=0))
+        return np.asarray(self._scores.nearest(stretches.original(centre + (x - centre) / out[:, None])).argmin(axis=0))
 
     def __call__(self, points: Any) -> Array:
         x, shape = inputs.points(points, self._trusted.shape[1])
         return np.array(self.actions)[self._indices(x)].reshape(shape)
 
-    def _table(self) -> tuple[Array, Array]:
-        """Scores on a grid, and its bounds and centre. A line is given a second, idle coordinate."""
+    def _table(self) -> tuple[Array, Array, Stretches]:
+        """Scores on a grid, and its bounds and centre, and its coordinates.
+
+        A line is given a second, idle coordinate.
+        """
         plane = self._trusted.shape[1] == 2
         x = grid_points([np.linspace(low, high, 400 if plane else 50_000) for low, high in self._trusted[:2].T])
-        scores = np.moveaxis(self._scores.nearest(x.reshape(-1, x.shape[-1])).reshape(-1, *x.shape[:-1]), 0, -1)
+        stretches = self._scores.mesh.frame.stretches
+        scores = np.moveaxis(
+            self._scores.nearest(stretches.original(x.reshape(-1, x.shape[-1]))).reshape(-1, *x.shape[:-1]), 0, -1
+        )
         if not plane:
-            return np.stack([scores, scores], axis=1), np.repeat(self._trusted, 2, axis=1)
-        return np.ascontiguousarray(scores), self._trusted
+            return np.stack([scores, scores], axis=1), np.repeat(self._trusted, 2, axis=1), stretches
+        return np.ascontiguousarray(scores), self._trusted, stretches

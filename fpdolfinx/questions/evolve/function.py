@@ -9,6 +9,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.on_mesh import Steady
+from fpdolfinx.pilot.ends import noise_vanishes_at_a_wall, within_reach
 from fpdolfinx.pilot.transient import time_slabs
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
@@ -102,17 +103,19 @@ def evolve(
     )
     when = inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     step = _euler_step(scheme, dt, when[-1])
-    first = start_from(task, start, spread, when[-1])
+    first = start_from(task.solved(settings), start, spread, when[-1])
+    task = task.solved(settings, within_reach(task.dynamics, first.centre, first.spread) if first.is_gaussian else None)
+    inner = first.stretched(task.dynamics)
     progress.report("finding where the density goes")
-    whole = settings.fixed or step is not None
+    whole = settings.fixed or step is not None or noise_vanishes_at_a_wall(task.dynamics)
     stages = parallel.from_root(
-        lambda: time_slabs(task.dynamics, first.sample, when[-1], settings.box_tol, whole=whole)
+        lambda: time_slabs(task.dynamics, inner.sample, when[-1], settings.box_tol, whole=whole)
     )
     with solving():
         from fpdolfinx.questions.evolve.equation import EvolutionProblem
         from fpdolfinx.questions.evolve.slabs import evolve_in_slabs
 
-        problem = EvolutionProblem(first.density, when, task.expect, settings.aim, step)
+        problem = EvolutionProblem(inner.density, when, task.expect, settings.aim, step)
         outcome, arrays = evolve_in_slabs(problem, task.partition(), stages, settings)
     keys = nested(
         outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect"

@@ -26,10 +26,21 @@ class Start(NamedTuple):
     sample: Array
     centre: Array
     spread: Array
+    is_gaussian: bool = False
+
+    def stretched(self, dynamics: Dynamics) -> "Start":
+        """The same start in the solver's coordinates."""
+        stretches = dynamics.stretches
+
+        def density(y: Array) -> Array:
+            return np.asarray(self.density(stretches.original(y)) * stretches.slopes(y).prod(axis=-1))
+
+        sample = np.clip(np.nan_to_num(stretches.stretched(self.sample), nan=-np.inf), *dynamics.reach.T)
+        return self._replace(density=density, sample=sample) if stretches else self
 
 
 def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
-    dynamics = task.dynamics
+    dynamics = task.original
     if isinstance(start, Result) or callable(start):
         if spread is not None:
             raise BadInput("spread goes only with a start that is a point. Leave it out.")
@@ -43,7 +54,8 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
         )
     centre = task.start(start)
     if spread is None:
-        widths = parallel.from_root(lambda: narrow_spread(dynamics, centre, end))
+        inner = task.placed(centre)
+        widths = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end))
     elif ((widths := task.vector(option("spread"), spread, one_for_all=True)) <= 1e-10 * np.abs(centre)).any():
         raise BadInput(
             f"{option('spread')} must be positive, as a point has no density. Leave it out to get a narrow one."
@@ -52,7 +64,7 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
     def gaussian(x: Array) -> Array:
         return np.asarray(np.exp(-0.5 * (((x - centre) / widths) ** 2).sum(axis=-1)))
 
-    return Start(gaussian, scattered(dynamics, centre, widths), centre, widths)
+    return Start(gaussian, scattered(dynamics, centre, widths), centre, widths, is_gaussian=True)
 
 
 def _grid(dynamics: Dynamics, bounds: Array) -> Array:

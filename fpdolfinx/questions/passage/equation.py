@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import dual_weighted_residual, roughness, tails
+from fpdolfinx.adaptivity.indicators import dual_weighted_residual, roughness, tails, tails_on_the_way
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NoDensity
+from fpdolfinx.fem.escapes import Escapes
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.traps import trap_complaint
+from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import UNTIL, wall_tag
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
+from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Quantities, Quantity
@@ -22,6 +25,9 @@ from fpdolfinx.wording import option
 
 SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
 STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
+# In characteristic times: past the first, rounding starts to show in a passage. Sinks are then put wherever paths stay
+# for longer than the second, and a survival curve is that of the chain of those wells, to about their ratio.
+LONG, HELD = 1e8, 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
@@ -47,11 +53,12 @@ class PassageProblem:
     def _solve(self, operator: Operator, indicators: bool, times: Array | None) -> Solution:
         space, at_start = operator.space, operator.space.probe(self.start)
         probe = operator.glue.T.T @ at_start
-        solver = operator.own(operator.shifted(SHIFT * operator.rough_rate))
+        solver = _inverse(operator)
         first = solver.solve(operator.mass, transpose=True)
-        second = solver.solve(2 * multiply(operator.M, first, transpose=True), transpose=True)
-        mean, variance = abs(probe @ first), abs(probe @ second - (probe @ first) ** 2)
-        std = variance**0.5
+        mean = abs(probe @ first)
+        second = solver.solve(2 * multiply(operator.M, first / mean, transpose=True), transpose=True) / mean
+        variance = abs(probe @ second - 1)  # Both are in units of the mean's square, which itself might overflow.
+        std = mean * variance**0.5
         figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
         adjoints, total = [first / mean, second / (2 * variance)], 0.0
         for way, name in _ways_out(operator.equation.partition).items():
@@ -64,27 +71,36 @@ class PassageProblem:
         stay, remaining = operator.density(visits), operator.test_function(first)
         rate = operator.characteristic_rate(stay)
         times = np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41) if times is None else times
-        seen = self._survival_functions(operator, rate, times)
-        states = [state for state in seen if state.time in times]
+        soon = times[times * rate < LONG] if isinstance(solver, Escapes) else times
+        seen = self._survival_functions(operator, rate, soon if len(soon) else np.zeros(1))
+        states = [state for state in seen if state.time in soon]
         survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
+        if isinstance(solver, Escapes):
+            survival = np.append(survival, solver.survival(probe, operator.mass, times[len(soon) :]))
         figures["survival",] = Quantity(np.minimum.accumulate(np.clip(survival, 0, 1)))
 
         by_cell = None
+        tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))
+        if isinstance(solver, Escapes):  # In a well the time left is constant, but for what rounding hides.
+            pairs = solver.pairs(probe)
+            tail += tails_on_the_way(operator, pairs, rate)
+        else:
+            typical = space.integral(stay * remaining) / mean
+            tail += tails(operator, stay / mean * rate * np.abs(remaining - typical))
+            later = solver.solve(multiply(operator.M, visits / mean))
+            pairs = [(visits, adjoints), (later, [first / (mean * variance)])]
         if indicators:
-            later = solver.solve(multiply(operator.M, visits))
-            by_cell = dual_weighted_residual(operator, [(visits, adjoints), (later, [first / variance])])
-            by_cell += _fronts(operator, seen, np.abs(stay), mean)
-        typical = space.integral(stay * remaining) / mean
-        weight = 1 + length(space.xi) ** 2 + rate * np.abs(remaining - typical)
+            by_cell = dual_weighted_residual(operator, pairs) + _fronts(operator, seen, np.abs(stay), mean)
         return Solution.of(
             operator,
             figures,
-            tails(operator, stay * weight / mean),
+            tail,
             indicators=by_cell,
-            error=max(state.error for state in states) + abs(1 - total) * (TRAP not in operator.exits),
+            error=max((state.error for state in states), default=0) + abs(1 - total) * (TRAP not in operator.exits),
             loss=abs(float(operator.flux_through(TRAP) @ visits)),
             complaint=trap_complaint(operator, stay),
-            hopeless=RARE * bool(mean * rate > LONGEST and abs(1 - total) > self.tol),
+            hopeless=RARE
+            * bool(mean * rate > LONGEST and (abs(1 - total) > self.tol or mean * rate > 0.01 / FAINTEST)),
             arrays={"time": operator.nodal(first, test=True), "visits": operator.nodal(visits), "times": times},
         )
 
@@ -94,6 +110,18 @@ class PassageProblem:
         with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
             along = propagator.along(operator.project(operator.mass, transpose=True), times)
             return [state for state in along if state.time in times or state.time > early]
+
+
+def _inverse(operator: Operator) -> Solver | Escapes:
+    """K factorised; or if some place holds paths for very long, K with sinks in such places."""
+    solver, rate = operator.own(operator.shifted(SHIFT * operator.rough_rate)), operator.rough_rate
+    if np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG or not (
+        wells := find_wells(operator, rate / HELD)
+    ):
+        return solver
+    return Escapes(
+        wells, np.sum([operator.flux_through(way) for way in operator.exits if way not in operator.resets], axis=0)
+    )
 
 
 def _ways_out(partition: Partition) -> dict[int, str]:

@@ -14,6 +14,7 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.ends import within_reach
 from fpdolfinx.pilot.transient import passage_domain
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
@@ -89,9 +90,14 @@ def passage(
         settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         Task("passage", model, takes=("absorption",)),
     )
-    dynamics, point = task.dynamics, task.start(start)
+    if start is not None:
+        task = task.solved(settings, within_reach(task.dynamics, task.start(start), np.zeros(task.dynamics.dimension)))
+    else:
+        task = task.solved(settings)
+    dynamics, given = task.dynamics, task.start(start)
+    point = task.placed(given)
     condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
-    if condition == ex.ZERO and not dynamics.walls_of(Kind.ABSORB):
+    if condition == ex.ZERO and not task.original.walls_of(Kind.ABSORB):
         raise BadInput(
             f"nothing ends the paths. Give a condition that can hold, as in {option('until', 'x > 1')}, "
             "or an absorbing [[boundary]]."
@@ -101,7 +107,7 @@ def passage(
     _require_running(dynamics, point, condition, until)
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     progress.report("finding where paths go")
-    domain = parallel.from_root(lambda: passage_domain(dynamics, point, condition, settings.box_tol))
+    domain = parallel.from_root(lambda: passage_domain(task.original, dynamics, point, condition, settings.box_tol))
     with solving():
         from fpdolfinx.adaptivity.solve import solve
         from fpdolfinx.questions.passage.equation import PassageProblem
@@ -109,6 +115,8 @@ def passage(
         problem = PassageProblem(point, when, settings.aim)
         outcome = solve(problem, Partition(dynamics, until=condition), domain, settings)
     solution = outcome.solution
-    keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): point})
+    keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given})
+    never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.
+    keys["probability"] = never | keys["probability"]
     arrays = solution.kept("visits", others=("time",))
     return task.finish(Passage, outcome, settings, arrays, until=until, **keys)

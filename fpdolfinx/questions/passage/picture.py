@@ -24,11 +24,11 @@ def passage(result: "Passage", figure: Figure) -> None:
         if len(view) == 1
         else view
     )
-    drawing.show(left, result._model, result._field("time"), view, drawing.plain(labelled("mean time", time)))
+    drawing.show(left, result._model, result._resolved("time"), view, drawing.plain(labelled("mean time", time)))
     drawing.switching_curves(left, result._field.mesh)
     left.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
     left.legend(loc="best")
-    left.set_title("mean time from each starting point")
+    left.set_title("mean time from each start (grey: ended or unresolved)")
     right.plot(result.times, result.survival, ".-", color=drawing.INK)
     right.set(
         xlabel=drawing.label(result._model, "time"), ylabel="share still running", ylim=(0, 1.02), title="survival"

@@ -9,7 +9,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
-from fpdolfinx.montecarlo.schedule import Request, make_schedule
+from fpdolfinx.montecarlo.schedule import Request, Schedule, is_held, make_schedule
 from fpdolfinx.output.files import Stored, read_stored
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.control.policy import Policy
@@ -35,11 +35,26 @@ def check_request(task: Task, **given: Any) -> Request:
     }
     spread = task.vector(option("spread"), 0 if given.get("spread") is None else given["spread"], one_for_all=True)
     checked = {name: check(given[name]) for name, check in checks.items() if given.get(name) is not None}
-    request = Request(task.start(given.get("start")), inputs.not_negative(option("spread"), spread), **checked)
+    request = Request(
+        task.start(given.get("start")),
+        inputs.not_negative(option("spread"), spread),
+        **checked,
+        may_move=given.get("start") is None,
+    )
     if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
         raise BadInput(
             f"{option('times')} runs from time 0 to the last of them. "
             f"Leave out {option('burn_in')} and {option('duration')}."
+        )
+    if (
+        request.times is None
+        and not request.may_move
+        and not request.spread.any()
+        and is_held(task.dynamics, request.start)
+    ):
+        raise BadInput(
+            f"{option('start')}: paths cannot leave {task.dynamics.describe(request.start)}. "
+            "Start further in, or leave it out."
         )
     if request.duration and request.burn_in is not None and request.burn_in >= request.duration:
         raise BadInput(
@@ -130,7 +145,8 @@ def simulate(
         task, paths=paths, duration=duration, burn_in=burn_in, dt=dt, seed=seed, start=start, spread=spread, times=times
     )
     rule = None if policy is None else _policy_for(task, policy)
-    from fpdolfinx.montecarlo.estimates import long_run, snapshots
+    from fpdolfinx.montecarlo.bias import with_small_bias
+    from fpdolfinx.montecarlo.estimates import Estimates, long_run, snapshots
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
     from fpdolfinx.montecarlo.paths import Simulator
 
@@ -139,15 +155,29 @@ def simulate(
     schedule = parallel.from_root(
         lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table))
     )
-    simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
-    keys: dict[str, Any]
-    if request.times is None:
-        estimates, groups, keys = long_run(simulator, task.expect), ["expect", "rate"], {"min_density": 0.0}
+
+    def run(schedule: Schedule) -> Estimates:
+        simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
+        return (
+            long_run(simulator, task.expect)
+            if request.times is None
+            else snapshots(simulator, task.expect, request.times)
+        )
+
+    groups = ["expect", "rate"] if request.times is None else ["expect"]
+    keys: dict[str, Any] = {"min_density": 0.0} if request.times is None else {"times": request.times.tolist()}
+    notes = []
+    if request.dt is None:
+        schedule, estimates, bias, too_large = with_small_bias(run, schedule, request)
+        keys["bias"] = nested(bias, *groups)
+        notes.append(too_large)
     else:
-        estimates, groups = snapshots(simulator, task.expect, request.times), ["expect"]
-        keys = {"times": request.times.tolist()}
-        if estimates.escaped:
-            keys["message"] = f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest."
+        estimates = run(schedule)
+    if estimates.escaped:
+        notes.append(f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest.")
+    if is_held(task.dynamics, schedule.start) and not request.spread.any():
+        notes.append(f"Paths cannot leave {task.dynamics.describe(schedule.start)}, where they start.")
+    keys["message"] = " ".join(notes).strip() or None
     keys |= nested(estimates.values | {("start",): schedule.start, ("spread",): schedule.spread}, *groups)
     keys |= {name: getattr(schedule, name) for name in ("paths", "dt", "duration", "burn_in", "seed")}
     result = Simulation(

@@ -30,6 +30,8 @@ class Simulation(Result):
         The cost per unit time, under a policy.
     stderr : dict
         The standard error of each figure, in the same shape.
+    bias : dict or None
+        An estimate of the size of the step's bias in each, unless `dt` was given.
     escaped : int
         The number of paths that overflowed.
     paths, dt, duration, burn_in, seed, start, spread, times
@@ -50,6 +52,7 @@ class Simulation(Result):
     expect: dict[str, Any]
     mass: Any
     stderr: dict[str, Any]
+    bias: dict[str, Any] | None = None
     rate: ByName | None = None
     min_density: float | None = None
     cost: Any = None

@@ -26,7 +26,8 @@ REDUCTION, STEPPING = 1 / 10, 1 / 30  # The shares of the tolerance for the redu
 CHECKED, LOCATED = (
     60,
     6,
-)  # The frequencies at which the reduced model is checked, and at which the mesh's error is located.
+)  # The number of frequencies at which the mesh's error is located.
+RINGING = 100.0  # The radians of a lasting oscillation that lags of our own choice cover. 101 lags could show no more.
 CONSTANT = 1e-22  # A variance below this share of the mean square is rounding.
 QUASI_STATIC = 0.01  # Below this share of the slowest rate, a spectrum is as at frequency 0.
 ZERO_LEVEL = 1e-4  # S(0) is 0 for a velocity, so there a value below this share of the usual height is held absolutely.
@@ -34,12 +35,18 @@ CANCELLATION = 0.2  # The adjoint swings in sign along the box's edge, and about
 
 
 def autocorrelation(steady: SteadyState, g: Array, lags: Array, tol: float) -> tuple[Array, float]:
-    """That of a variable of mean 0, given at quadrature points, and the error of the time stepping."""
+    """That of a variable of mean 0, given at quadrature points, and the error of the time stepping.
+
+    The variable is carried backward, since it stays smoother than the density that it would disturb.
+    """
     operator = steady.operator
-    functional, first = operator.functional(g), operator.project(operator.source(g * steady.density))
-    with Propagator(operator, steady.characteristic_rate, tol) as propagator:
+    disturbance, first = operator.source(g * steady.density), operator.project(operator.functional(g), transpose=True)
+    emphasis = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
+    with Propagator(
+        operator, steady.characteristic_rate, tol, transpose=True, absolute=True, emphasis=emphasis
+    ) as propagator:
         states = propagator.at(first, lags)
-    values = np.array([functional @ state.vector * np.exp(state.decay) for state in states])
+    values = np.array([disturbance @ state.vector * np.exp(state.decay) for state in states])
     variance = operator.space.integral(g**2 * steady.density)
     return np.where(lags > 0, values / variance, 1.0), max(state.error for state in states)
 
@@ -65,14 +72,16 @@ class SpectrumProblem:
     lags: Array | None
     tol: float
 
-    def _ranges(self, steady: SteadyState, earlier: Solution | None) -> tuple[Array, Array]:
+    def _ranges(self, steady: SteadyState, g: Array, earlier: Solution | None) -> tuple[Array, Array]:
         if earlier is not None:
             return earlier.arrays["frequency"], earlier.arrays["lag"]
         fast = steady.characteristic_rate
         slow = min(steady.slowest, fast)
         low, high = np.round(2 * np.log10(np.array([slow / 10, 4 * fast]) / (2 * np.pi))) / 2
         frequencies = np.logspace(low, high, int(30 * (high - low)) + 1)
-        lags = np.linspace(0, float(f"{max(5 / slow, 12 / fast):.0e}"), 101)
+        memory = steady.adjoint(steady.operator.functional(g)) @ steady.operator.source(g * steady.density)
+        longest = min(max(5 / slow, 12 / fast), max(10 * memory, RINGING / fast))
+        lags = np.linspace(0, float(f"{longest:.0e}"), 101)
         return frequencies if self.frequencies is None else self.frequencies, lags if self.lags is None else self.lags
 
     def _standardised(self, steady: SteadyState) -> tuple[Array, float]:
@@ -90,13 +99,16 @@ class SpectrumProblem:
         with Operator(space, equation) as operator:
             steady = steady_state(operator)
             solution = describe(steady, Moments(operator, self.expect), indicators=indicators)
-            (g, variance), (frequencies, lags) = self._standardised(steady), self._ranges(steady, earlier)
+            g, variance = self._standardised(steady)
+            frequencies, lags = self._ranges(steady, g, earlier)
             omega, rate = 2 * np.pi * frequencies, steady.characteristic_rate
             resolvent = Resolvent(steady, operator.source(g * steady.density), operator.functional(g))
-            unsettled = resolvent.converge(np.append(_spaced(omega, CHECKED), rate), REDUCTION * self.tol)
-            psd = 4 * variance * resolvent.at(omega).value.real
-            correlation, stepping = autocorrelation(steady, g, lags, STEPPING * self.tol)
-            floor = ZERO_LEVEL * 4 * variance / rate * (omega < QUASI_STATIC * min(steady.slowest, rate))
+            floor = ZERO_LEVEL / rate * (omega < QUASI_STATIC * min(steady.slowest, rate))
+            poles, unsettled, stepping = resolvent.converge(omega, lags, floor, REDUCTION * self.tol)
+            psd, floor = 4 * variance * poles.transform(omega).real, 4 * variance * floor
+            correlation = np.where(lags > 0, poles.correlation(lags), 1.0)
+            if stepping > self.tol / 2:
+                correlation, stepping = autocorrelation(steady, g, lags, STEPPING * self.tol)
             figures = solution.figures | {
                 ("psd",): Quantity(np.maximum(psd, 0), np.maximum(np.abs(psd), floor)),
                 ("autocorrelation",): Quantity(correlation),

@@ -72,6 +72,7 @@ def spectrum(
         settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         Task("spectrum", model, expect),
     )
+    task = task.solved(settings)
     text = task.dynamics.state[0] if of is None else str(of)
     variable = task.expression(option("of"), text)
     asked = [

@@ -1,6 +1,7 @@
 """gᵀ(K + iωM)⁻¹ s at many frequencies, from a reduced model that needs only real factorisations.
 
-The spaces are built here because SLEPc has no rational Krylov method for a transfer function.
+The model projects onto a rational Krylov space of solutions, along one of adjoint solutions, so that its error is the
+product of theirs (Grimme, 1997). The spaces are built here, since SLEPc has no method for a transfer function.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,10 @@ from fpdolfinx.linalg.distributed import Owner, multiply
 from fpdolfinx.linalg.propagation import Basis, without_mass
 from fpdolfinx.linalg.solvers import Solver
 
-BATCH = 10  # The vectors that a shift adds between two checks.
-MOST = 240  # The bound on the size of each space.
-BAND = 6.0  # The ratio between neighbouring shifts.
+BATCH = 5  # The vectors that a shift adds between two checks.
+MOST = 200  # The bound on the size of each space.
+BAND = 10.0  # The ratio between neighbouring shifts.
+FEWEST = 2  # Checks in a row that must agree, since one pair may do so by chance.
 
 
 class Response(NamedTuple):
@@ -26,72 +28,96 @@ class Response(NamedTuple):
     adjoint: Array
 
 
-class Resolvent:
-    """Rational Krylov spaces for the solution and its adjoint. The value's error is the product of theirs."""
+class Poles(NamedTuple):
+    """The reduced model as a sum of decaying modes: C(t) = Σ weight exp(-rate t)."""
 
+    rates: Array
+    weights: Array
+
+    def transform(self, omega: Array) -> Array:
+        return np.asarray((1 / (self.rates + 1j * omega[:, None])) @ self.weights)
+
+    def correlation(self, lags: Array) -> Array:
+        """No true mode grows. A spurious one has almost no weight, and is turned round."""
+        return np.asarray(
+            (np.exp(-lags[:, None] * (np.abs(self.rates.real) + 1j * self.rates.imag)) @ self.weights).real
+        )
+
+
+class Resolvent:
     def __init__(self, steady: SteadyState, source: Array, functional: Array) -> None:
         self.steady, self.source, self.functional = steady, source, functional
-        self.forward, self.adjoint = Basis(steady.operator, MOST), Basis(steady.operator, MOST)
+        height = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
+        self.forward, self.adjoint = Basis(steady.operator, MOST), Basis(steady.operator, MOST, height)
         self._mean = steady.operator.source(steady.density)
-        self._blocks = np.zeros((3, 2, MOST, MOST))  # Forward, adjoint and cross; K and M.
+        self._K, self._M, self.size = np.zeros((MOST, MOST)), np.zeros((MOST, MOST)), 0
 
     def _extend(self, solver: Solver, count: int) -> None:
-        operator, known = self.steady.operator, (self.forward.count, self.adjoint.count)
-        for basis, first, transpose in ((self.forward, self.source, False), (self.adjoint, self.functional, True)):
-            for _ in range(min(count, MOST - basis.count)):
-                load = multiply(operator.M, basis.vectors[-1], transpose=transpose) if basis.count else first
-                found = solver.solve(load, transpose=transpose)
-                if transpose:
-                    found -= found @ self._mean
-                else:
-                    found = without_mass(operator, found - (operator.mass @ found) * self.steady.unknowns)
-                if not basis.add(found)[-1]:
-                    break
-        bases = self.forward.vectors, self.adjoint.vectors
-        for m, matrix in enumerate((operator.K, operator.M)):
-            new = [
-                [
-                    np.array([multiply(matrix, v, transpose=t) for v in vectors[old:]]).reshape(-1, operator.size)
-                    for t in (False, True)
-                ]
-                for vectors, old in zip(bases, known, strict=True)
-            ]
-            for block, (left, right) in enumerate(((0, 0), (1, 1), (1, 0))):
-                rows, columns = len(bases[left]), len(bases[right])
-                self._blocks[block, m, :rows, known[right] : columns] = bases[left] @ new[right][0].T
-                self._blocks[block, m, known[left] : rows, :columns] = new[left][1] @ bases[right].T
+        operator, forward, adjoint = self.steady.operator, self.forward, self.adjoint
+        for _ in range(min(count, MOST - self.size)):
+            n = self.size
+            u = solver.solve(multiply(operator.M, forward.vectors[-1]) if n else self.source)
+            z = solver.solve(
+                multiply(operator.M, adjoint.vectors[-1], transpose=True) if n else self.functional, transpose=True
+            )
+            u = without_mass(operator, u - (operator.mass @ u) * self.steady.unknowns)
+            if not (forward.add(u)[-1] and adjoint.add(z - z @ self._mean)[-1]):
+                forward.count = adjoint.count = n  # One space is complete, and so the model is exact.
+                return
+            self.size += 1
+
+    def _project(self, known: int) -> None:
+        """Add the rows and columns of the vectors after the first so many."""
+        forward, adjoint, n = self.forward.vectors, self.adjoint.vectors, self.size
+        for reduced, matrix in ((self._K, self.steady.operator.K), (self._M, self.steady.operator.M)):
+            reduced[:n, known:n] = adjoint @ np.array([multiply(matrix, u) for u in forward[known:]]).T
+            rows = np.array([multiply(matrix, z, transpose=True) for z in adjoint[known:]])
+            reduced[known:n, :known] = rows @ forward[:known].T
+
+    def _loads(self) -> tuple[Array, Array]:
+        return self.adjoint.vectors @ self.source, self.forward.vectors @ self.functional
+
+    def poles(self) -> Poles:
+        n, shift, (source, functional) = self.size, self.steady.characteristic_rate, self._loads()
+        inverted = np.linalg.solve(
+            self._K[:n, :n] + shift * self._M[:n, :n], np.column_stack([self._M[:n, :n], source])
+        )
+        values, modes = np.linalg.eig(inverted[:, :n])
+        values = values.astype(complex) + 1e-200
+        return Poles(1 / values - shift, functional @ modes * np.linalg.solve(modes, inverted[:, n]) / values)
 
     def at(self, omega: Array) -> Response:
-        f, a = self.forward.vectors, self.adjoint.vectors
-        sources, functionals = (f @ self.source, a @ self.source), (f @ self.functional, a @ self.functional)
-        values, forwards, adjoints = [], [], []
-        for each in omega:
-            own, dual, cross = (
-                block[0, :rows, :columns] + 1j * each * block[1, :rows, :columns]
-                for block, rows, columns in zip(
-                    self._blocks, (len(f), len(a), len(a)), (len(f), len(a), len(f)), strict=True
-                )
-            )
-            u, z = np.linalg.solve(own, sources[0]), np.linalg.solve(dual.T, functionals[1])
-            values.append(functionals[0] @ u + z @ (sources[1] - cross @ u))
-            forwards.append(u)
-            adjoints.append(z)
-        return Response(np.array(values), np.array(forwards), np.array(adjoints))
+        """By direct solves, for a few frequencies."""
+        n, (source, functional) = self.size, self._loads()
+        matrices = self._K[:n, :n] + 1j * omega[:, None, None] * self._M[:n, :n]
+        forward = np.linalg.solve(matrices, source + 0j)
+        return Response(forward @ functional, forward, np.linalg.solve(np.swapaxes(matrices, 1, 2), functional + 0j))
 
-    def converge(self, omega: Array, tol: float) -> float:
-        """Grow the spaces until the real part stands still at these frequencies. Gives its last change."""
-        floor = min(2 * self.steady.slowest, self.steady.characteristic_rate / 3)
-        band = np.round(np.log(np.maximum(omega, floor) / floor) / np.log(BAND)).astype(int)
-        self._extend(self.steady.solver, 3)
+    def converge(self, omega: Array, lags: Array, floor: Array, tol: float) -> tuple[Poles, float, float]:
+        """Grow the spaces until the real part at these frequencies, and the correlation at these lags, stand still.
+
+        Gives the model and the last change of each. A real part below its `floor` is held absolutely.
+        """
+        steady = self.steady
+        lowest = min(2 * steady.slowest, steady.characteristic_rate / 3)
+        rates = np.concatenate(
+            [omega, 3 / np.maximum(lags, lags[lags > 0].min(initial=np.inf)).clip(0.3 / steady.characteristic_rate)]
+        )
+        band = np.round(np.log(np.maximum(rates, lowest) / lowest) / np.log(BAND)).astype(int)
+        before, changes, known = np.zeros(len(rates)), [np.ones(len(rates))] * FEWEST, 0
+        self._extend(steady.solver, 2)
         with Owner() as owner:
-            solvers = {each: owner.own(self.steady.operator.shifted(floor * BAND**each)) for each in np.unique(band)}
-            before, change = np.zeros(len(omega)), np.ones(len(omega))
-            while change.max() > tol and self.forward.count < MOST:
-                count = self.forward.count
+            solvers = {each: owner.own(steady.operator.shifted(lowest * BAND**each)) for each in np.unique(band)}
+            while (change := np.max(changes[-FEWEST:], axis=0)).max() > tol and self.size < MOST:
                 for each in np.unique(band[change > tol]):
                     self._extend(solvers[each], BATCH)
-                now = self.at(omega).value.real
-                change, before = np.abs(now - before) / (np.abs(now) + TINY), now
-                if self.forward.count == count:  # The space is the whole of this small problem's.
+                if self.size == known:
+                    change[:] = 0
                     break
-        return float(change.max())
+                self._project(known)
+                poles, known = self.poles(), self.size
+                now = np.concatenate([poles.transform(omega).real, poles.correlation(lags) * (lags > 0)])
+                scale = np.concatenate([np.maximum(np.abs(now[: len(omega)]), floor) + TINY, np.ones(len(lags))])
+                changes.append(np.nan_to_num(np.abs(now - before) / scale, nan=1))
+                before = now
+        return poles, float(change[: len(omega)].max()), float(change[len(omega) :].max())

@@ -1,70 +1,96 @@
 """K ρ = 0: the figures of a stationary density, and the sources of their error."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import dual_weighted_residual, tails
+from fpdolfinx.adaptivity.indicators import ON_THE_WAY, dual_weighted_residual, tails, tails_on_the_way
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.arrays import TINY, Array
-from fpdolfinx.fem.moments import Moments, reach
+from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState, steady_state, weighed, well_shape
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.wells import find_wells
+from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.tags import wall_tag
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.quantities import Quantity
+from fpdolfinx.quantities import Key, Quantity
 
 RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
 RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and both be wrong.
-LEAST_RATE = 1e-13  # The error scale of a rate that is 0, as a share of the characteristic rate.
+LEAST_RATE = 1e-20  # In a plane, a rate below this share of the characteristic rate is held only absolutely.
 SPLIT = (
     "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
     "Try more noise, or one part as the [domain]."
 )
 
 
-def describe(steady: SteadyState, moments: Moments, *, indicators: bool) -> Solution:
-    """The figures of a stationary density, and the sources of their error."""
-    operator, density = steady.operator, steady.density
+def _rare_functionals(operator: Operator, conditions: Mapping[str, Expr]) -> dict[Key, Array]:
+    """For each figure that is wanted to a relative error, the functional of ρ that gives it."""
+    walls = enumerate(operator.equation.partition.dynamics.walls)
+    found: dict[Key, Array] = {
+        ("tail", text): operator.functional(observe(operator, text, expr)) for text, expr in conditions.items()
+    }
+    return found | {
+        ("rate", wall.name): operator.flux_through(wall_tag(index)) for index, wall in walls if wall.kind is Kind.RESET
+    }
+
+
+def describe(
+    steady: SteadyState, moments: Moments, *, indicators: bool, conditions: Mapping[str, Expr] | None = None
+) -> Solution:
+    """A stationary density's figures, with the probabilities of any rare `conditions`, and their errors' sources."""
+    operator = steady.operator
+    rare = _rare_functionals(operator, conditions or {})
+    far_flung = moments.squares() if operator.equation.partition.dynamics.stretches else []
+    steady = steady.polished([*rare.values(), *far_flung])
+    density, nodal = steady.density, operator.nodal(steady.unknowns)
     figures, sensitivities = moments.measure(density)
-    fluxes = []
-    for index, wall in enumerate(operator.equation.partition.dynamics.walls):
-        if wall.kind is Kind.RESET:
-            flux = operator.flux_through(wall_tag(index))
-            rate = float(flux @ steady.unknowns)
-            scale = max(abs(rate), LEAST_RATE * steady.characteristic_rate)
-            figures["rate", wall.name] = Quantity(max(rate, 0.0), scale)
-            fluxes.append(flux / scale)
-    nodal = operator.nodal(steady.unknowns)
     figures["min_density",] = Quantity(nodal.min() / nodal.max(), np.inf)
+
+    adjoints, weight = [], reach(sensitivities)
+    for key, functional in rare.items():
+        value = float(functional @ steady.unknowns)
+        floor = (
+            LEAST_RATE * steady.characteristic_rate if key[0] == "rate" and operator.mesh.dimension == 2 else FAINTEST
+        )
+        figures[key] = Quantity(max(value, 0.0), max(abs(value), floor))
+        adjoints.append(steady.adjoint(functional / figures[key].error_scale))
+        # Paths on their way to a rare place count as much as those that are there.
+        weight = np.maximum(
+            weight, ON_THE_WAY * steady.characteristic_rate * np.abs(operator.test_function(adjoints[-1]))
+        )
+        if key[0] == "tail":
+            weight = np.maximum(
+                weight, observe(operator, key[1], (conditions or {})[key[1]]) / figures[key].error_scale
+            )
 
     bias = steady.negative if steady.negative > RIPPLES else 0.0
     if steady.wells:
         bias += float(steady.wells.influence[steady.wells.transfer < 0].sum())
     by_cell = None
     if indicators:
-        functionals = [*(operator.functional(each) for each in sensitivities), *fluxes]
-        by_cell = dual_weighted_residual(operator, [(steady.unknowns, map(steady.adjoint, functionals))])
+        adjoints += [steady.adjoint(operator.functional(each)) for each in sensitivities]
+        by_cell = dual_weighted_residual(operator, [(steady.unknowns, adjoints)])
         if pairs := _well_pairs(steady):
             by_cell += dual_weighted_residual(operator, pairs)
     trapped = abs(float(operator.flux_through(TRAP) @ steady.unknowns))
     return Solution.of(
         operator,
         figures,
-        tails(operator, density * reach(sensitivities)),
+        tails(operator, density * weight)
+        + (tails_on_the_way(operator, _well_pairs(steady), steady.characteristic_rate) if steady.wells else 0),
         indicators=by_cell,
         bias=bias,
         loss=trapped and trapped / min(steady.slowest, steady.characteristic_rate),
         complaint=trap_complaint(operator, density),
         hopeless=SPLIT * steady.split,
-        frame=moments.frame(figures),
-        arrays={"density": nodal},
+        frame=moments.frame(density),
+        arrays={"density": nodal, "is_weighed": steady.wells is not None},
     )
 
 
@@ -90,16 +116,13 @@ def _holding(steady: SteadyState, well: Frame) -> tuple[Array, list[Array]]:
 @dataclass(frozen=True)
 class StationaryProblem:
     expect: Mapping[str, Expr]
+    tails: Mapping[str, Expr] = field(default_factory=dict)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            moments, steady = Moments(operator, self.expect), steady_state(operator)
-            slow = RARE * operator.rough_rate
-            # In a plane, following the tails up to the pass between wells takes too many unknowns.
-            if (
-                space.mesh.dimension == 1
-                and (steady.split or steady.slowest < slow)
-                and (wells := find_wells(operator, slow))
-            ):
-                steady = weighed(steady, wells)
-            return describe(steady, moments, indicators=indicators)
+            moments, slow = Moments(operator, self.expect), RARE * operator.rough_rate
+            plain = None if earlier and earlier.arrays["is_weighed"] else steady_state(operator)
+            is_slow = plain is None or plain.split or plain.slowest < slow
+            wells = find_wells(operator, slow) if is_slow else None
+            steady = weighed(operator, wells) if wells and len(wells.places) > 1 else plain or steady_state(operator)
+            return describe(steady, moments, indicators=indicators, conditions=self.tails)

@@ -1,34 +1,44 @@
 """`stationary`."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from fpdolfinx import inputs
 from fpdolfinx.adaptivity.settings import File, Interface, Settings, settings_from
+from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.long_run import stationary_domain
+from fpdolfinx.pilot.verdicts import infinite_moment, is_a_regular_line
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
     from fpdolfinx.adaptivity.solution import Outcome
 
 
-def estimate_domain(task: Task, settings: Settings) -> DomainEstimate:
+def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -> DomainEstimate:
     progress.report("finding the density's scale")
-    return parallel.from_root(lambda: stationary_domain(task.dynamics, settings.box_tol))
+    return parallel.from_root(lambda: stationary_domain(task.original, task.dynamics, settings.box_tol, rare))
 
 
-def solve_stationary(task: Task, settings: Settings) -> "Outcome":
-    domain = estimate_domain(task, settings)
+def solve_stationary(task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None) -> "Outcome":
+    tails = tails or {}
+    domain = estimate_domain(task, settings, list(tails.values()))
     with solving():
         from fpdolfinx.adaptivity.solve import solve
         from fpdolfinx.questions.stationary.equation import StationaryProblem
 
-        return solve(StationaryProblem(task.expect), task.partition(), domain, settings)
+        outcome = solve(StationaryProblem(task.expect, tails), task.partition(*tails.values()), domain, settings)
+    if is_a_regular_line(task.original) and (infinite := infinite_moment(task.original)):
+        return replace(outcome, error=max(outcome.error, 1.0), worst="", advice=f"{infinite} Try walls under [domain].")
+    return outcome
 
 
 @public
@@ -36,7 +46,9 @@ def stationary(
     model: ModelLike,
     *,
     expect: Expect = (),
+    tail: Expect = (),
     verify: bool = False,
+    density_tol: float | None = None,
     tol: float | None = None,
     interface: Interface | None = None,
     paper_grid: bool = False,
@@ -52,6 +64,10 @@ def stationary(
     ----------
     {model}
     {expect}
+    tail : str or list of str, optional
+        Conditions whose probabilities are wanted to a relative error, however small they are.
+    density_tol : float, optional
+        Also hold `density_error`, the integral of the density's absolute error, under this.
     verify : bool, default False
         Also simulate the model, as an independent check.
     tol : float, optional
@@ -80,10 +96,13 @@ def stationary(
         settings_from(1e-4, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         Task("stationary", model, expect),
     )
-    outcome = solve_stationary(task, settings)
-    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
+    if density_tol is not None:
+        settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))
+    solved = task.solved(settings)
+    outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True))
+    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate", "tail")
     if verify:
         from fpdolfinx.questions.stationary.verify import cross_check
 
         keys |= cross_check(task, outcome.solution.figures, min(outcome.error, settings.limit))
-    return task.finish(Stationary, outcome, settings, arrays, **keys)
+    return task.finish(Stationary, outcome, settings, arrays, density_error=outcome.density_error, **keys)

@@ -22,6 +22,10 @@ class Stationary(Steady):
         The mean of each expression that was asked for, keyed as typed.
     rate : dict
         Events per unit time, by reset.
+    tail : dict
+        The probability of each `tail` condition, keyed as typed.
+    density_error : float
+        An estimate of the integral of the density's absolute error.
     mass : float
         The density's integral.
     min_density : float
@@ -41,6 +45,8 @@ class Stationary(Steady):
     rate: ByName
     mass: float
     min_density: float
+    tail: ByName | None = None
+    density_error: float | None = None
     simulated: dict[str, Any] | None = None
     agrees: bool | None = None
 

@@ -15,6 +15,9 @@ def tables(result: "Stationary") -> list[Table]:
         return [table]
     rows = []
     for row, (group, name, *_) in zip(table.rows, statistics(result), strict=True):
+        if group not in other:
+            rows.append([*row, "-", "-", "-"])
+            continue
         value, stderr, apart = (part[group][name] for part in (other, other["stderr"], other["difference"]))
         rows.append([*row, to_error(value, stderr), number(stderr, 2), number(apart, 2)])
     return [Table([*table.header, "simulated", "std. error", "apart, in std. errors"], rows)]

@@ -22,7 +22,7 @@ def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]
     The step's bias is what a step four times as long changes, which holds for any weak order from 1/2 up.
     """
     dynamics, observed = task.dynamics, list(task.expect.values())
-    request = Request(task.start(None), np.zeros(dynamics.dimension))
+    request = Request(task.start(None), np.zeros(dynamics.dimension), may_move=True)
     schedule = parallel.from_root(lambda: make_schedule(dynamics, request))
     try:
         with progress.within("verifying"):

@@ -89,6 +89,7 @@ def sweep(
     vary: Vary,
     method: Literal["stationary", "simulate"] = "stationary",
     expect: Expect = (),
+    tail: Expect = (),
     out: str | os.PathLike[str] | None = None,
     paths: int | None = None,
     duration: float | None = None,
@@ -118,6 +119,8 @@ def sweep(
     method : {"stationary", "simulate"}, default "stationary"
         How each value is solved.
     {expect}
+    tail : str or list of str, optional
+        As in `stationary`.
     out : str or path, optional
         Save the result in this folder. An interrupted sweep takes up its finished values from there.
     {paths}
@@ -150,8 +153,14 @@ def sweep(
         (paths, duration, burn_in, dt, seed, start, spread, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         strict=True,
     )
-    options = {key: value for key, value in given if value is not None and value is not False}
+    options: dict[str, Any] = {key: value for key, value in given if value is not None and value is not False}
     recipe = {"method": method, "expect": list(task.expect), "options": _check_options(task, method, options)}
+    if tails := list(task.expressions("tail", tail, condition=True)):
+        if method == "simulate":
+            raise BadInput(
+                f"{option('tail')} is out of a simulation's reach. Use {option('expect')}, or the other method."
+            )
+        options["tail"] = recipe["tail"] = tails
     tasks = []
     for value in values.tolist():
         with place(f"{option('vary')} {shorten(name)}={value:g}"):
@@ -191,7 +200,7 @@ def sweep(
         "values": values.tolist(),
         "resumed": resumed,
     }
-    result = _collected(task, header, [points[index] for index in range(len(values))])
+    result = _collected(task, tails, header, [points[index] for index in range(len(values))])
     if folder is not None:
         result.save(folder)
         parallel.from_root(checkpoints.clear)
@@ -200,7 +209,7 @@ def sweep(
     return result
 
 
-def _collected(task: Task, keys: dict[str, Any], points: list[Point]) -> Sweep:
+def _collected(task: Task, tails: list[str], keys: dict[str, Any], points: list[Point]) -> Sweep:
     dynamics, contents = task.dynamics, [point.content for point in points]
     outcome, messages = [each["status"] for each in contents], [each.get("message") for each in contents]
     if set(outcome) == {BadInput.status}:
@@ -211,6 +220,7 @@ def _collected(task: Task, keys: dict[str, Any], points: list[Point]) -> Sweep:
         "occupancy": [law.name for law in dynamics.laws],
         "expect": task.expect,
     }
+    names |= {"tail": tails} if tails else {}
     names["rate"] = [wall.name for wall in dynamics.walls_of(Kind.RESET)]
 
     def lists(sources: list[dict[str, Any]]) -> dict[str, Any]:

@@ -16,7 +16,9 @@ def sweep(result: "Sweep", figure: Figure) -> None:
     content, order = result.to_dict(), np.argsort(result.values)
     values, outcome = np.array(result.values)[order], np.array(result.outcome)[order]
     shown = [
-        (group, name) for group in ("std", *(each for each in GROUPS if each != "std")) for name in content[group]
+        (group, name)
+        for group in ("std", *(each for each in GROUPS if each != "std"))
+        for name in content.get(group, ())
     ][:12]
     for axes, (group, name) in zip(drawing.panels(figure, len(shown), sharex=True), shown, strict=True):
         series = np.array(content[group][name], float)[order]

@@ -23,7 +23,7 @@ class Sweep(Result):
         "stationary" or "simulate".
     outcome, messages : list
         The status at each value, and what went wrong there if anything did.
-    mean, std, occupancy, expect, rate, mass
+    mean, std, occupancy, expect, tail, rate, mass
         As in `Stationary`, with a list in place of each number. None stands where there is no density.
     errors : list or None
         The error at each value. `error` is the largest, and `dofs` the most unknowns.
@@ -44,6 +44,7 @@ class Sweep(Result):
     occupancy: SeriesByName
     expect: SeriesByName
     rate: SeriesByName
+    tail: SeriesByName | None = None
     mass: list[Any]
     dofs: int | None = None
     error: float | None = None

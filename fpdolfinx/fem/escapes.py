@@ -1,0 +1,62 @@
+"""Inverts K where paths take so long to leave that rounding would lose them first.
+
+K is a well-conditioned matrix with sinks, less those sinks (see `wells`). Woodbury's formula then needs the inverse of
+a small matrix I - P, whose rows add up to the chances of escape. Those are known to relative accuracy, and are used in
+place of any subtraction.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem.wells import FAINTEST, Wells
+
+
+@dataclass(frozen=True)
+class Escapes:
+    """`way_out` is the functional of ρ for the flux through all exits."""
+
+    wells: Wells
+    way_out: Array
+
+    @cached_property
+    def chances(self) -> Array:
+        """That what is fed in at each sink leaves before it drains. On a coarse mesh it may be negative."""
+        return np.abs(self.wells.stays @ self.way_out) + FAINTEST
+
+    @cached_property
+    def returns(self) -> Array:
+        """(I - P)⁻¹: how often a path that starts at one sink is at each, before it leaves."""
+        moves, chances, count = np.abs(self.wells.transfer), self.chances.copy(), len(self.chances)
+        inverse, leaving = np.eye(count), np.empty(count)
+        for k in range(count):  # Gauss-Jordan elimination, with each pivot found as a sum.
+            leaving[k] = chances[k] + moves[k, k + 1 :].sum()
+            factors = np.where(np.arange(count) == k, 0, moves[:, k] / leaving[k])
+            moves[:, k + 1 :] += factors[:, None] * moves[k, k + 1 :]
+            inverse += factors[:, None] * inverse[k]
+            chances[k + 1 :] += factors[k + 1 :] * chances[k]
+        return np.asarray(inverse / leaving[:, None])
+
+    def solve(self, vector: Array, *, transpose: bool = False) -> Array:
+        wells, direct = self.wells, self.wells.solver.solve(vector, transpose=transpose)
+        if transpose:
+            return np.asarray(direct + self.returns @ direct[wells.places] @ wells.arrivals)
+        return np.asarray(direct + (wells.strengths * direct[wells.places]) @ self.returns @ wells.stays)
+
+    def pairs(self, probe: Array) -> list[tuple[Array, list[Array]]]:
+        """Densities and adjoints for the relative error of each passage that a start depends on."""
+        wells, leaves = self.wells, self.wells.solver.solve(self.way_out, transpose=True)
+        visits = (wells.arrivals @ probe) @ self.returns
+        lifetimes = self.returns.sum(axis=1)
+        changes = np.abs(lifetimes[None] - lifetimes[:, None]) @ wells.arrivals + lifetimes[:, None] * leaves
+        return list(
+            zip(wells.stays, ([each] for each in visits[:, None] * changes / (visits.sum() + FAINTEST)), strict=True)
+        )
+
+    def survival(self, probe: Array, mass: Array, times: Array) -> Array:
+        """The chance of still running, at times when only the wells hold any paths."""
+        lifetimes, modes = np.linalg.eig(self.returns * (self.wells.stays @ mass))
+        shares = (self.wells.arrivals @ probe) @ modes * np.linalg.solve(modes, np.ones(len(modes)))
+        return np.asarray((np.exp(-times[:, None] / (np.abs(lifetimes) + FAINTEST)) @ shares).real)

@@ -1,0 +1,84 @@
+"""Wells in a plane that paths seldom leave, and the ground between them, which paths with more noise find."""
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.pilot.domain import DomainEstimate, Resolution, boxed, frame_of
+from fpdolfinx.pilot.ensemble import SIZE, Ensemble
+
+APART = 6.0  # Paths are in different wells if their means over time are this many of their own spreads apart.
+MOST_WELLS = 8  # With more groups than this, the paths are just slow along some curve.
+LOUDER = (1.5, 2.2, 3.2, 4.5, 6.5, 9.0)  # Factors on the noise. The last reaches over a barrier of about 200 kT.
+HOPPING = 0.1  # The share of paths that must reach another well.
+STEPS = 300  # The bound on the steps at each loudness.
+# In the wells' own spreads: how far from the straight line a pass may lie, the room that is left for a pass that goes a
+# long way round,
+# and the length over
+# which the density changes by a few factors of e on the way up.
+BREADTH, ROOM, PASS_LENGTH = 5.0, 20.0, 1.3
+
+
+def split_into_wells(ensemble: Ensemble, cloud: Array) -> list[Array]:
+    """A cloud from an ensemble, in parts that its paths do not pass between."""
+    seen = ensemble.at(np.linspace(0.4, 1, 32) * ensemble.time)
+    own_spread, means = np.median(seen.std(axis=0), axis=0) + 1e-150, seen.mean(axis=0)
+    centres = [means[0]]
+    for _ in range(MOST_WELLS):
+        distance = length((means[:, None] - centres) / own_spread)
+        if distance.min(axis=1).max() < APART:
+            break
+        centres.append(means[distance.min(axis=1).argmax()])
+    else:
+        return [cloud]
+    nearest = length((cloud[:, None] - centres) / own_spread).argmin(axis=1)
+    return [part for index in range(len(centres)) if len(part := cloud[nearest == index]) >= SIZE // 4]
+
+
+def between_wells(domain: DomainEstimate, dynamics: Dynamics) -> DomainEstimate:
+    """The domain scaled by the wells' own spread, with cells for the passes between them."""
+    wells = tuple(map(frame_of, domain.clouds))
+    frame = Frame(domain.frame.centre, np.exp(np.mean([np.log(well.scale) for well in wells], axis=0)))
+    centres = frame.scaled(np.array([well.centre for well in wells]))
+    heated = _heated(dynamics, domain.clouds, frame, centres)
+    cloud = np.vstack([frame.physical(_bridges(centres)), *heated])
+    ends = np.quantile(np.vstack([cloud, *domain.clouds]), [0.001, 0.999], axis=0).T
+    room = np.maximum(np.ptp(ends, axis=1) / 2, ROOM * frame.scale)
+    box = boxed(dynamics, ends + room[:, None] * [-1, 1])
+    cloud = cloud[((cloud >= box.bounds[:, 0]) & (cloud <= box.bounds[:, 1])).all(axis=1)]
+    passes = Resolution(cloud, np.broadcast_to(PASS_LENGTH * frame.scale, cloud.shape))
+    return DomainEstimate(frame, box, domain.clouds, wells, (passes,))
+
+
+def _bridges(centres: Array) -> Array:
+    """Scaled points in broad bands that join each well to its neighbours."""
+    random, bands = np.random.default_rng(0), []
+    for first, second in zip(*minimum_spanning_tree(length(centres[:, None] - centres)).nonzero(), strict=True):
+        count = min(int(length(centres[second] - centres[first]) * BREADTH * 2), 1000)
+        along = centres[first] + random.random((count, 1)) * (centres[second] - centres[first])
+        bands.append(along + random.uniform(-BREADTH, BREADTH, along.shape))
+    return np.vstack([centres, *bands])
+
+
+def _heated(dynamics: Dynamics, clouds: list[Array], frame: Frame, centres: Array) -> list[Array]:
+    """A sample of paths with just enough more noise to pass between the wells, if they do that and stay near."""
+    home = np.arange(SIZE) % len(clouds)
+    starts = np.array([clouds[well][path % len(clouds[well])] for path, well in enumerate(home)])
+    for louder in LOUDER:
+
+        def law(x: Array, louder: float = louder) -> tuple[Array, Array]:
+            drift, noise = dynamics.coefficients(x)
+            return drift, louder * noise
+
+        ensemble = Ensemble(dynamics, starts, law=law)
+        with np.errstate(all="ignore"):
+            while len(ensemble.times) < STEPS and not ensemble.escaped and ensemble.step():
+                pass
+        distance = length(frame.scaled(ensemble.x)[:, None] - centres)
+        if not np.median(distance.min(axis=1)) < length(np.ptp(centres, axis=0)):
+            break
+        if (distance.argmin(axis=1) != home).mean() > HOPPING:
+            return [ensemble.pooled(0.3 * ensemble.time, ensemble.time)]
+    return []
