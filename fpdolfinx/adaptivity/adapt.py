@@ -83,7 +83,7 @@ def _refine(
     for _ in range(ROUNDS[plan.mesh.dimension]):
         after = f", after an error of {history[-1].error:.1e}" if history else ""
         progress.report(f"solving with {count_dofs(plan.mesh, degree):,} unknowns{after}")
-        equation = Equation(partition, settings.interface, plan.box, wells=domain.wells)
+        equation = Equation(partition, settings.interface, plan.box, wells=domain.wells, envelope=domain.envelope)
         earlier = history[-1].check if history else None
         try:
             estimate = solve_enriched(problem, (plan.mesh, plan.blunter), equation, degree, tol, earlier)

@@ -57,7 +57,9 @@ def dual_weighted_residual(
             right = surplus(operator, copies := operator.glue.T @ adjoint)
             local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
             if shift:
-                local = local + shift * space.weights * (left @ space.basis.T) * (right @ space.basis.T)
+                local = local + shift * operator.clock * space.weights * (left @ space.basis.T) * (
+                    right @ space.basis.T
+                )
             total = np.maximum(
                 total, np.abs(local).sum(axis=1) + np.abs((stabilised * (copies[own] - copies[own[:, :1]])).sum(axis=1))
             )

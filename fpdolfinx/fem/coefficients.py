@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.partition import Partition, scaled_coefficients
 from fpdolfinx.meshing.mesh import ALL, Cells, Mesh
 
@@ -46,3 +47,13 @@ class Coefficients:
         banks = [self.partition.banks(witness) for witness in self.mesh.pieces.witnesses]
         bank = np.array([banks.index(each) for each in banks])[self.mesh.piece[self.mesh.borders[0]]]
         return np.asarray(bank != bank[self.mesh.border_opposites])
+
+
+def enveloped(
+    coefficients: CoefficientsAt, envelope: Envelope, mesh: Mesh, points: Array, cells: Array
+) -> tuple[Array, Array, Array]:
+    """The coefficients for u, where ρ = W u: the flux is then W f u - ∇·(W D u)."""
+    drift, diffusion, divergence = coefficients(points, cells)
+    weight, slope = envelope.at(mesh.frame, mesh.at(points, cells))
+    divergence = divergence + np.einsum("...ij,...j->...i", diffusion, slope)
+    return weight[..., None] * drift, weight[..., None, None] * diffusion, weight[..., None] * divergence

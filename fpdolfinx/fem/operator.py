@@ -1,7 +1,7 @@
 """The glued Fokker-Planck equation M dρ/dt = -K ρ, on one mesh at one degree."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from scipy import sparse
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem import forms
-from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt
+from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt, enveloped
 from fpdolfinx.fem.conditions import facet_conditions, pack
 from fpdolfinx.fem.cusps import is_singular, wall_powers
 from fpdolfinx.fem.glue import glue
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.stabilisation import add_stabilisation, strengths
 from fpdolfinx.geometry.crossing import trace
+from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import wall_tag
@@ -39,6 +40,7 @@ class Equation:
     """The cuts of the `box` are softened. With neither that nor stabilisation the method is the paper's.
 
     `wells` are the places that hold paths for long, but that paths seldom reach.
+    With an `envelope`, the unknowns are those of the density over it.
     """
 
     partition: Partition
@@ -46,6 +48,7 @@ class Equation:
     box: Box | None
     stabilised: bool = True
     wells: tuple[Frame, ...] = ()
+    envelope: Envelope | None = None
 
 
 class Operator(Pencil):
@@ -60,6 +63,9 @@ class Operator(Pencil):
         self.clock = np.ones(space.weights.shape) if clock is None else clock
         self.own_coefficients = Coefficients(self.mesh, equation.partition)
         coefficients = coefficients or self.own_coefficients
+        if equation.envelope:
+            coefficients = partial(enveloped, coefficients, equation.envelope, self.mesh)
+            self.clock = self.clock * equation.envelope.at(self.mesh.frame, space.xi)[0]
         drift, self.diffusion, divergence = coefficients(space.points, space.mine)
         self.b = drift - divergence
         parallel.from_all(self._check_finite)
@@ -219,7 +225,11 @@ class Operator(Pencil):
 
     def nodal(self, unknowns: Array, *, test: bool = False) -> Array:
         """A density's values, or a `test` function's, by cell and node of the whole mesh."""
-        return np.asarray(((self.glue.T if test else self.glue.G) @ unknowns)[self.space.copies])
+        values = np.asarray(((self.glue.T if test else self.glue.G) @ unknowns)[self.space.copies])
+        if test or not self.equation.envelope:
+            return values
+        nodes = self.mesh.at(reference.nodes(self.mesh.dimension, self.space.degree))
+        return np.asarray(values * self.equation.envelope.at(self.mesh.frame, nodes)[0])
 
     def functional(self, values: Array | float) -> Array:
         """The vector whose product with a density's unknowns is ∫ g ρ."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.walls import Kind
@@ -35,6 +36,7 @@ class DomainEstimate:
     clouds: list[Array]
     wells: tuple[Frame, ...] = ()
     rare: tuple[Resolution, ...] = ()
+    envelope: Envelope | None = None
 
 
 def frame_of(cloud: Array) -> Frame:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.expression import Expr
@@ -39,7 +40,7 @@ class Ensemble:
 
     That gives a linear model's stationary spread exactly at any step, so stiffness costs little.
     A path that ends is replaced by a copy of a survivor, and `survival` keeps the count.
-    `rates` are the eigenvalues of the fit.
+    `rates` are the eigenvalues of the fit, and `envelope` its stationary Gaussian if it rings sharply.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Ensemble:
         self.times, self.steps, self.history = [0.0], [0.0], [x]
         self.survival, self.roughness = 1.0, ROUGHNESS
         self.rates = np.zeros(dynamics.dimension, complex)
+        self.envelope: Envelope | None = None
         self._dt, self._heading = FIRST_STEP, np.zeros(dynamics.dimension)
         self._mean = np.full(len(x), 1 / len(x))  # A product with this averages far faster than NumPy's mean.
 
@@ -190,6 +192,7 @@ class Ensemble:
         fitted, actual = (x - centre) @ slope, self.law(x)[0]
         if not (np.abs(actual - fitted).mean(axis=0) < np.abs(fitted).mean(axis=0) / SHARP).all():
             return False
+        self.envelope = Envelope(centre, scaled * np.outer(spread, spread))
         for _ in range(2):
             self._record(x, 3 / -self.rates.real.max(), self.steps[-1])
         return True

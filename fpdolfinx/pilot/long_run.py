@@ -113,15 +113,17 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     if dynamics.dimension == 2 and not spreading.any():
         clouds = split_into_wells(ensemble, clouds[0]) or clouds
     while len(wells):
-        ensemble = Ensemble(dynamics, scattered(dynamics, wells[0]))
-        ensemble.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
-        cloud, distance = ensemble.pooled(0.6 * ensemble.time, ensemble.time), length(frame.scaled(wells[0]))
+        local = Ensemble(dynamics, scattered(dynamics, wells[0]))
+        local.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
+        cloud, distance = local.pooled(0.6 * local.time, local.time), length(frame.scaled(wells[0]))
         if length((cloud.mean(axis=0) - wells[0]) / frame.scale) < 0.3 * distance:
             clouds.append(cloud)
         wells = wells[length((wells - wells[0]) / frame.scale) > 0.1 * distance]
     cloud = np.vstack(clouds)
     frame = frame_of(cloud)
     domain = DomainEstimate(frame, enclose(dynamics, frame, cloud, tol), clouds, tuple(map(frame_of, clouds[1:])))
+    if ensemble.envelope and len(clouds) == 1 and dynamics.dimension == 2:
+        return replace(domain, envelope=ensemble.envelope)
     return between_wells(domain, dynamics) if dynamics.dimension == 2 and len(clouds) > 1 else domain
 
 

@@ -1,7 +1,7 @@
 """A Markov chain for a solved model, with its slow modes and its error against the finite elements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ class Markov:
 
 
 def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
-    solution, equation = outcome.solution, outcome.solution.equation
+    solution, equation = outcome.solution, replace(outcome.solution.equation, envelope=None)
     space, q = Space(DistributedMesh(solution.mesh), solution.degree), solution.arrays.get("policy")
     density = Field(solution.mesh, solution.degree, solution.arrays["density"])
     if q is None:

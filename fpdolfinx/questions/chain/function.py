@@ -86,7 +86,7 @@ def chain(
     if task.dynamics.controlled:
         outcome = best_policy(task, replace(settings, aim=min(settings.aim, 1e-2)))
     else:
-        outcome = solve_stationary(task, replace(settings, aim=min(settings.aim / 10, 3e-4)))
+        outcome = solve_stationary(task, replace(settings, aim=min(settings.aim / 10, 3e-4)), plain=True)
     with solving():
         from fpdolfinx.questions.chain.equation import build_chain
 

@@ -23,10 +23,7 @@ from fpdolfinx.questions.stationary.equation import describe
 from fpdolfinx.wording import option, shorten
 
 REDUCTION, STEPPING = 1 / 10, 1 / 30  # The shares of the tolerance for the reduced model, and for each step in time.
-CHECKED, LOCATED = (
-    60,
-    6,
-)  # The number of frequencies at which the mesh's error is located.
+LOCATED = 5  # The number of frequencies at which the mesh's error is located.
 RINGING = 100.0  # The radians of a lasting oscillation that lags of our own choice cover. 101 lags could show no more.
 CONSTANT = 1e-22  # A variance below this share of the mean square is rounding.
 QUASI_STATIC = 0.01  # Below this share of the slowest rate, a spectrum is as at frequency 0.

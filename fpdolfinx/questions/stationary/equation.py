@@ -1,6 +1,7 @@
 """K ρ = 0: the figures of a stationary density, and the sources of their error."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,7 @@ from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.tags import wall_tag
+from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Key, Quantity
@@ -121,7 +123,12 @@ class StationaryProblem:
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
             moments, slow = Moments(operator, self.expect), RARE * operator.rough_rate
-            plain = None if earlier and earlier.arrays["is_weighed"] else steady_state(operator)
+            plain = None
+            if not (earlier and earlier.arrays["is_weighed"]):
+                with suppress(
+                    *[SolverFailure] * (len(equation.wells) > 1)
+                ):  # Deep wells may spoil the plain null vector.
+                    plain = steady_state(operator)
             is_slow = plain is None or plain.split or plain.slowest < slow
             wells = find_wells(operator, slow) if is_slow else None
             steady = weighed(operator, wells) if wells and len(wells.places) > 1 else plain or steady_state(operator)

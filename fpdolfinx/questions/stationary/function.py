@@ -28,9 +28,13 @@ def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -
     return parallel.from_root(lambda: stationary_domain(task.original, task.dynamics, settings.box_tol, rare))
 
 
-def solve_stationary(task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None) -> "Outcome":
+def solve_stationary(
+    task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None, *, plain: bool = False
+) -> "Outcome":
+    """A `plain` solution has a mesh that resolves the density itself, with no envelope."""
     tails = tails or {}
     domain = estimate_domain(task, settings, list(tails.values()))
+    domain = replace(domain, envelope=None) if plain else domain
     with solving():
         from fpdolfinx.adaptivity.solve import solve
         from fpdolfinx.questions.stationary.equation import StationaryProblem
