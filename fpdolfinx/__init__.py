@@ -12,7 +12,7 @@ from fpdolfinx.runtime import transport
 if TYPE_CHECKING:
     from fpdolfinx.errors import BadInput, Error, NoDensity, NotConverged
     from fpdolfinx.model.files import load, models
-    from fpdolfinx.model.model import Action, Boundary, Model, Region
+    from fpdolfinx.model.model import Action, Boundary, Jump, Model, Region
     from fpdolfinx.output.dolfinx_data import DolfinxData
     from fpdolfinx.output.result import Result
     from fpdolfinx.paper.matrices import matrices
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _NAMES = {
     "errors": ["BadInput", "Error", "NoDensity", "NotConverged"],
     "model.files": ["load", "models"],
-    "model.model": ["Action", "Boundary", "Model", "Region"],
+    "model.model": ["Action", "Boundary", "Jump", "Model", "Region"],
     "output.dolfinx_data": ["DolfinxData"],
     "output.result": ["Result"],
     "paper.matrices": ["matrices"],
@@ -79,7 +79,7 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = [
     "Action", "BadInput", "Boundary", "Chain", "Control", "Convergence", "DolfinxData", "Error", "Evolution",
-    "Matrices", "Meshing", "Model", "NoDensity", "NotConverged", "Passage", "Policy", "Region", "Reproduction",
+    "Jump", "Matrices", "Meshing", "Model", "NoDensity", "NotConverged", "Passage", "Policy", "Region", "Reproduction",
     "Result", "Simulation", "Spectrum", "Stationary", "Sweep", "chain", "control", "converge", "evolve", "load",
     "matrices", "mesh", "models", "passage", "read", "reproduce", "simulate", "spectrum", "stationary", "sweep",
 ]  # fmt: skip

@@ -21,7 +21,7 @@ type Quantities = dict[Key, Quantity]
 
 
 def label(key: Key) -> str:
-    return f"`{key[0]}`" + (f" of {key[1]}" if len(key) > 1 else "")
+    return f"`{key[0]}`" + (f" of {' '.join(key[1:])}" if len(key) > 1 else "")
 
 
 def difference(figures: Quantities, others: Quantities) -> tuple[float, str]:
@@ -49,7 +49,9 @@ def nested(values: dict[Key, Any], *groups: str) -> dict[str, Any]:
     tree: dict[str, Any] = {group: {} for group in groups}
     for key, value in values.items():
         plain: Array = np.asarray(value.value if isinstance(value, Quantity) else value)
-        branch = tree.setdefault(key[0], {}) if len(key) > 1 else tree
+        branch = tree
+        for part in key[:-1]:
+            branch = branch.setdefault(part, {})
         branch[key[-1]] = (
             plain.tolist() if np.isfinite(plain).all() else np.where(np.isfinite(plain), plain, np.array(None)).tolist()
         )

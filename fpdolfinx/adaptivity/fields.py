@@ -22,10 +22,7 @@ def _gaps(solution: Solution, other: Solution, name: str) -> tuple[Array, Array]
     mesh = solution.mesh
     points, weights = reference.quadrature(mesh.dimension, 2 * solution.degree)
     own, theirs = _field(solution, name).in_cells(points), _field(other, name)
-    if other.mesh is mesh:
-        gaps = own - theirs.in_cells(points)
-    else:
-        gaps = own - theirs(mesh.frame.physical(mesh.at(points)).reshape(-1, mesh.dimension)).reshape(own.shape)
+    gaps = own - (theirs.in_cells(points) if other.mesh is mesh else theirs.on_cells_of(mesh, points))
     return np.abs(gaps), np.abs(determinant(mesh.jacobian(points))) * weights * mesh.frame.volume
 
 

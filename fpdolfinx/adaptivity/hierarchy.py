@@ -26,7 +26,10 @@ def _finer() -> str:
 
 def _users_mesh(path: str, partition: Partition, domain: DomainEstimate) -> tuple[Mesh, str]:
     mesh, hint = read_msh(path, partition, domain.frame)
-    missed = float((mesh.locate(mesh.frame.scaled(np.vstack(domain.clouds)))[0] < 0).mean())
+    xi = mesh.frame.scaled(np.vstack(domain.clouds))
+    missed = float(
+        np.all([mesh.locate(xi, mode)[0] < 0 for mode in range(partition.dynamics.mode_count)], axis=0).mean()
+    )
     if missed <= LEFT_OUT:
         return mesh, _finer()
     too_small = f"mesh leaves out about {missed:.0%} of where paths go.{hint}"

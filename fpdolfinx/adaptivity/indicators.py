@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
-from fpdolfinx.fem.operator import BAND, Operator
-from fpdolfinx.fem.stabilisation import filters
+from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.stabilisation import BAND, filters
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
@@ -56,10 +56,10 @@ def dual_weighted_residual(
         for adjoint in adjoints:
             right = surplus(operator, copies := operator.glue.T @ adjoint)
             local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
-            if shift:
-                local = local + shift * operator.clock * space.weights * (left @ space.basis.T) * (
-                    right @ space.basis.T
-                )
+            if shift or operator.dynamics.is_hybrid:
+                local = local + (shift * operator.clock + operator.jump_rate) * space.weights * (
+                    left @ space.basis.T
+                ) * (right @ space.basis.T)
             total = np.maximum(
                 total, np.abs(local).sum(axis=1) + np.abs((stabilised * (copies[own] - copies[own[:, :1]])).sum(axis=1))
             )

@@ -28,7 +28,7 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
     mesh, walls = coefficients.mesh, coefficients.partition.dynamics.walls
     (cell, local), opposite = mesh.borders, mesh.border_opposites
     vertices = reference.nodes(mesh.dimension, 1)
-    at = (np.arange(len(cell))[:, None], reference.FACET_CORNERS[mesh.dimension][local])
+    at = (np.arange(len(cell))[:, None], mesh.border_nodes(1))
     normal = mesh.normals(vertices, cell, local)[at]
     drift, diffusion, _ = (each[at] for each in coefficients(vertices, cell))
     is_outer, is_cut = (opposite == np.arange(len(cell)))[:, None], (mesh.border_tags == CUT)[:, None]

@@ -12,11 +12,11 @@ from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.layout import Layout, lay_out
 from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.geometry.tags import CUT, is_inner
 from fpdolfinx.meshing.boundary_layers import add_boundary_layers
 from fpdolfinx.meshing.generate import generate
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.sizes import Sizes
-from fpdolfinx.model.expression import ZERO
 from fpdolfinx.pilot.domain import DomainEstimate, boxed
 
 SMALLEST = 2e-7  # In spreads. Gmsh and Qhull lose their footing below this.
@@ -68,7 +68,7 @@ class Plan:
         Where paths graze a wall, the density is so singular that degrees agree long before they are
         right. So the check also has thicker layers there.
         """
-        if self.base.dimension == 1 or (self.box.cut.all() and self.layout.partition.until == ZERO):
+        if self.base.dimension == 1 or (is_inner(self.base.border_tags) | (self.base.border_tags == CUT)).all():
             return self.mesh
         mesh = self._with_layers(BLUNT)[0]
         return self.mesh if np.array_equal(mesh.points, self.mesh.points) else mesh
@@ -84,6 +84,10 @@ class Plan:
         """Share the error equally among cells, so that its total falls by `reduction`."""
         base, dimension = self.base, self.base.dimension
         error = np.bincount(self._layered[1], indicators, len(base.cells))
+        centres = base.points[base.cells].mean(axis=1)
+        if base.pieces.modes.any():  # The modes' copies of a cell are refined as one.
+            copy_of = np.unique(centres, axis=0, return_inverse=True)[1].ravel()
+            error = (np.bincount(copy_of, error) / np.bincount(copy_of))[copy_of]
         error = error / (error.sum() + TINY) + TINY
         low, high = -700.0, 0.0
         for _ in range(20):
@@ -96,7 +100,7 @@ class Plan:
         at_junctions = np.where(
             touches, (base.sizes * np.minimum(ratio, np.maximum(ratio**4, 0.02)))[:, None], np.inf
         ).min(axis=0)
-        points = np.vstack([base.points[base.cells].mean(axis=1), junctions])
+        points = np.vstack([centres, junctions])
         sizes = np.maximum(np.concatenate([base.sizes * ratio, at_junctions]), self._floor(points))
         layered = error[np.bincount(self._layered[1]) > 1].sum()
         return Plan(

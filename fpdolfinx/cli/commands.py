@@ -21,6 +21,7 @@ MESH |= {"refine": o.Refine, "degree": o.Degree, "max_dofs": o.MaxDofs}
 PATHS = {
     "start": o.Start,
     "spread": o.Spread,
+    "start_mode": o.StartMode,
     "paths": o.Paths,
     "duration": o.Duration,
     "burn_in": o.BurnIn,
@@ -35,7 +36,14 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "evolve": (
         "The density at given times, from a Gaussian start, to an error of 1e-3.",
-        {"times": o.NeededTimes, "start": o.Start, "spread": o.Spread, "scheme": o.Scheme, "dt": o.EulerStep}
+        {
+            "times": o.NeededTimes,
+            "start": o.Start,
+            "spread": o.Spread,
+            "start_mode": o.StartMode,
+            "scheme": o.Scheme,
+            "dt": o.EulerStep,
+        }
         | MEASURED
         | MESH,
     ),
@@ -49,7 +57,9 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "passage": (
         "The time to reach an absorbing side or a condition, to an error of 1e-3.",
-        {"start": o.Start, "until": o.Until, "times": o.Times} | MODEL | MESH,
+        {"start": o.Start, "spread": o.Spread, "start_mode": o.StartMode, "until": o.Until, "times": o.Times}
+        | MODEL
+        | MESH,
     ),
     "control": (
         "The best regions for each of a model's actions, to an error of 1e-3.",

@@ -37,6 +37,7 @@ MaxDofs = Annotated[Text, _option("--max-dofs", "N", "Stop refining at this many
 
 Start = Annotated[Text, _option("--start", "X,Y", "The starting point: the one nearest the origin unless given.")]
 Spread = Annotated[Text, _option("--spread", "SX,SY", "Standard deviations of a Gaussian round the start.")]
+StartMode = Annotated[Text, _option("--start-mode", "NAME", "The mode to start in: the first unless given.")]
 Times = Annotated[Text, _option("--times", "T1,T2,...", "Increasing times to report at.")]
 Paths = Annotated[Text, _option("--paths", "N", "The number of paths.", PATHS)]
 Duration = Annotated[Text, _option("--duration", "T", "The length of each path, burn-in included.", PATHS)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.envelope import Envelope
-from fpdolfinx.geometry.partition import Partition, scaled_coefficients
+from fpdolfinx.geometry.partition import Partition, scaled_coefficients, smooth_laws
 from fpdolfinx.meshing.mesh import ALL, Cells, Mesh
 
 type CoefficientsAt = Callable[[Array, Array], tuple[Array, Array, Array]]
@@ -21,11 +21,14 @@ class MeshDoesNotFit(ValueError):
 class Coefficients:
     """A mesh keeps no coefficients, so none can be stale: they are taken afresh from a model, tag by tag."""
 
-    def __init__(self, mesh: Mesh, partition: Partition) -> None:
+    def __init__(self, mesh: Mesh, partition: Partition, time: float | None = None) -> None:
         if mesh.outline != partition.outline:
             raise MeshDoesNotFit("the mesh follows other walls or switching curves than this model has")
         self.mesh, self.partition = mesh, partition
-        self.laws = partition.smooth_laws(mesh.pieces)
+        self.time = partition.epochs[0] if time is None else time
+        self.dynamics = partition.dynamics.at_time(self.time)
+        self.regions = self.dynamics.region_at(mesh.pieces.witnesses, mesh.pieces.modes)
+        self.laws = [smooth_laws(self.dynamics, *piece) for piece in zip(*mesh.pieces[1:], strict=True)]
         """By tag: the piece's law, or one for each action."""
 
     def __call__(self, points: Array, cells: Cells = ALL, action: int = 0) -> tuple[Array, Array, Array]:
@@ -43,7 +46,7 @@ class Coefficients:
 
     @cached_property
     def is_landing(self) -> Array:
-        """Which of the mesh's borders lie on a curve that resets land on."""
+        """Which of the mesh's borders lie on a curve that jumps land on."""
         banks = [self.partition.banks(witness) for witness in self.mesh.pieces.witnesses]
         bank = np.array([banks.index(each) for each in banks])[self.mesh.piece[self.mesh.borders[0]]]
         return np.asarray(bank != bank[self.mesh.border_opposites])

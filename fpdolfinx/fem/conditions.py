@@ -9,7 +9,7 @@ from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.coefficients import CoefficientsAt
 from fpdolfinx.fem.forms import facet_degree
 from fpdolfinx.geometry.crossing import SILENCE, noise_crosses, normal_diffusion, trace
-from fpdolfinx.geometry.tags import UNTIL, is_curve, wall_tag
+from fpdolfinx.geometry.tags import UNTIL, is_guard, is_inner, wall_tag
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.model.dynamics import Dynamics
@@ -61,7 +61,7 @@ class _Flow:
         b = drift - divergence
         self.in_cells = pack(b, diffusion)
 
-        on_facet = (np.arange(len(cell))[:, None], reference.facet_nodes(mesh.dimension, degree)[local])
+        on_facet = (np.arange(len(cell))[:, None], mesh.border_nodes(degree))
         self.normal = mesh.normals(nodes, cell, local)[on_facet]
         self.conormal = np.einsum("fpij,fpj->fpi", diffusion[on_facet], self.normal)
         self.across = normal_diffusion(diffusion[on_facet], self.normal)
@@ -108,10 +108,10 @@ def facet_conditions(
     """docs/method.md derives these rules, under "Interface conditions"."""
     flow, tag, ito = _Flow(mesh, facet_degree(degree), coefficients), mesh.border_tags, interface == "ito"
     walls = {wall_tag(index): wall for index, wall in enumerate(dynamics.walls)}
-    is_exit = np.isin(tag, [UNTIL, *(each for each, wall in walls.items() if wall.is_exit)])
+    is_exit = np.isin(tag, [UNTIL, *(each for each, wall in walls.items() if wall.is_exit)]) | is_guard(tag)
     reflects = np.isin(tag, list(walls)) & ~is_exit
-    silent_curve = is_curve(tag) & flow.both(~flow.noisy)
-    noisy_curve = is_curve(tag) & ~silent_curve
+    silent_curve = is_inner(tag) & flow.both(~flow.noisy)
+    noisy_curve = is_inner(tag) & ~silent_curve
 
     trap = silent_curve & flow.either(flow.leaving) & flow.both(flow.holds)
     trap |= noisy_curve & flow.either(flow.holds) & ito

@@ -6,7 +6,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.fem.coefficients import CoefficientsAt
 from fpdolfinx.fem.conditions import Conditions
 from fpdolfinx.geometry.crossing import normal_diffusion
-from fpdolfinx.geometry.tags import CUT, is_curve
+from fpdolfinx.geometry.tags import CUT, is_inner
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
 
@@ -20,7 +20,7 @@ def wall_powers(mesh: Mesh, coefficients: CoefficientsAt) -> Array:
     """
     cell, local = mesh.borders
     powers, vertices = np.full(len(cell), np.nan), reference.nodes(mesh.dimension, 1)
-    on_wall = ~is_curve(mesh.border_tags) & (mesh.border_tags != CUT)
+    on_wall = ~is_inner(mesh.border_tags) & (mesh.border_tags != CUT)
     for facet, corners in enumerate(reference.FACET_CORNERS[mesh.dimension]):
         if not len(chosen := np.flatnonzero(on_wall & (local == facet))):
             continue

@@ -55,8 +55,13 @@ class Escapes:
             zip(wells.stays, ([each] for each in visits[:, None] * changes / (visits.sum() + FAINTEST)), strict=True)
         )
 
-    def survival(self, probe: Array, mass: Array, times: Array) -> Array:
-        """The chance of still running, at times when only the wells hold any paths."""
+    def remaining(self, probe: Array, mass: Array, chance: Array, times: Array) -> tuple[Array, Array]:
+        """The chance of ending later in some way, and its flux, at times when only the wells hold any paths.
+
+        `chance` is that of ending in that way at all, from each place.
+        """
         lifetimes, modes = np.linalg.eig(self.returns * (self.wells.stays @ mass))
-        shares = (self.wells.arrivals @ probe) @ modes * np.linalg.solve(modes, np.ones(len(modes)))
-        return np.asarray((np.exp(-times[:, None] / (np.abs(lifetimes) + FAINTEST)) @ shares).real)
+        shares = (self.wells.arrivals @ probe) @ modes * np.linalg.solve(modes, chance[self.wells.places])
+        rates = 1 / (np.abs(lifetimes) + FAINTEST)
+        fading = np.exp(-times[:, None] * rates)
+        return (fading @ shares).real, (fading @ (rates * shares)).real

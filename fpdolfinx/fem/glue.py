@@ -5,20 +5,23 @@ pieces, and G does so for the density, with the weights that the interface condi
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import Array
 from fpdolfinx.fem.conditions import Conditions
+from fpdolfinx.fem.jumps import on_arrival
 from fpdolfinx.fem.space import Space
-from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import is_curve, wall_tag
-from fpdolfinx.meshing import reference
-from fpdolfinx.model import expression as ex
-from fpdolfinx.model.walls import Kind, Wall
+from fpdolfinx.geometry.tags import is_inner
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.landing import endless_jumps
+
+MOST_RELAYS = 400  # What is left after so many has landed on an exit itself, and would jump for ever.
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,24 @@ class Glue:
     """T and G are copies by unknowns.
 
     Row i of `onward` holds the test functions' values where probability that leaves through copy i
-    comes back. `kept` names one copy of each unknown, and `columns` is this rank's range of unknowns.
+    comes back, and `tallies` what happens to it on the way. `relay` is the part where noise crosses.
+    `kept` names one copy of each unknown, and `columns` is this rank's range of unknowns.
     """
 
     T: sparse.csr_array
     G: sparse.csr_array
     onward: sparse.csr_array
+    relay: sparse.csr_array
+    tallies: Array
     on_border: Array
     dirichlet: Array
     kept: Array
     columns: slice
 
 
-def glue(space: Space, borders: Conditions, partition: Partition) -> Glue:
-    size, dimension = space.size, space.mesh.dimension
-    on_border = space.copies[borders.cell[:, None], reference.facet_nodes(dimension, space.degree)[borders.local]]
+def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr) -> Glue:
+    size = space.size
+    on_border = space.copies[borders.cell[:, None], space.mesh.border_nodes(space.degree)]
     first = np.flatnonzero(borders.continuous & (np.arange(len(borders.cell)) < borders.opposite))
     a, b = on_border[first].ravel(), on_border[borders.opposite[first]].ravel()
     shared, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
@@ -65,11 +71,18 @@ def glue(space: Space, borders: Conditions, partition: Partition) -> Glue:
     T = sparse.csr_array((np.ones(len(free)), *where), (size, len(kept)))
     G = sparse.csr_array((weight[free], *where), (size, len(kept)))
 
-    onward = _onward(space, borders, partition, on_border)
-    if dirichlet.any() and onward.nnz:
-        T = _through_resets(T, onward, dirichlet, leader)
+    onward, tallies = on_arrival(space, borders, dynamics, until)
+    relay = _relay(onward, dirichlet, leader)
+    if relay.nnz:
+        if relayed(relay, 1.0 * dirichlet) is None:
+            stuck = np.linalg.norm(relay @ (relay @ (1.0 * dirichlet))[:, None], axis=1) > 0.5
+            indices = np.flatnonzero(tallies[stuck, : len(dynamics.jumps)].max(axis=0) > 0.5).tolist()
+            raise endless_jumps(dynamics, indices, space.mesh.frame.physical(space.nodes[stuck][0]))
+        T = sparse.csr_array(relayed(relay, T))
+    if (passed := _passed_on(space, borders, on_border)).nnz:
+        onward = sparse.csr_array(passed + sparse.diags_array(1.0 * (np.diff(passed.indptr) == 0)) @ onward)
     columns = slice(*np.searchsorted(kept, [space.rows.start, space.rows.stop]).tolist())
-    return Glue(T, G, onward, on_border, dirichlet, kept, columns)
+    return Glue(T, G, onward, relay, tallies, on_border, dirichlet, kept, columns)
 
 
 def _weights(a: Array, b: Array, here: Array, there: Array, family: Array) -> Array:
@@ -90,64 +103,31 @@ def _weights(a: Array, b: Array, here: Array, there: Array, family: Array) -> Ar
     return np.asarray(np.exp(logarithm - largest[family]))
 
 
-def _through_resets(T: sparse.csr_array, onward: sparse.csr_array, dirichlet: Array, leader: Array) -> sparse.csr_array:
-    """Give each test function, on a reset wall that noise crosses, the value that it has at the image."""
+def _relay(onward: sparse.csr_array, dirichlet: Array, leader: Array) -> sparse.csr_array:
+    """Gives each copy at which a jump fires, and noise crosses, the values of a test function where that lands."""
     source = np.arange(len(leader))
     resets = np.flatnonzero(dirichlet & (np.diff(onward.indptr) > 0))
     source[leader[resets]] = resets
     copies = np.flatnonzero(dirichlet)
-    pick = sparse.csr_array((np.ones(len(copies)), (copies, source[leader[copies]])), onward.shape)
-    jump, total, step = pick @ onward, T, T
-    for _ in range(200):  # An image may lie in a cell that touches the wall.
-        step = jump @ step
-        if not step.nnz or np.abs(step.data).max() < 1e-15:
-            break
-        total = total + step
-    return sparse.csr_array(total)
-
-
-def _onward(space: Space, borders: Conditions, partition: Partition, on_border: Array) -> sparse.csr_array:
-    blocks, sources = [], []
-    passed = borders.outflow & is_curve(borders.tag) & ~borders.trap
-    if passed.any():
-        targets = on_border[borders.opposite[passed]].ravel()
-        blocks.append(
-            sparse.csr_array((np.ones(len(targets)), (np.arange(len(targets)), targets)), (len(targets), space.size))
-        )
-        sources.append(on_border[passed].ravel())
-    for index, wall in enumerate(partition.dynamics.walls):
-        active = np.flatnonzero((borders.tag == wall_tag(index)) & (borders.dirichlet | borders.outflow))
-        if wall.kind is Kind.RESET and len(active):
-            blocks.append(_at_images(space, partition, wall, borders.cell[active], borders.local[active]))
-            sources.append(on_border[active].ravel())
-    if not blocks:
-        return sparse.csr_array((space.size, space.size))
-    copies, rows = np.unique(np.concatenate(sources), return_index=True)
-    stacked = sparse.vstack(blocks, format="csr")
     return sparse.csr_array(
-        sparse.csr_array((np.ones(len(rows)), (copies, rows)), (space.size, stacked.shape[0])) @ stacked
+        sparse.csr_array((np.ones(len(copies)), (copies, source[leader[copies]])), onward.shape) @ onward
     )
 
 
-def _at_images(space: Space, partition: Partition, wall: Wall, cell: Array, local: Array) -> sparse.csr_array:
-    """Nodal values along wall facets of w(reset(x)), for every test function w.
+def relayed(relay: sparse.csr_array, values: Any) -> Any:
+    """Σ relay^k values, since an image may lie in a cell that touches an exit. None if that has no end."""
+    total = step = values
+    for _ in range(MOST_RELAYS):
+        step = relay @ step
+        if not abs(step).max() > 1e-15:
+            return total
+        total = total + step
+    return None
 
-    The image's cells do not match the wall's, so the inner nodes take a least-squares fit.
-    """
-    mesh, degree = space.mesh, space.degree
-    ends = mesh.points[mesh.facets.corners[mesh.facets.number[cell, local]]]
-    fit, along = np.ones((1, 1)), np.zeros((1, 1))
-    if mesh.dimension == 2:
-        points, weights = reference.quadrature(1, 2 * degree + 2)
-        inner = ((np.arange(8)[:, None] + points[:, 0]) / 8).reshape(-1, 1)
-        basis, root = reference.values(degree, inner), np.sqrt(np.tile(weights, 8))
-        solve = np.linalg.pinv(root[:, None] * basis[:, 2:]) * root
-        fit = np.block([[np.eye(2), np.zeros((2, len(inner)))], [-solve @ basis[:, :2], solve]])
-        along = np.vstack([[[0.0], [1.0]], inner])
-    arrival = mesh.frame.physical((ends[:, :1] + along * (ends[:, -1:] - ends[:, :1])).reshape(-1, mesh.dimension))
-    image = wall.image(arrival)
-    flow = np.nan_to_num(partition.dynamics.coefficients(image)[0] / mesh.frame.scale)
-    downstream = mesh.frame.scaled(image) + 1e-10 * flow / (length(flow)[:, None] + TINY)
-    inside = np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0))
-    values = space.basis_at(inside, ex.evaluate(partition.until, image) > 0)
-    return sparse.csr_array(sparse.kron(sparse.eye_array(len(cell)), fit, format="csr") @ values)
+
+def _passed_on(space: Space, borders: Conditions, on_border: Array) -> sparse.csr_array:
+    """Where no noise crosses a curve and the density jumps, what flows out of one copy enters the opposite one."""
+    passed = borders.outflow & is_inner(borders.tag) & ~borders.trap
+    sources, first = np.unique(on_border[passed], return_index=True)
+    targets = on_border[borders.opposite[passed]].ravel()[first]
+    return sparse.csr_array((np.ones(len(sources)), (sources, targets)), (space.size, space.size))

@@ -11,7 +11,6 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.stretch import Shape
 from fpdolfinx.quantities import Key, Quantities, Quantity
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import shorten
@@ -19,10 +18,10 @@ from fpdolfinx.wording import shorten
 BULK = 1e-7  # Below this density, in scaled coordinates, ripples may be all that there is.
 
 
-def observe(operator: Operator, text: str, expr: Expr) -> Array:
+def observe(operator: Operator, text: str, expr: Expr, time: float | None = None) -> Array:
     """An expression at this rank's quadrature points."""
     x = operator.mesh.frame.physical(operator.space.xi)
-    values = ex.evaluate(expr, x)
+    values = ex.evaluate(expr, x, operator.own_coefficients.time if time is None else time)
 
     def check() -> None:
         if not (finite := np.abs(values) < 1e150).all():
@@ -38,26 +37,31 @@ def observe(operator: Operator, text: str, expr: Expr) -> Array:
 class Moments:
     """Measures densities on one system. `shares` replaces the regions as what occupancy is counted in."""
 
-    def __init__(self, operator: Operator, expect: Mapping[str, Expr], shares: Array | None = None) -> None:
+    def __init__(
+        self, operator: Operator, expect: Mapping[str, Expr], shares: Array | None = None, time: float | None = None
+    ) -> None:
         self.operator = operator
         space, dynamics = operator.space, operator.equation.partition.dynamics
-        region = operator.mesh.region[space.mine, None]
+        time, pieces = operator.own_coefficients.time if time is None else time, operator.mesh.pieces
+        region = dynamics.region_at(pieces.witnesses, pieces.modes, time)[operator.mesh.piece[space.mine, None]]
         frame, plain = (
             operator.mesh.frame,
-            [dynamics.stretches.on(axis).shape is Shape.PLAIN for axis in range(dynamics.dimension)],
+            [dynamics.coordinate(axis).op == "state" for axis in range(len(dynamics.state))],
         )
         self._frame = Frame(np.where(plain, frame.centre, 0), np.where(plain, frame.scale, 1))
         own = (
-            np.where(plain, space.xi, dynamics.stretches.original(frame.physical(space.xi)))
-            if dynamics.stretches
-            else space.xi
+            np.where(plain, space.xi, dynamics.original(frame.physical(space.xi), time)) if not all(plain) else space.xi
         )
         self.values: dict[Key, Array] = {("mean", name): own[..., axis] for axis, name in enumerate(dynamics.state)}
         for index, law in enumerate(dynamics.laws):
             self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
-        self.values |= {("expect", text): observe(operator, text, expr) for text, expr in expect.items()}
+        self.values |= {("expect", text): observe(operator, text, expr, time) for text, expr in expect.items()}
+        self.values |= {
+            ("modes", name): (operator.mesh.mode[space.mine, None] == index) * 1.0
+            for index, name in enumerate(dynamics.modes)
+        }
         self._implied = ("occupancy", dynamics.laws[-1].name)  # It is what the others leave.
-        self._absolute = {key for key in self.values if key[0] == "occupancy"}
+        self._absolute = {key for key in self.values if key[0] in ("occupancy", "modes")}
         self._absolute |= {("expect", text) for text, expr in expect.items() if ex.is_condition(expr)}
 
     def _moments(self, density: Array) -> tuple[float, Array, Array]:

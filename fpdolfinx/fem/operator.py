@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,15 @@ from fpdolfinx.fem import forms
 from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt, enveloped
 from fpdolfinx.fem.conditions import facet_conditions, pack
 from fpdolfinx.fem.cusps import is_singular, wall_powers
-from fpdolfinx.fem.glue import glue
+from fpdolfinx.fem.glue import glue, relayed
+from fpdolfinx.fem.jumps import at_random
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.stabilisation import add_stabilisation, strengths
+from fpdolfinx.fem.stabilisation import Safeguards, add_stabilisation, safeguards_for
 from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import wall_tag
+from fpdolfinx.geometry.tags import UNTIL, is_inner, jump_tag
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, add_up, distribute, multiply, sandwich
 from fpdolfinx.linalg.pencil import Pencil
@@ -28,11 +29,9 @@ from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.runtime import parallel
 
 TRAP = 0  # Stands in for a tag, for the facets where probability would collect.
-BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
 
 
 @dataclass(frozen=True)
@@ -51,44 +50,71 @@ class Equation:
     envelope: Envelope | None = None
 
 
+class Exit(NamedTuple):
+    """The functional of ρ for a steady flux, and the test function, on the copies where ρ is 0, that measures it."""
+
+    flux: Array
+    lifted: Array
+
+
+class _Terms(NamedTuple):
+    """K on the copies, its part for outflow facets, and functionals for flows along periodic axes and for jumps."""
+
+    balance: Any
+    outflow: Any
+    flows: dict[int, Array]
+    tallies: Array
+    jump_rate: Array
+
+
 class Operator(Pencil):
     """K and M in PETSc. A vector of unknowns is a density ρ through G, or a test function through T."""
 
     def __init__(
-        self, space: Space, equation: Equation, coefficients: CoefficientsAt | None = None, clock: Array | None = None
+        self,
+        space: Space,
+        equation: Equation,
+        coefficients: CoefficientsAt | None = None,
+        clock: Array | None = None,
+        *,
+        time: float | None = None,
+        safeguards: Safeguards | None = None,
     ) -> None:
-        """`coefficients` replaces the model's own, and `clock` weights the mass matrix."""
+        """`coefficients` replaces the model's own, and `clock` weights the mass matrix.
+
+        A model that varies is taken at one `time`. With the same `safeguards` at all times, K is linear in f and D.
+        """
         super().__init__()
         self.space, self.mesh, self.equation = space, space.mesh, equation
         self.clock = np.ones(space.weights.shape) if clock is None else clock
-        self.own_coefficients = Coefficients(self.mesh, equation.partition)
-        coefficients = coefficients or self.own_coefficients
+        self.own_coefficients = own = Coefficients(self.mesh, equation.partition, time)
+        self.dynamics, self.until = (
+            own.dynamics,
+            ex.substitute(equation.partition.until, {ex.TIME: ex.number(own.time)}),
+        )
+        coefficients = coefficients or own
         if equation.envelope:
             coefficients = partial(enveloped, coefficients, equation.envelope, self.mesh)
             self.clock = self.clock * equation.envelope.at(self.mesh.frame, space.xi)[0]
         drift, self.diffusion, divergence = coefficients(space.points, space.mine)
         self.b = drift - divergence
         parallel.from_all(self._check_finite)
-        if equation.box:
-            self._soften_cuts(equation.box)
-        self.stabilisation = strengths(space, self.b, self.diffusion)
+        softening, self.stabilisation = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
+        self.diffusion += softening[..., None] * np.eye(self.mesh.dimension)
         self.borders = facet_conditions(
-            self.mesh,
-            equation.partition.dynamics,
-            space.degree,
-            coefficients,
-            self.own_coefficients.is_landing,
-            equation.interface,
+            self.mesh, self.dynamics, space.degree, coefficients, own.is_landing, equation.interface
         )
-        self.glue = glue(space, self.borders, equation.partition)
+        self.glue = glue(space, self.borders, self.dynamics, self.until)
         self.size = len(self.glue.kept)
         with Owner() as parts:
-            balance, outflow = self.unglued(parts)
-            self.exits = self._exits(balance, outflow)
-            self.K = self._glued(balance)
+            terms = self.unglued(parts)
+            self.jump_rate = terms.jump_rate
+            self.ways = self._ways()
+            self.exits = {way: self._counted(terms, share) for way, share in self.ways.items()}
+            self._tally(terms)
+            self.K = self._glued(terms.balance)
 
-    def unglued(self, owner: Owner) -> tuple[Any, Any]:
-        """K on the copies, and its part for what flows out through outflow facets, if there are any."""
+    def unglued(self, owner: Owner) -> _Terms:
         space, borders = self.space, self.borders
         balance = owner.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
         if self.equation.stabilised and space.degree > 1:
@@ -96,28 +122,26 @@ class Operator(Pencil):
         if borders.sheared.any():
             along = owner.own(self.over_borders(forms.along_curve, borders.sheared))
             balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        if not borders.outflow.any():
-            return balance, None
-        outflow = owner.own(self.over_borders(forms.outflow, borders.outflow))
-        passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
-        balance.axpy(1.0, owner.own(passed.matMult(outflow)))
-        return balance, outflow
+        flows = {axis: -multiply(balance, space.nodes[:, axis], transpose=True) for axis in self.dynamics.periodic}
+        outflow, tallies, jump_rate = None, np.zeros(self.glue.tallies.shape), np.zeros(space.weights.shape)
+        if borders.outflow.any():
+            outflow = owner.own(self.over_borders(forms.outflow, borders.outflow))
+            passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
+            balance.axpy(1.0, owner.own(passed.matMult(outflow)))
+        if any(jump.rate is not None for jump in self.dynamics.jumps):
+            matrix, tallies, jump_rate = at_random(space, self.dynamics, self.until)
+            balance.axpy(1.0, owner.own(distribute(matrix, space.rows, space.rows)))
+        return _Terms(balance, outflow, flows, tallies, jump_rate)
 
     @cached_property
     def conserves(self) -> bool:
         """Whether every way out leads back in."""
-        return all(way in self.resets for way in self.exits) and not (
-            self.exits and self.equation.partition.until != ex.ZERO
-        )
+        return all(way in self.resets for way in self.exits) and UNTIL not in self.exits
 
     @property
     def resets(self) -> list[int]:
         """The tags of the exits that lead back in."""
-        return [
-            wall_tag(index)
-            for index, wall in enumerate(self.equation.partition.dynamics.walls)
-            if wall.kind is Kind.RESET
-        ]
+        return [jump_tag(self.dynamics, index) for index in range(len(self.dynamics.jumps))]
 
     def _check_finite(self) -> None:
         finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
@@ -130,19 +154,6 @@ class Operator(Pencil):
                 f"{dynamics.describe(self.mesh.frame.physical(self.space.xi[cell, point]))}. "
                 "Change it, or keep the state away with a [domain]."
             )
-
-    def _soften_cuts(self, box: Box) -> None:
-        """Add diffusion across a cut where the flow runs into it, within the band next to it.
-
-        Without it probability would pile up on the cut in a layer that no mesh resolves, and feed
-        growing modes. Whatever lies in the band is counted as error.
-        """
-        bounds = box.scaled(self.mesh.frame)
-        for axis, upper in np.argwhere(box.cut):
-            band = BAND * np.ptp(bounds[axis])
-            nearness = np.maximum(1 - np.abs(self.space.xi[..., axis] - bounds[axis, upper]) / band, 0)
-            outward = np.maximum(self.b[..., axis] * (1 if upper else -1), 0)
-            self.diffusion[..., axis, axis] += band * nearness**2 * outward
 
     @cached_property
     def _powers(self) -> Array:
@@ -171,7 +182,7 @@ class Operator(Pencil):
 
     def flux_through(self, way: int) -> Array:
         """The functional of ρ for the probability that leaves in unit time through the facets with a tag."""
-        return self.exits[way][0] if way in self.exits else np.zeros(self.size)
+        return self.exits[way].flux if way in self.exits else np.zeros(self.size)
 
     def over_borders(self, form: Any, chosen: Array) -> Any:
         return self.space.over_facets(form, chosen, self.borders.coefficients)
@@ -179,23 +190,43 @@ class Operator(Pencil):
     def _glued(self, matrix: Any) -> Any:
         return self.own(sandwich(self.glue.T, matrix, self.glue.G, self.glue.columns))
 
-    def _exits(self, balance: Any, outflow: Any) -> dict[int, tuple[Array, Array]]:
-        """For each way out, by facet tag or TRAP: the functional of ρ for its flux, and its share of each node."""
+    def _ways(self) -> dict[int, Array]:
+        """For each way out, by facet tag or TRAP: its share of each copy."""
         borders, on_border = self.borders, self.glue.on_border
-        ways: dict[int, Array] = {TRAP: borders.trap} if borders.trap.any() else {}
-        leaves = (
-            (borders.dirichlet | borders.outflow) & ~borders.trap & (borders.opposite == np.arange(len(borders.cell)))
-        )
+        ways = {TRAP: borders.trap} if borders.trap.any() else {}
+        leaves = (borders.dirichlet | borders.outflow) & ~borders.trap & ~is_inner(borders.tag)
         ways |= {int(tag): leaves & (borders.tag == tag) for tag in np.unique(borders.tag[leaves])}
         marks = {way: np.isin(np.arange(self.space.size), on_border[chosen]) for way, chosen in ways.items()}
-        exits = {}
-        for way, mark in marks.items():
-            share = mark / np.maximum(sum(marks.values()), 1)
-            flux = -multiply(balance, share * self.glue.dirichlet, transpose=True)
-            if outflow is not None:
-                flux += multiply(outflow, share, transpose=True)
-            exits[way] = (self.glue.G.T @ flux, share * self.glue.dirichlet)
-        return exits
+        return {way: mark / np.maximum(sum(marks.values()), 1) for way, mark in marks.items()}
+
+    def _counted(self, terms: _Terms, weights: Array) -> Exit:
+        """What leaves through the copies, with a weight on each."""
+        lifted = weights * self.glue.dirichlet
+        lifted = relayed(self.glue.relay, lifted) if self.glue.relay.nnz else lifted
+        flux = -multiply(terms.balance, lifted, transpose=True)
+        if terms.outflow is not None:
+            flux += multiply(terms.outflow, weights, transpose=True)
+        return Exit(self.glue.G.T @ flux, lifted)
+
+    def _tally(self, terms: _Terms) -> None:
+        """Count the jumps on arrival and those at random together, and with them the paths that they end."""
+
+        def both(column: int) -> Exit:
+            on_arrival, at_random = self.glue.tallies[:, column], self.glue.G.T @ terms.tallies[:, column]
+            found = self._counted(terms, on_arrival) if on_arrival.any() else Exit(np.zeros(self.size), on_arrival)
+            return Exit(found.flux + at_random, found.lifted)
+
+        count = len(self.dynamics.jumps)
+        self.firings = [both(index) for index in range(count)]
+        self.currents = {}
+        for axis, flow in terms.flows.items():
+            by_jumps = both(count + axis)
+            self.currents[axis] = Exit(
+                self.glue.G.T @ flow * self.mesh.frame.scale[axis] + by_jumps.flux, by_jumps.lifted
+            )
+        if self.glue.tallies[:, -1].any() or terms.tallies[:, -1].any():
+            landed, walked = both(-1), self.exits.get(UNTIL, Exit(np.zeros(self.size), np.zeros(self.space.size)))
+            self.exits[UNTIL] = Exit(landed.flux + walked.flux, landed.lifted + walked.lifted)
 
     @cached_property
     def M(self) -> Any:
@@ -210,9 +241,7 @@ class Operator(Pencil):
     @cached_property
     def points(self) -> Array:
         """The position of each unknown, in the model's own units."""
-        points = np.empty((self.space.size, self.mesh.dimension))
-        points[self.space.copies] = self.mesh.at(reference.nodes(self.mesh.dimension, self.space.degree))
-        return self.mesh.frame.physical(points[self.glue.kept])
+        return self.mesh.frame.physical(self.space.nodes[self.glue.kept])
 
     def barely_shifted(self, shift: float) -> tuple[Solver, Any]:
         """K + shift L, factorised, and the diagonal L. For a shift near 0 that serves as M, at far less cost."""
@@ -248,7 +277,7 @@ class Operator(Pencil):
 
         It is a geometric mean, so that a steep far tail does not set it.
         """
-        rate = (length(self.b) + trace(self.diffusion)) / self.clock
+        rate = (length(self.b) + trace(self.diffusion)) / self.clock + self.jump_rate
         weight = self.space.weights * np.abs(density) * (rate > 0)
         moved, held = add_up([np.vdot(weight, np.log(rate + TINY)), weight.sum()])
         return float(np.exp(moved / held)) if held else 1.0

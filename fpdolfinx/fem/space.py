@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
-from fpdolfinx.arrays import Array, length
+from fpdolfinx.arrays import Array
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.backend import dolfinx, numbered_space
 from fpdolfinx.fem.compiling import compiled
@@ -93,19 +94,29 @@ class Space:
     def weights(self) -> Array:
         return np.abs(determinant(self.mesh.jacobian(self.points, self.mine))) * self._weights
 
-    def basis_at(self, xi: Array, ended: Array | bool = False) -> sparse.csr_array:
-        """Points by copies. A point off the mesh takes the nearest vertex, unless paths have `ended` there."""
-        mesh = self.mesh
-        cell, local = mesh.locate(xi)
-        for point in np.flatnonzero((cell < 0) & ~np.asarray(ended)):
-            cell[point], corner = divmod(length(mesh.points[mesh.cells] - xi[point]).argmin(), mesh.dimension + 1)
-            local[point] = reference.nodes(mesh.dimension, 1)[corner]
+    def basis_at(self, xi: Array, ended: Array | bool = False, mode: Array | int = 0) -> sparse.csr_array:
+        """Points by copies. A point off its mode's mesh takes the nearest vertex, unless paths have `ended` there."""
+        mesh, modes = self.mesh, np.broadcast_to(mode, len(xi))
+        cell, local = mesh.locate(xi, mode)
+        for own in np.unique(modes[lost := (cell < 0) & ~np.asarray(ended)]):
+            cells, points = np.flatnonzero(mesh.mode == own), lost & (modes == own)
+            nearest, corner = np.divmod(
+                KDTree(mesh.points[mesh.cells[cells].ravel()]).query(xi[points])[1], mesh.dimension + 1
+            )
+            cell[points], local[points] = cells[nearest], reference.nodes(mesh.dimension, 1)[corner]
         values = reference.values(self.degree, local) * (cell >= 0)[:, None]
         pointers = np.arange(len(xi) + 1) * values.shape[1]
         return sparse.csr_array((values.ravel(), self.copies[cell].ravel(), pointers), (len(xi), self.size))
 
+    @cached_property
+    def nodes(self) -> Array:
+        """The scaled position of each copy."""
+        nodes = np.empty((self.size, self.mesh.dimension))
+        nodes[self.copies] = self.mesh.at(reference.nodes(self.mesh.dimension, self.degree))
+        return nodes
+
     def probe(self, x: Array) -> Array:
-        """The value of each copy's function at one point, given in the model's own units."""
+        """The value of each copy's function at one point, which is not scaled."""
         return np.asarray(self.basis_at(self.mesh.frame.scaled(x[None])).toarray()[0])
 
     def sample(self, copies: Array) -> Array:

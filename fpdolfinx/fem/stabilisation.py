@@ -6,26 +6,28 @@ of the low moments exact, and fade with the cell's Péclet number as the mesh is
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.forms import quadrature_order
 from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.frame import Box
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
 
+BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
 ALONG = 0.04  # The strength along a thin cell. Without it some modes grow; 0.25 spoils very thin layers.
 THIN = 0.3  # The height over the length at which a cell counts as thin.
-PECLET = 10.0  # The Péclet number from which the damping is at full strength.
+PECLET = 10.0  # The Péclet number from which the stabilisation is at full strength.
 SWEPT = 150.0  # That at which a broad cell is damped far harder, lest wiggles run upstream through it.
 
 
 @cache
 def filters(dimension: int, degree: int, top: int) -> Array:
-    """Mean squares of a polynomial's high modes on the reference cell, for the damping at degree `top`.
+    """Mean squares of a polynomial's high modes on the reference cell, for the stabilisation at degree `top`.
 
     They are of the top modes, of the two top modes, and of the two top modes along each edge.
     """
@@ -65,9 +67,32 @@ def strengths(space: Space, b: Array, diffusion: Array) -> Array:
 
 
 def add_stabilisation(matrix: Any, space: Space, strength: Array) -> None:
-    """Add the damping to a matrix on the copies."""
+    """Add the stabilisation to a matrix on the copies."""
     table = filters(space.mesh.dimension, space.degree, space.degree).reshape(5, -1)
     rows = space.copies[space.mine].astype(PETSc.IntType)
     for part in (slice(start, start + 4096) for start in range(0, len(rows), 4096)):
         matrix.setValuesRCV(rows[part], rows[part], strength[part] @ table, PETSc.InsertMode.ADD)
     matrix.assemble()
+
+
+class Safeguards(NamedTuple):
+    """The diffusion that is added, by quadrature point and axis, and the strength of each filter in each cell."""
+
+    softening: Array
+    strengths: Array
+
+
+def safeguards_for(space: Space, box: Box | None, b: Array, diffusion: Array) -> Safeguards:
+    """Diffusion is added across a cut where the flow runs into it, within the band next to it.
+
+    Without it probability would pile up on the cut in a layer that no mesh resolves, and feed growing modes.
+    Whatever lies in the band is counted as error.
+    """
+    softening = np.zeros(b.shape)
+    if box is not None:
+        bounds = box.scaled(space.mesh.frame)
+        for axis, upper in np.argwhere(box.cut):
+            band = BAND * np.ptp(bounds[axis])
+            nearness = np.maximum(1 - np.abs(space.xi[..., axis] - bounds[axis, upper]) / band, 0)
+            softening[..., axis] += band * nearness**2 * np.maximum(b[..., axis] * (1 if upper else -1), 0)
+    return Safeguards(softening, strengths(space, b, diffusion + softening[..., None] * np.eye(b.shape[-1])))

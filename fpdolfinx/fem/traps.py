@@ -5,7 +5,7 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import Error, NoDensity
 from fpdolfinx.fem.operator import TRAP, Operator
-from fpdolfinx.geometry.tags import is_curve, wall_tag
+from fpdolfinx.geometry.tags import is_inner, wall_tag
 
 
 def trap_complaint(operator: Operator, density: Array) -> Error | None:
@@ -17,7 +17,7 @@ def trap_complaint(operator: Operator, density: Array) -> Error | None:
     worst = np.flatnonzero(borders.trap)[held[borders.cell[borders.trap]].argmax()]
     facet = mesh.facets.number[borders.cell[worst], borders.local[worst]]
     where = dynamics.describe(mesh.frame.physical(mesh.points[mesh.facets.corners[facet]].mean(axis=0).round(12)))
-    if is_curve(borders.tag[worst]):
+    if is_inner(borders.tag[worst]):
         return NoDensity(
             f"probability collapses onto a switching curve, near {where}: the flow leads there, "
             "and no noise carries it off. "

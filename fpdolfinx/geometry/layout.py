@@ -11,8 +11,8 @@ from fpdolfinx.arrays import Array, between, length
 from fpdolfinx.geometry.crossing import noise_crosses, trace
 from fpdolfinx.geometry.curves import Level, meet
 from fpdolfinx.geometry.frame import Box, Frame
-from fpdolfinx.geometry.partition import Partition, Pieces, scaled_coefficients
-from fpdolfinx.geometry.tags import CUT, curve_tag, wall_tag
+from fpdolfinx.geometry.partition import Partition, Pieces, scaled_coefficients, smooth_laws
+from fpdolfinx.geometry.tags import CUT, SEAM, curve_tag, wall_tag
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Law
 
@@ -60,15 +60,20 @@ def lay_out(partition: Partition, frame: Frame, box: Box) -> Layout:
         return _on_a_line(partition, frame, box, tags | {bounds[0, 0]: levels[0].tag, bounds[0, 1]: levels[1].tag})
     arcs, junctions = _arrange(lines, levels, bounds)
     arcs, pieces = _between_pieces(partition, frame, arcs, bounds)
-    arcs = _split_at_turns(partition.smooth_laws(pieces), frame, arcs, junctions)
+    first, modes = partition.dynamics.at_time(partition.epochs[0]), range(partition.dynamics.mode_count)
+    laws = [tuple(law for mode in modes for law in smooth_laws(first, point, mode)) for point in pieces.witnesses]
+    arcs = _split_at_turns(laws, frame, arcs, junctions)
+    for axis in partition.dynamics.periodic:
+        arcs = _mirrored(arcs, junctions, axis, bounds)
     used = {end: index for index, end in enumerate(sorted({end for arc in arcs for end in arc.ends}))}
     arcs = [replace(arc, ends=(used[arc.ends[0]], used[arc.ends[1]])) for arc in arcs]
     return Layout(partition, frame, box, pieces, np.array([junctions[end] for end in used]), arcs)
 
 
 def _sides(partition: Partition, frame: Frame, box: Box) -> list[Level]:
-    """The sides of the box, each tagged as the wall that it lies on or as a cut."""
+    """The sides of the box, each tagged as a wall, a seam or a cut."""
     walls = {(wall.axis, wall.position): wall_tag(index) for index, wall in enumerate(partition.dynamics.walls)}
+    walls |= {(axis, end): SEAM for axis in partition.dynamics.periodic for end in box.bounds[axis]}
     return [
         Level(ex.apply("-", ex.coordinate(axis), ex.number(end)), frame, walls.get((axis, end), CUT))
         for axis, ends in enumerate(box.bounds)
@@ -156,6 +161,28 @@ def _split_at_turns(laws: list[tuple[Law, ...]], frame: Frame, arcs: list[Arc], 
         turns = _turning_points(arc, frame, [law for piece in set(arc.beside) for law in laws[piece]])
         chain = [arc.ends[0], *range(len(junctions), len(junctions) + len(turns)), arc.ends[1]]
         junctions.extend(turns)
+        split += [replace(arc, line=np.array([junctions[a], junctions[b]]), ends=(a, b)) for a, b in pairwise(chain)]
+    return split
+
+
+def _mirrored(arcs: list[Arc], junctions: list[Array], axis: int, bounds: Array) -> list[Arc]:
+    """Split the arcs on the two sides of a seam at the same places."""
+    along, rounding = 1 - axis, 1e-7 * np.ptp(bounds[1 - axis])
+    on_seam = [arc.outer and arc.line[0, axis] == arc.line[-1, axis] for arc in arcs]
+    ends = sorted(
+        {end for arc, chosen in zip(arcs, on_seam, strict=True) if chosen for end in arc.ends},
+        key=lambda end: junctions[end][along],
+    )
+    places: list[float] = []
+    for end in ends:
+        places += [junctions[end][along]] * bool(not places or junctions[end][along] - places[-1] > rounding)
+        junctions[end][along] = places[-1]
+    split = [arc for arc, chosen in zip(arcs, on_seam, strict=True) if not chosen]
+    for arc in (arc for arc, chosen in zip(arcs, on_seam, strict=True) if chosen):
+        low, high = sorted(arc.ends, key=lambda end: junctions[end][along])
+        inner = [place for place in places if junctions[low][along] < place < junctions[high][along]]
+        chain = [low, *range(len(junctions), len(junctions) + len(inner)), high]
+        junctions += [np.where(np.arange(2) == along, place, junctions[low]) for place in inner]
         split += [replace(arc, line=np.array([junctions[a], junctions[b]]), ends=(a, b)) for a, b in pairwise(chain)]
     return split
 

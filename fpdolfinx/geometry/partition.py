@@ -1,4 +1,4 @@
-"""Divides the state space into pieces, within each of which everything is smooth."""
+"""Divides the state space into pieces, within each of which everything is smooth, in every mode and at all times."""
 
 import hashlib
 from dataclasses import dataclass
@@ -10,46 +10,63 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.curves import Level
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.geometry.landings import landing_levels
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import MAX_FACTORED, choices, resolve, switches, zero_levels
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.walls import Kind, Wall
 
-BEYOND = -1
+BEYOND = -1  # Stands in for the region where the stopping condition holds. Where jump j fires at once, it is -2 - j.
+
+type Identity = tuple[Any, ...]
+"""The region at a point, then whatever else sets its piece apart from its neighbours."""
 
 
 class Pieces(NamedTuple):
-    """What a mesh knows of its pieces, by tag: each one's region, and a point in it in the model's own units.
-
-    The region is BEYOND where the stopping condition holds.
-    """
+    """What a mesh knows of its pieces, by tag: each one's region, a point in it that is not scaled, and its mode."""
 
     regions: Array
     witnesses: Array
+    modes: Array
 
 
 @dataclass(frozen=True)
 class Partition:
-    """A model, the expressions whose kinks the mesh must follow too, and a condition that ends paths."""
+    """A model, the expressions whose kinks the mesh must follow too, and a condition that ends paths.
+
+    If the model varies, `epochs` has a time for each way that its switches in time can stand.
+    """
 
     dynamics: Dynamics
     observed: tuple[Expr, ...] = ()
     until: Expr = ex.ZERO
+    epochs: tuple[float, ...] = (0.0,)
+
+    @cached_property
+    def _frozen(self) -> list[Dynamics]:
+        return [self.dynamics.at_time(t) for t in self.epochs]
+
+    @cached_property
+    def _observed(self) -> list[Expr]:
+        """A kink that moves cannot be followed, and is left to quadrature and refinement."""
+        fixed = (
+            expr for expr in self.observed if not any(ex.varies(s) and ex.has(s, "state") for s in switches([expr]))
+        )
+        return [ex.substitute(expr, {ex.TIME: ex.number(t)}) for expr in fixed for t in self.epochs]
 
     @cached_property
     def _switches(self) -> list[Expr]:
-        own = [expr for law in self.dynamics.laws for expr in law.expressions]
-        return switches([*own, *self.observed, self.until])
+        until = ex.substitute(self.until, {ex.TIME: ex.number(self.epochs[0])})
+        return switches([*(expr for each in self._frozen for expr in each.expressions), *self._observed, until])
 
     @cached_property
     def _landings(self) -> list[Expr]:
-        return [line for wall in self.dynamics.walls_of(Kind.RESET) if (line := _landing_line(wall)) is not None]
+        return landing_levels(self.dynamics)
 
     @cached_property
     def _silences(self) -> list[Expr]:
         """Curves on which the noise in a coordinate dies out, so that paths may be unable to cross."""
-        rows = ([entry for entry in row if entry != ex.ZERO] for law in self.dynamics.laws for row in law.noise)
+        rows = ([entry for entry in row if entry != ex.ZERO] for law in self._frozen[0].laws for row in law.noise)
         return [level for row in rows if row for level in zero_levels(row[0]) if ex.degree(level) <= MAX_FACTORED]
 
     @cached_property
@@ -60,82 +77,73 @@ class Partition:
 
     @cached_property
     def outline(self) -> str:
-        """A digest of all that decides the pieces and walls.
-
-        A mesh serves any model with the outline it was made for.
-        """
+        """A digest of all that decides the pieces and walls. A mesh serves any model with its own outline."""
         dynamics = self.dynamics
-        regions = [(law.where, switches(law.expressions)) for law in dynamics.laws]
-        walls = [(wall.axis, wall.position) for wall in dynamics.walls]
-        return hashlib.sha256(
-            repr((regions, walls, self._landings, self._silences, self.observed, self.until)).encode()
-        ).hexdigest()
+        regions = [(law.where, law.modes, switches(law.expressions)) for law in dynamics.laws]
+        jumps = [(jump.when, jump.modes, jump.is_guard, switches(jump.expressions)) for jump in dynamics.jumps]
+        parts = regions, jumps, dynamics.low, dynamics.high, self._landings, self._silences, self.observed, self.until
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def classify(self, x: Array) -> tuple[Array, Pieces]:
-        """The distinct pieces at a list of points, and each point's index among them."""
+        """The distinct pieces at a list of points, and each point's index among them.
+
+        The regions are the first mode's.
+        """
         tests = [*self._switches, *self._landings, *self._silences, ex.ONE]
         signs = np.packbits(np.stack([ex.evaluate(test, x) > 0 for test in tests], axis=1), axis=1)
         size = signs.shape[1]
-        patterns = signs.view(
-            f"u{size}" if size in (1, 2, 4, 8) else f"V{size}"
-        )  # Integers sort far faster than bytes.
+        # Integers sort far faster than bytes.
+        patterns = signs.view(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")
         _, first, pattern = np.unique(patterns[:, 0], return_index=True, return_inverse=True)
-        found = [self._identity(x[index]) for index in first]
-        distinct = sorted(dict.fromkeys(found), key=lambda identity: identity[0])
-        witnesses = x[[first[found.index(identity)] for identity in distinct]]
-        pieces = Pieces(np.array([identity[0] for identity in distinct]), witnesses)
-        return np.array([distinct.index(identity) for identity in found])[pattern], pieces
+        found = [tuple(self.identity(x[index], mode) for mode in range(self.dynamics.mode_count)) for index in first]
+        distinct = sorted(dict.fromkeys(found), key=lambda identities: identities[0][0])
+        witnesses = x[[first[found.index(identities)] for identities in distinct]]
+        pieces = Pieces(
+            np.array([identities[0][0] for identities in distinct]), witnesses, np.zeros(len(distinct), int)
+        )
+        return np.array([distinct.index(identities) for identities in found])[pattern], pieces
+
+    def identity(self, point: Array, mode: int) -> Identity:
+        if ex.evaluate(self.until, point, self.epochs[0]):
+            return (BEYOND,)
+        if (guard := int(self._frozen[0].guard_at(point, mode))) >= 0:
+            return (BEYOND - 1 - guard,)
+        regions, branches = [int(each.region_at(point, mode)) for each in self._frozen], []
+        if min(regions) < 0:
+            raise self.dynamics.gap(point, mode)
+        for each, region in zip(self._frozen, regions, strict=True):
+            entries = [entry for law in _laws_of(each, region) for entry in (law.cost, *law.drift, *law.noise_entries)]
+            random = [jump for jump in each.jumps if jump.rate is not None and jump.acts_in(mode)]
+            branches += [
+                choices(entry, point) for entry in (*entries, *(e for jump in random for e in jump.expressions))
+            ]
+        sides = tuple(bool(ex.evaluate(level, point) > 0) for level in self._silences)
+        return *regions, tuple(branches), self.banks(point), sides, *(resolve(expr, point) for expr in self._observed)
+
+    def banks(self, point: Array) -> tuple[bool, ...]:
+        """The side that a point lies on, of each curve that jumps land on."""
+        return tuple(bool(ex.evaluate(line, point) > 0) for line in self._landings)
 
     def nearest_level(self, frame: Frame, corners: Array) -> Array:
         """For each facet, given its scaled corners, the index of the level that it follows most closely."""
         distances = [Level(level, frame).distance(corners).sum(axis=1) for level in self.levels]
         return np.asarray(np.argmin(distances or [np.zeros(len(corners))], axis=0))
 
-    def _identity(self, point: Array) -> tuple[Any, ...]:
-        """The region at a point, then whatever else sets its piece apart from its neighbours."""
-        if ex.evaluate(self.until, point):
-            return (BEYOND,)
-        region = int(self.dynamics.region_at(point))
-        if region < 0:
-            raise self.dynamics.gap(point)
-        entries = (entry for law in self._laws_of(region) for entry in (law.cost, *law.drift, *law.noise_entries))
-        branches = tuple(choices(entry, point) for entry in entries)
-        sides = tuple(bool(ex.evaluate(level, point) > 0) for level in self._silences)
-        return region, branches, self.banks(point), sides, *(resolve(expr, point) for expr in self.observed)
 
-    def _laws_of(self, region: int) -> tuple[Law, ...]:
-        return self.dynamics.laws if self.dynamics.controlled else self.dynamics.laws[region : region + 1]
-
-    def banks(self, point: Array) -> tuple[bool, ...]:
-        """The side that a point lies on, of each curve that resets land on."""
-        return tuple(bool(ex.evaluate(line, point) > 0) for line in self._landings)
-
-    def smooth_laws(self, pieces: Pieces) -> list[tuple[Law, ...]]:
-        """For each piece: its law, or one for each action, without kinks and carried on past its edges."""
-
-        def smooth(law: Law, point: Array) -> Law:
-            drift = tuple(resolve(entry, point) for entry in law.drift)
-            noise = tuple(tuple(resolve(entry, point) for entry in row) for row in law.noise)
-            return Law(law.name, drift, noise, cost=resolve(law.cost, point))
-
-        return [
-            () if region == BEYOND else tuple(smooth(law, point) for law in self._laws_of(region))
-            for region, point in zip(pieces.regions, pieces.witnesses, strict=True)
-        ]
+def _laws_of(dynamics: Dynamics, region: int) -> tuple[Law, ...]:
+    return dynamics.laws if dynamics.controlled else dynamics.laws[region : region + 1]
 
 
-def _landing_line(wall: Wall) -> Expr | None:
-    """The straight line, or in one dimension the point, that a reset lands on."""
-    for axis, entry in enumerate(wall.to):
-        if all(node.value == wall.axis for node in ex.walk(entry) if node.op == "state"):
-            position = float(ex.evaluate(entry, np.full(len(wall.to), wall.position)))
-            return ex.apply("-", ex.coordinate(axis), ex.number(position))
-    if max(ex.degree(entry) for entry in wall.to) > 1:
-        return None
-    start, end = wall.image(np.array([[0.0, 0.0], [1.0, 1.0]]))
-    normal = np.array([end[1] - start[1], start[0] - end[0]])
-    terms = [ex.apply("*", ex.number(normal[axis]), ex.coordinate(axis)) for axis in range(2)]
-    return ex.total([*terms, ex.number(-normal @ start)])
+def smooth_laws(dynamics: Dynamics, point: Array, mode: int) -> tuple[Law, ...]:
+    """The law round a point, or one for each action, without kinks and carried on past its piece's edges."""
+
+    def smooth(law: Law) -> Law:
+        drift = tuple(resolve(entry, point) for entry in law.drift)
+        noise = tuple(tuple(resolve(entry, point) for entry in row) for row in law.noise)
+        return Law(law.name, drift, noise, cost=resolve(law.cost, point))
+
+    region = int(dynamics.region_at(point, mode))
+    return tuple(map(smooth, _laws_of(dynamics, region))) if region >= 0 else ()
 
 
 def scaled_coefficients(law: Law, frame: Frame, xi: Array) -> tuple[Array, Array, Array]:

@@ -26,12 +26,16 @@ SHIFT_RATIO = 4.0  # Shifts are powers of this, so that segments share their fac
 
 
 class State(NamedTuple):
-    """The vector at a time is exp(`decay`) times `vector`. `error` has built up since the start."""
+    """The vector at a time is exp(`decay`) times `vector`, and its rate of change that times `slope`.
+
+    `error` has built up since the start.
+    """
 
     time: float
     vector: Array
     decay: float
     error: float
+    slope: Array | None = None
 
 
 class Basis:
@@ -159,7 +163,7 @@ class Propagator(Owner):
         if first <= 1e-14 * size or (
             self._absolute and size * np.exp(state.decay) < 0.01 * self.tol * self._first_size
         ):
-            return [state._replace(time=time) for time in stops[needed]]
+            return [state._replace(time=time, slope=None) for time in stops[needed]]
         hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
         earlier = np.zeros(len(stops))
         for count in range(1, VECTORS + 1):
@@ -167,7 +171,7 @@ class Propagator(Owner):
             whole = basis.count == count
             if count % CHECK_EVERY and not whole:
                 continue
-            now, decay = self._small(hessenberg[:count, :count], shift, stops - state.time)
+            now, slopes, decay = self._small(hessenberg[:count, :count], shift, stops - state.time)
             with np.errstate(all="ignore"):
                 change = now - np.pad(before, [(0, 0), (0, count - before.shape[1])]) * np.exp(earlier - decay)[:, None]
                 sizes = size / first if self._increments else np.linalg.norm(now, axis=1)
@@ -188,12 +192,13 @@ class Propagator(Owner):
                 origin + first * now[i] @ basis.vectors[:count],
                 state.decay + decay[i],
                 state.error + errors[i],
+                first * slopes[i] @ basis.vectors[:count] if self._absolute else None,
             )
             for i in np.flatnonzero(good)
         ]
 
-    def _small(self, hessenberg: Array, shift: float, times: Array) -> tuple[Array, Array]:
-        """The coordinates at each time, and the logarithm of a factor that has been taken out of them."""
+    def _small(self, hessenberg: Array, shift: float, times: Array) -> tuple[Array, Array, Array]:
+        """The coordinates at each time, their slopes, and the logarithm of a factor that has been taken out."""
         values, modes = np.linalg.eig(hessenberg)
         rates = 1 / (values + TINY) - shift
         shares = np.linalg.solve(modes, np.eye(len(values))[0])
@@ -203,4 +208,5 @@ class Propagator(Owner):
             # No true mode grows. Slight growth is left alone, as it belongs to how the space fits a travelling shape.
             exponents = np.where(exponents.real > 3, -exponents.conj(), exponents) + times[:, None] * slowest
             weights = np.expm1(exponents) / (1 - shift * values) if self._increments else np.exp(exponents)
-        return np.nan_to_num((weights * shares) @ modes.T).real, -slowest * times
+            now, slopes = (np.nan_to_num((each * shares) @ modes.T).real for each in (weights, -rates * weights))
+        return now, slopes, -slowest * times

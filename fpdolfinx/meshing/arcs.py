@@ -1,6 +1,7 @@
 """Divides the arcs of a layout into the segments that Gmsh is given, and finds the faces between them."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import shapely
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import OutOfWork
 from fpdolfinx.geometry.layout import Arc, Layout
+from fpdolfinx.geometry.tags import SEAM
 from fpdolfinx.meshing.sizes import GRADING, Sizes
 
 TURN = 0.4  # The most that a curve may turn along one cell, in radians. Degree 4 then follows a circle to 1e-8.
@@ -51,12 +53,20 @@ def draw(layout: Layout, sizes: Sizes) -> Drawing:
     points, arcs = list(layout.junctions), []
     segments: list[tuple[int, int]] = []
     for arc in layout.arcs:
-        inner = _divide(arc, sizes)
+        inner = _divide(arc, partial(_on_both_sides, sizes, arc, layout) if arc.level.tag == SEAM else sizes)
         chain = [arc.ends[0], *range(len(points), len(points) + len(inner)), arc.ends[1]]
         points.extend(inner)
         segments += pairwise(chain)
         arcs += [arc] * (len(chain) - 1)
     return Drawing(np.array(points), np.array(segments), arcs)
+
+
+def _on_both_sides(sizes: Sizes, arc: Arc, layout: Layout, xi: Array) -> Array:
+    """The lesser of the sizes on the two sides of a seam, so that both are divided alike."""
+    is_across = arc.line[0] == arc.line[-1]
+    return np.asarray(
+        np.min([sizes(np.where(is_across, end, xi)) for end in layout.box.scaled(layout.frame).T], axis=0)
+    )
 
 
 def stations(total: float, size_at: Callable[[Array], Array], least: int) -> Array:
@@ -78,7 +88,7 @@ def stations(total: float, size_at: Callable[[Array], Array], least: int) -> Arr
     return np.asarray(np.interp(np.linspace(0, count[-1], max(least, int(count[-1] + 0.7)) + 1), count, along))
 
 
-def _divide(arc: Arc, sizes: Sizes) -> Array:
+def _divide(arc: Arc, sizes: Callable[[Array], Array]) -> Array:
     """The points inside an arc."""
     steps = np.diff(arc.line, axis=0)
     along = np.concatenate([[0], np.cumsum(length(steps))])

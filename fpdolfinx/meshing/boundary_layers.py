@@ -6,6 +6,7 @@ from math import dist, inf, log
 import numpy as np
 
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.geometry.tags import SEAM
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.splitting import edges_of, subdivided
@@ -20,7 +21,7 @@ EDGE_SLOPE, BORDER_SLOPE = 0.01, 0.25
 def _first_cuts(mesh: Mesh, thickness: Array) -> Array:
     """For each end of each edge: the fraction of its length at which it leaves the first layer there, or infinity."""
     cell, local = mesh.borders
-    at = (np.arange(len(cell))[:, None], reference.FACET_CORNERS[mesh.dimension][local])
+    at = (np.arange(len(cell))[:, None], mesh.border_nodes(1))
     normal = mesh.normals(reference.nodes(mesh.dimension, 1), cell, local)[at].reshape(-1, mesh.dimension)
     thickness, count = thickness.ravel(), len(mesh.pieces.regions)
     ends, edge = edges_of(mesh)
@@ -40,7 +41,21 @@ def _first_cuts(mesh: Mesh, thickness: Array) -> Array:
     leaves = depth > np.where(is_border, BORDER_SLOPE, EDGE_SLOPE) * length(reach)
     fractions = np.full((len(ends), 2), np.inf)
     np.minimum.at(fractions, (chosen[leaves], end[leaves]), thickness[source[leaves]] / depth[leaves])
-    return fractions
+    return _alike_on_copies(mesh, ends, fractions)
+
+
+def _alike_on_copies(mesh: Mesh, ends: Array, fractions: Array) -> Array:
+    """Give the copies of an edge, in other modes and across a seam, the same cuts."""
+    is_seam = mesh.facet_tags == SEAM if mesh.dimension == 2 else np.zeros(len(ends), bool)
+    if not (mesh.pieces.modes.any() or is_seam.any()):
+        return fractions
+    x = (mesh.points[ends] - mesh.points.min(axis=0)) / np.ptp(mesh.points, axis=0)
+    x = np.where(is_seam[:, None, None] & (x == 1).all(axis=1, keepdims=True), 0, x).round(13)
+    from_each_end = np.stack([x, x[:, ::-1]], axis=1).reshape(2 * len(ends), -1)
+    group = np.unique(from_each_end, axis=0, return_inverse=True)[1].ravel()
+    least = np.full(group.max() + 1, np.inf)
+    np.minimum.at(least, group, fractions.ravel())
+    return least[group].reshape(fractions.shape)
 
 
 def _cuts(first: Array, growth: float) -> dict[int, list[float]]:

@@ -1,13 +1,14 @@
 """A piecewise polynomial on a mesh, as plain arrays: its values at points, and its integrals along lines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import Mesh, anticlockwise
+from fpdolfinx.meshing.mesh import ALL, Cells, Mesh, anticlockwise
 
 FAR_OFF = 1e100  # Stands in for a scaled coordinate that is not finite.
 NEAREST_TO_CUSP = 1e-100  # On the wall itself, a density is given as at this share of the cell, so that it is finite.
@@ -30,6 +31,7 @@ class Field:
     """`values` are by cell and node, after any leading axes.
 
     Those of a density are per unit of the solver's coordinates. `cusps` are the walls at which it is infinite.
+    Unless one `mode` is chosen, the modes' values are added. `turns` has each periodic axis and its two ends.
     """
 
     mesh: Mesh
@@ -37,6 +39,8 @@ class Field:
     values: Array
     is_density: bool = False
     cusps: tuple[Cusp, ...] = ()
+    mode: int | None = None
+    turns: tuple[tuple[int, float, float], ...] = ()
 
     def _in(self, cell: Array, local: Array) -> Array:
         found = np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local))
@@ -60,13 +64,42 @@ class Field:
             values[..., cusp.cell, :] = self._in(np.full(len(points), cusp.cell), points)
         return np.asarray(values)
 
+    @property
+    def modes(self) -> list[int]:
+        return np.unique(self.mesh.pieces.modes).tolist() if self.mode is None else [self.mode]
+
+    def in_mode(self, mode: int | None) -> "Field":
+        return replace(self, mode=mode)
+
+    def moved(self, centre: Array, scale: Array) -> "Field":
+        """The density of centre + scale x."""
+        frame = self.mesh.frame
+        mesh = self.mesh.changed(frame=replace(frame, centre=centre + scale * frame.centre, scale=scale * frame.scale))
+        return replace(self, mesh=mesh, values=self.values / scale.prod() ** self.is_density)
+
     def __call__(self, x: Array, outside: float = 0.0) -> Array:
-        found, frame = np.full((*self.values.shape[:-2], len(x)), outside), self.mesh.frame
+        found, frame, x = np.zeros((*self.values.shape[:-2], len(x))), self.mesh.frame, np.array(x, float)
+        for axis, low, high in self.turns:
+            x[:, axis] = np.where(
+                (x[:, axis] < low) | (x[:, axis] > high), low + (x[:, axis] - low) % (high - low), x[:, axis]
+            )
         xi = np.nan_to_num(frame.scaled(frame.stretches.stretched(x)), nan=FAR_OFF, posinf=FAR_OFF, neginf=-FAR_OFF)
-        for start in range(0, len(x), 20_000):
-            cell, local = self.mesh.locate(xi[start : start + 20_000])
+        is_outside = np.full(len(x), True)
+        for mode, start in product(self.modes, range(0, len(x), 20_000)):
+            cell, local = self.mesh.locate(xi[start : start + 20_000], mode)
             on = np.flatnonzero(cell >= 0)
-            found[..., start + on] = self._per_own_unit(self._in(cell[on], local[on]), xi[start + on])
+            found[..., start + on] += self._per_own_unit(self._in(cell[on], local[on]), xi[start + on])
+            is_outside[start + on] = False
+        return np.where(is_outside, outside, found)
+
+    def on_cells_of(self, mesh: Mesh, points: Array, cells: Cells = ALL) -> Array:
+        """The values at reference points of another mesh's cells, each in its own mode."""
+        x, modes = mesh.frame.physical(mesh.at(points, cells)), mesh.mode[cells]
+        found = np.zeros(x.shape[:2])
+        for mode in np.unique(modes).tolist():
+            found[modes == mode] = self.in_mode(mode)(x[modes == mode].reshape(-1, mesh.dimension)).reshape(
+                -1, len(points)
+            )
         return found
 
     def nearest(self, x: Array) -> Array:
@@ -101,6 +134,14 @@ class Field:
         even = np.linspace(knots[0], knots[-1], 4 * count)
         share = np.interp(even, knots, np.linspace(0, 1, len(knots))) * 2 + np.linspace(0, 1, len(even))
         at = np.interp(np.linspace(share[0], share[-1], count), share, even)
+        if mesh.dimension == 1 and (self.mode is not None or mesh.pieces.modes.any()):
+            knots = np.unique(knots)
+            at = (
+                knots[:-1, None]
+                + np.diff(knots)[:, None] * np.linspace(1e-5, 1 - 1e-5, max(3, 2 * count // len(knots)))
+            ).ravel()
+            x = np.unique(mesh.frame.original(at[:, None]))
+            return x, self(x[:, None])
         if mesh.dimension == 1:  # Both sides of every vertex, since the density may jump there.
             along = np.linspace(1e-9, 1 - 1e-9, max(3, 2 * count // len(mesh.cells)))[:, None]
             at, values = mesh.at(along).ravel(), self.in_cells(along).ravel()
@@ -130,7 +171,7 @@ class Field:
         )
         carried = np.take_along_axis(carried, order, axis=1)
         first, last = np.searchsorted(at, along[:, 0]), np.searchsorted(at, along[:, 2])
-        counts, totals = last - first, np.zeros(len(at))
+        counts, totals = (last - first) * np.repeat(np.isin(self.mesh.mode, self.modes), len(small)), np.zeros(len(at))
         nodes, weights = reference.quadrature(1, self.degree)
         for block in np.array_split(np.arange(len(counts)), 1 + counts.sum() // 50_000):
             triangle = np.repeat(block, counts[block])

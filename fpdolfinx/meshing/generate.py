@@ -28,7 +28,7 @@ def generate(layout: Layout, sizes: Sizes) -> Mesh:
     Curves that come close or turn sharply get smaller cells until it is sound.
     """
     if not layout.arcs:
-        return running_part(_on_a_line(layout, sizes))
+        return running_part(_on_a_line(layout, sizes), layout.partition)
     is_curved = not all(arc.level.straight for arc in layout.arcs)
     for _ in range(ATTEMPTS):
         drawing = draw(layout, sizes)
@@ -36,12 +36,12 @@ def generate(layout: Layout, sizes: Sizes) -> Mesh:
             flat = _in_a_plane(layout, drawing, sizes)
             mesh = curve_cells(flat, layout.partition)
             if not (tangled := is_tangled(mesh)).any():
-                return running_part(mesh)
+                return running_part(mesh, layout.partition)
             faulty = mesh.points[mesh.cells[tangled]]
             if _longest_edges(faulty).max() < CUSP:
                 mesh = curve_cells(flat, layout.partition, flat.facets.number[tangled])
                 if not is_tangled(mesh).any():
-                    return running_part(mesh)
+                    return running_part(mesh, layout.partition)
         smaller = np.repeat(_longest_edges(faulty) / SHRINK, faulty.shape[1])
         points, values = np.vstack([faulty.reshape(-1, 2), sizes.points]), np.concatenate([smaller, sizes.values])
         sizes = Sizes.graded(points, values, layout.box.scaled(layout.frame))

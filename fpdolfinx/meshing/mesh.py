@@ -8,13 +8,15 @@ import numpy as np
 import shapely
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.partition import Pieces
-from fpdolfinx.geometry.tags import CUT
+from fpdolfinx.geometry.tags import CUT, SEAM
 from fpdolfinx.meshing import reference
 
+MATCH = 1e-11  # Two facets face each other across a seam if they are in line to this share of the mesh's extent.
 ALL = slice(None)
 type Cells = Array | slice
 
@@ -73,6 +75,11 @@ class Mesh:
         return np.asarray(self.pieces.regions[self.piece])
 
     @cached_property
+    def mode(self) -> Array:
+        """Each cell's. Every mode has its own copy of the cells that it can be in."""
+        return np.asarray(self.pieces.modes[self.piece])
+
+    @cached_property
     def facets(self) -> Facets:
         corners = self.cells[:, reference.FACET_CORNERS[self.dimension]].reshape(-1, self.dimension)
         keys = self._keys(corners)
@@ -107,13 +114,41 @@ class Mesh:
         return np.asarray(self.facet_tags[self.facets.number[self.borders]])
 
     @cached_property
+    def _border_ends(self) -> Array:
+        """The corners of each entry of `borders`, in order, with a seam's far side moved onto its near one."""
+        ends, (low, high) = self.points[self.facets.corners[self.facets.number[self.borders]]], self._extremes
+        is_far = (np.abs(ends - high) <= MATCH * (high - low)).all(axis=1) & (self.border_tags == SEAM)[:, None]
+        return np.where(is_far[:, None], low, ends)
+
+    @property
+    def _extremes(self) -> tuple[Array, Array]:
+        return self.points.min(axis=0), self.points.max(axis=0)
+
+    @cached_property
     def border_opposites(self) -> Array:
-        """For each entry of `borders`, that of the facet's other side, or on the boundary itself."""
+        """For each entry of `borders`, that of the facet's other side, also across a seam; or else itself."""
         cell, local = self.borders
         opposite = self.facets.opposite[cell, local]
-        return np.where(
+        found = np.where(
             opposite < 0, np.arange(len(cell)), np.searchsorted(cell * (self.dimension + 1) + local, opposite)
         )
+        if len(seam := np.flatnonzero(self.border_tags == SEAM)) > 1:
+            middles = self._border_ends[seam].mean(axis=1) / np.ptp(self.points, axis=0)
+            distance, nearest = KDTree(np.column_stack([middles, self.mode[cell[seam]]])).query(
+                np.column_stack([middles, self.mode[cell[seam]]]), k=2
+            )
+            other = np.where(nearest[:, 0] == np.arange(len(seam)), nearest[:, 1], nearest[:, 0])
+            found[seam] = np.where(distance[:, 1] <= MATCH, seam[other], seam)
+        return found
+
+    def border_nodes(self, degree: int) -> Array:
+        """The nodes of each border's cell that lie on it, in an order that the opposite side agrees with."""
+        nodes, opposite = reference.facet_nodes(self.dimension, degree)[self.borders[1]], self.border_opposites
+        if self.dimension == 2 and (self.border_tags == SEAM).any():
+            along = np.diff(self._border_ends, axis=1)[:, 0]
+            backward = ((along * along[opposite]).sum(axis=1) < 0) & (opposite < np.arange(len(opposite)))
+            nodes[backward] = nodes[backward][:, [1, 0, *range(degree, 1, -1)]]
+        return np.asarray(nodes)
 
     def near_cuts(self, share: float) -> Array:
         """Which cells have their centre within a share of the box's width of a side that cuts the domain off."""
@@ -180,9 +215,11 @@ class Mesh:
         margin = (1e-7 if self.curved is None else 0.05) * (high - low).max(axis=1, keepdims=True) + 1e-12
         return shapely.STRtree(shapely.box(*(low - margin).T, *(high + margin).T))
 
-    def locate(self, xi: Array) -> tuple[Array, Array]:
-        """The cell that holds each point, or -1, and the point's reference coordinates there."""
+    def locate(self, xi: Array, mode: Array | int = 0) -> tuple[Array, Array]:
+        """The cell that holds each point in its mode, or -1, and the point's reference coordinates there."""
         point, cell = self._tree.query(shapely.points(_planar(xi)))
+        if self.pieces.modes.any() or np.any(mode):
+            point, cell = (each[self.mode[cell] == np.broadcast_to(mode, len(xi))[point]] for each in (point, cell))
         corners = self.points[self.cells[cell]]
         edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
         local = np.einsum("nri,ni->nr", inverse(edges), xi[point] - corners[:, 0])
@@ -213,7 +250,7 @@ class Mesh:
 
 def untagged(frame: Frame, points: Array, cells: Array) -> Mesh:
     """A mesh of one piece, which no model has been laid over yet."""
-    pieces = Pieces(np.zeros(1, int), frame.physical(points[:1]))
+    pieces = Pieces(np.zeros(1, int), frame.physical(points[:1]), np.zeros(1, int))
     return Mesh(frame, points, cells, np.zeros(len(cells), int), pieces, Tagged(cells[:0, 1:], np.zeros(0, int)), "")
 
 

@@ -91,7 +91,7 @@ def read_msh(path: str, partition: Partition, frame: Frame) -> tuple[Mesh, str]:
             )
         bare = untagged(frame, frame.scaled(np.clip(x, low, high)), cells)
         _require_sound(bare, hint)
-        mesh = tag_stopping_edges(running_part(_followed(bare, partition)), partition)
+        mesh = tag_stopping_edges(running_part(_followed(bare, partition), partition), partition)
         return mesh, hint
 
 

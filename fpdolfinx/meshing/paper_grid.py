@@ -17,7 +17,11 @@ CELLS = (400, 200)
 def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
     """A finer grid is laid afresh, so that its polygon comes closer to the switching line."""
     dynamics, counts = partition.dynamics, [count * 2**refinements + 1 for count in CELLS]
-    if dynamics.dimension != 2 or any(wall.outward * wall.position < HALF_WIDTHS[wall.axis] for wall in dynamics.walls):
+    if (
+        dynamics.dimension != 2
+        or dynamics.periodic
+        or any(wall.outward * wall.position < HALF_WIDTHS[wall.axis] for wall in dynamics.walls)
+    ):
         raise BadInput(
             f"{option('paper_grid')} is the box of ±0.1 by ±0.02, so it needs a two-dimensional model whose domain "
             "holds that. "
@@ -30,4 +34,4 @@ def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
         corner.ravel() for corner in (index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:])
     )
     cells = np.stack([here, up, right, up, right, across], axis=1).reshape(-1, 3)
-    return running_part(tag_by_position(untagged(frame, points, cells), partition))
+    return running_part(tag_by_position(untagged(frame, points, cells), partition), partition)

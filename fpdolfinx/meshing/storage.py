@@ -14,7 +14,7 @@ from fpdolfinx.model.stretch import PLAIN, Stretches
 
 def mesh_arrays(mesh: Mesh, degree: int, stretches: Stretches = PLAIN) -> dict[str, Any]:
     arrays = {"centre": mesh.frame.centre, "scale": mesh.frame.scale, "points": mesh.points, "cells": mesh.cells}
-    arrays |= {"piece": mesh.piece, "region": mesh.region, "degree": np.array(degree)}
+    arrays |= {"piece": mesh.piece, "region": mesh.region, "mode": mesh.mode, "degree": np.array(degree)}
     arrays |= {"facets": mesh.tagged.corners, "facet_tags": mesh.tagged.tags, "stretches": stretches.as_array()}
     return arrays if mesh.curved is None else arrays | {"curved": mesh.curved}
 
@@ -25,7 +25,10 @@ def mesh_from(arrays: dict[str, Any], partition: Partition) -> Mesh:
     mesh = untagged(Frame(arrays["centre"], arrays["scale"], stretches), arrays["points"], arrays["cells"])
     example = np.zeros(arrays["piece"].max() + 1, int)
     example[arrays["piece"]] = np.arange(len(mesh.cells))
-    pieces = Pieces(arrays["region"][example], mesh.frame.physical(mesh.points[mesh.cells[example]].mean(axis=1)))
+    modes = arrays.get("mode", np.zeros(len(mesh.cells), int))
+    pieces = Pieces(
+        arrays["region"][example], mesh.frame.physical(mesh.points[mesh.cells[example]].mean(axis=1)), modes[example]
+    )
     mesh = replace(mesh, piece=arrays["piece"], pieces=pieces, curved=arrays.get("curved"))
     if "facets" in arrays:
         return replace(mesh, tagged=Tagged(arrays["facets"], arrays["facet_tags"]))

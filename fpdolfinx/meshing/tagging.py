@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
 from fpdolfinx.geometry.curves import Level
-from fpdolfinx.geometry.partition import BEYOND, Partition
-from fpdolfinx.geometry.tags import CUT, UNTIL, curve_tag, is_curve, wall_tag
+from fpdolfinx.geometry.partition import BEYOND, Partition, Pieces
+from fpdolfinx.geometry.tags import CUT, SEAM, UNTIL, curve_tag, is_curve, jump_tag, wall_tag
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh, Tagged
 from fpdolfinx.model import expression as ex
@@ -34,6 +35,9 @@ def tag_facets(mesh: Mesh, partition: Partition) -> Mesh:
     for index, wall in enumerate(partition.dynamics.walls):
         rounding = ON_WALL * extent[wall.axis] + 4 * np.spacing(abs(wall.position))
         tags[outer[(np.abs(wall.overshoot(x)) <= rounding).all(axis=1)]] = wall_tag(index)
+    for axis in partition.dynamics.periodic:
+        on_side = np.abs(x[..., axis, None] - partition.dynamics.bounds[axis]) <= ON_WALL * extent[axis]
+        tags[outer[on_side.all(axis=1).any(axis=1)]] = SEAM
     return mesh.with_facet_tags(tags)
 
 
@@ -50,20 +54,68 @@ def tag_stopping_edges(mesh: Mesh, partition: Partition) -> Mesh:
     return mesh.with_facet_tags(tags)
 
 
-def running_part(mesh: Mesh) -> Mesh:
-    """The mesh less its cells where paths have ended. The curves that border on those are tagged UNTIL."""
-    if (kept := mesh.region != BEYOND).all():
+def running_part(mesh: Mesh, partition: Partition) -> Mesh:
+    """A copy, for each mode, of the cells in which paths run.
+
+    The facets that border on the rest are tagged as exits.
+    """
+    dynamics, outer = partition.dynamics, mesh.border_tags == SEAM
+    if (outer & (mesh.border_opposites == np.arange(len(outer)))).any():
+        raise BadInput(
+            "the mesh's nodes on the two sides of a periodic coordinate do not match. Make the mesh periodic."
+        )
+    if not dynamics.is_hybrid and (mesh.region >= 0).all():
         return mesh
-    tags, number = mesh.facet_tags.copy(), mesh.facets.number
-    tags[np.intersect1d(number[kept], number[~kept])] = UNTIL
-    facets = np.intersect1d(number[kept], np.flatnonzero(tags))
+    parts = [_in_mode(mesh, partition, mode) for mode in range(dynamics.mode_count)]
+    if not (parts := [part for part in parts if len(part.cells)]):
+        raise BadInput("there is no place where paths can run: everywhere, a jump fires or they have ended.")
+    first_point = np.cumsum([0, *(len(part.points) for part in parts)])
+    first_piece = np.cumsum([0, *(len(part.pieces.regions) for part in parts)])
+    return replace(
+        mesh,
+        points=np.vstack([part.points for part in parts]),
+        cells=np.vstack([part.cells + first for part, first in zip(parts, first_point, strict=False)]),
+        piece=np.concatenate([part.piece + first for part, first in zip(parts, first_piece, strict=False)]),
+        pieces=Pieces(*map(np.concatenate, zip(*(part.pieces for part in parts), strict=True))),
+        tagged=Tagged(
+            np.vstack([part.tagged.corners + first for part, first in zip(parts, first_point, strict=False)]),
+            np.concatenate([part.tagged.tags for part in parts]),
+        ),
+        curved=None
+        if mesh.curved is None
+        else np.concatenate([part.curved for part in parts if part.curved is not None]),
+    )
+
+
+def _in_mode(mesh: Mesh, partition: Partition, mode: int) -> Mesh:
+    dynamics, identities = partition.dynamics, [partition.identity(point, mode) for point in mesh.pieces.witnesses]
+    same_as = np.array([identities.index(identity) for identity in identities])[mesh.piece]
+    region = np.array([identity[0] for identity in identities])[mesh.piece]
+    (cell, local), tags = mesh.borders, mesh.border_tags.copy()
+    across = cell[mesh.border_opposites]
+    tags[is_curve(tags) & (same_as[cell] == same_as[across])] = 0
+    tags[region[across] == BEYOND] = UNTIL
+    fires = BEYOND - 1 - region[across]
+    facets = mesh.facets.number[cell, local]
+    for index, wall in enumerate(dynamics.walls):  # A guard may hold on a wall alone.
+        if not wall.is_exit and (on_wall := (tags == wall_tag(index)) & (fires < 0)).any():
+            middles = mesh.frame.physical(mesh.points[mesh.facets.corners[facets[on_wall]]].mean(axis=1))
+            fires[on_wall] = dynamics.guard_at(wall.foot(middles), mode)
+    for index in np.unique(fires[fires >= 0]).tolist():
+        tags[fires == index] = jump_tag(dynamics, index)
+
+    kept, is_tagged = region >= 0, (region[cell] >= 0) & (tags > 0)
+    facets, first = np.unique(facets[is_tagged], return_index=True)
     used, cells = np.unique(mesh.cells[kept], return_inverse=True)
+    distinct, piece = np.unique(same_as[kept], return_inverse=True)
+    regions = np.array([identities[each][0] for each in distinct], int)
     return replace(
         mesh,
         points=mesh.points[used],
         cells=cells.reshape(-1, mesh.dimension + 1),
-        piece=mesh.piece[kept],
-        tagged=Tagged(np.searchsorted(used, mesh.facets.corners[facets]), tags[facets]),
+        piece=piece,
+        pieces=Pieces(regions, mesh.pieces.witnesses[distinct], np.full(len(distinct), mode)),
+        tagged=Tagged(np.searchsorted(used, mesh.facets.corners[facets]), tags[is_tagged][first]),
         curved=None if mesh.curved is None else mesh.curved[kept],
     )
 
@@ -71,7 +123,9 @@ def running_part(mesh: Mesh) -> Mesh:
 def named_groups(mesh: Mesh, dynamics: Dynamics) -> tuple[dict[str, Array], dict[str, Array]]:
     """By physical name: the cells of each region; and the facets of each wall, the cuts and each switching curve."""
     cells = {law.name: np.flatnonzero(mesh.region == index) for index, law in enumerate(dynamics.laws)}
-    names = {wall_tag(index): wall.name for index, wall in enumerate(dynamics.walls)} | {CUT: "cut", UNTIL: "until"}
+    names = {wall_tag(index): wall.name for index, wall in enumerate(dynamics.walls)}
+    names |= {jump_tag(dynamics, index): jump.name for index, jump in enumerate(dynamics.jumps)}
+    names |= {CUT: "cut", UNTIL: "until", SEAM: "seam"}
     curves = np.unique(mesh.facet_tags[is_curve(mesh.facet_tags)])
     names |= {tag: f"switch {count}" for count, tag in enumerate(curves, 1)}
     facets: dict[str, Array] = {}

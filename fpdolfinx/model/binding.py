@@ -13,16 +13,19 @@ from fpdolfinx.model.equations import Equations, Side
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.parser import TYPOGRAPHY, canonical
 from fpdolfinx.model.scope import Scope
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.wording import shorten, suggest
 
 if TYPE_CHECKING:
-    from fpdolfinx.model.model import Action, Boundary, Model, Region
+    from fpdolfinx.model.model import Action, Boundary, Jump, Model, Region
 
 MAX_REGIONS = 200
+MAX_MODES, MAX_JUMPS = 100, 500
 MAX_COORDINATES = 100
 MAX_PARAMETERS = 2000
 MAX_LABEL = 100
+CALCULI = ("ito", "stratonovich")
 
 
 def equations_of(model: "Model") -> tuple[Equations, Scope]:
@@ -37,9 +40,28 @@ def equations_of(model: "Model") -> tuple[Equations, Scope]:
                 raise BadInput(f"a unit is one line of text in quotes, of at most {MAX_LABEL} characters.")
     domain = _domain(model, scope)
     parts: list[Region | Action] = [*model.regions, *model.actions]
-    laws = tuple(_law(model, scope, part, last=part is parts[-1]) for part in parts)
+    laws = tuple(_law(model, scope, part) for part in parts)
+    _check_regions(model, laws)
     sides = tuple(_side(model, scope, boundary) for boundary in model.boundaries)
-    return Equations(tuple(model.state), laws, domain, sides, bool(model.actions)), scope
+    jumps = tuple(_jump(model, scope, jump) for jump in model.jumps)
+    with place("periodic"):
+        periodic = tuple(sorted({axis_of(model, name) for name in _names(model.periodic)}))
+    with place("period"):
+        period = None if model.period is None else scope.live(model.period)
+    is_stratonovich = _is_stratonovich(model)
+    equations = Equations(
+        tuple(model.state),
+        laws,
+        domain,
+        sides,
+        bool(model.actions),
+        tuple(model.modes),
+        jumps,
+        periodic,
+        period,
+        is_stratonovich,
+    )
+    return equations, scope
 
 
 def _is_one_line(text: str) -> bool:
@@ -52,6 +74,10 @@ def _check_outline(model: "Model") -> None:
     for key in ("parameters", "units", "domain"):
         if not isinstance(getattr(model, key), Mapping):
             raise BadInput(f"{key}: expected a table of NAME = VALUE lines under [{key}].")
+    if not isinstance(model.modes, tuple):
+        raise BadInput('modes: give a list of names, such as ["off", "on"].')
+    if model.actions and (model.modes or model.jumps):
+        raise BadInput("a model with [[action]] tables cannot have modes or jumps. Remove those, or use regions.")
     if model.regions and model.actions:
         raise BadInput("a model has [[region]] tables or [[action]] tables, not both. Remove one kind.")
     if not model.regions and not model.actions:
@@ -61,17 +87,23 @@ def _check_outline(model: "Model") -> None:
         ("parameters", len(model.parameters), MAX_PARAMETERS),
         ("regions", len(model.regions), MAX_REGIONS),
         ("actions", len(model.actions), MAX_REGIONS),
+        ("modes", len(model.modes), MAX_MODES),
+        ("jumps", len(model.jumps), MAX_JUMPS),
     ]
     for what, count, limit in sizes:
         if count > limit:
             raise BadInput(f"the model has {count:,} {what}; the limit is {limit:,}.")
-    for key, parts in (("region", model.regions), ("action", model.actions), ("boundary", model.boundaries)):
-        for name in (part.name for part in parts):
+    events = [part.name for part in model.boundaries] + [part.name for part in model.jumps]
+    named = {"region": [part.name for part in model.regions], "action": [part.name for part in model.actions]}
+    for key, names in (
+        named | {"jump or boundary" if model.jumps else "boundary": events, "mode": list(model.modes)}
+    ).items():
+        for name in names:
             if not isinstance(name, str) or not 0 < len(name.strip()) <= MAX_LABEL or not _is_one_line(name):
                 raise BadInput(
                     f"{key} '{shorten(name)}': a name is one line of 1 to {MAX_LABEL} characters, in quotes."
                 )
-        for name, count in Counter(part.name for part in parts).items():
+        for name, count in Counter(names).items():
             if count > 1:
                 raise BadInput(f"{key} '{name}': the name is used twice. Give each its own.")
 
@@ -88,7 +120,7 @@ def _end(scope: Scope, value: Any) -> Expr:
     word = str(value).translate(str.maketrans(TYPOGRAPHY)).replace(" ", "").lower()
     if word.lstrip("+-") in ("inf", "infinity", "\u221e"):
         return ex.number(-math.inf if word.startswith("-") else math.inf)
-    return scope.live(value)
+    return scope.live(value, time=True)
 
 
 def _domain(model: "Model", scope: Scope) -> tuple[tuple[Expr, Expr], ...]:
@@ -120,28 +152,88 @@ def _noise(model: "Model", scope: Scope, values: Any, delays: bool) -> tuple[tup
         rows = tuple(tuple(entry if i == j else 0 for j in range(len(rows))) for i, entry in enumerate(rows))
     if not all(isinstance(row, tuple) and 0 < len(row) == len(rows[0]) <= MAX_COORDINATES for row in rows):
         raise BadInput(f"give a flat list, or rows that all have one length, of 1 to {MAX_COORDINATES}.")
-    return tuple(tuple(scope.live(entry, delays=delays) for entry in row) for row in rows)
+    return tuple(tuple(scope.live(entry, delays=delays, time=True) for entry in row) for row in rows)
 
 
-def _law(model: "Model", scope: Scope, part: Any, *, last: bool) -> Law:
+def _law(model: "Model", scope: Scope, part: Any) -> Law:
     region = not model.actions
     label = f"{'region' if region else 'action'} '{part.name}'"
     with place(f"{label}, drift"):
-        drift = tuple(scope.live(entry, delays=region) for entry in _one_each(model, part.drift))
+        drift = tuple(scope.live(entry, delays=region, time=True) for entry in _one_each(model, part.drift))
     with place(f"{label}, noise"):
         noise = _noise(model, scope, part.noise, region)
     if not region:
         with place(f"{label}, cost"):
             return Law(part.name, drift, noise, cost=scope.live(part.cost))
     with place(f"{label}, where"):
-        if part.where is None and not last:
-            raise BadInput("only the last region may leave `where` out, since it takes all the rest.")
-        return Law(
-            part.name,
-            drift,
-            noise,
-            ex.ONE if part.where is None else scope.live(part.where, condition=True, delays=True),
+        where = ex.ONE if part.where is None else scope.live(part.where, condition=True, delays=True, time=True)
+    with place(f"{label}, mode"):
+        return Law(part.name, drift, noise, where, modes=_modes(model, part.mode))
+
+
+def _check_regions(model: "Model", laws: tuple[Law, ...]) -> None:
+    """Each mode needs a region, and each region a mode in which no earlier one has taken all the rest."""
+    if model.actions:
+        return
+    every = set(range(len(model.modes) or 1))
+    taken: dict[int, str] = {}
+    for law in laws:
+        own = set(law.modes or every)
+        if own <= taken.keys():
+            raise BadInput(
+                f"region '{taken[min(own)]}', where: only the last region may leave `where` out, since it takes all "
+                "the rest."
+            )
+        taken = dict.fromkeys(own if law.where == ex.ONE else (), law.name) | taken
+    for mode in sorted(every.difference(*(law.modes or every for law in laws))):
+        raise BadInput(
+            f"mode '{model.modes[mode]}': no region covers it. Give a [[region]] this mode, or leave one's `mode` out."
         )
+
+
+def _names(given: Any) -> tuple[Any, ...]:
+    return given if isinstance(given, tuple) else (given,)
+
+
+def mode_of(model: "Model", name: object) -> int:
+    if name not in model.modes:
+        hint = suggest(str(name), model.modes) if model.modes else "The model has no `modes`."
+        raise BadInput(f"unknown mode '{shorten(name)}'. {hint}")
+    return list(model.modes).index(str(name))
+
+
+def _modes(model: "Model", given: Any) -> tuple[int, ...] | None:
+    if given == ():
+        raise BadInput("the list is empty. Name a mode, or leave this out for all of them.")
+    return None if given is None else tuple(sorted({mode_of(model, name) for name in _names(given)}))
+
+
+def _jump(model: "Model", scope: Scope, jump: "Jump") -> Transition:
+    label = f"jump '{jump.name}'"
+    with place(label):
+        if jump.when is None and jump.rate is None:
+            raise BadInput("say when it fires: give `when`, `rate` or both.")
+        if jump.to is None and jump.to_mode is None:
+            raise BadInput("say where it goes: give `to`, `to_mode` or both.")
+    with place(f"{label}, mode"):
+        modes = _modes(model, jump.mode)
+    with place(f"{label}, to_mode"):
+        to_mode = None if jump.to_mode is None else mode_of(model, jump.to_mode)
+    with place(f"{label}, when"):
+        when = ex.ONE if jump.when is None else scope.live(jump.when, condition=True, time=True)
+        if ex.has(when, "=="):
+            raise BadInput("a path steps over an equality. Give the side on which the jump fires, with < or >.")
+    with place(f"{label}, rate"):
+        rate = None if jump.rate is None else scope.live(jump.rate, time=True)
+    with place(f"{label}, to"):
+        to = () if jump.to is None else tuple(scope.live(entry, time=True) for entry in _one_each(model, jump.to))
+    return Transition(jump.name, to, to_mode, modes, when, rate)
+
+
+def _is_stratonovich(model: "Model") -> bool:
+    if model.calculus not in CALCULI:
+        raise BadInput(f"calculus: it cannot be '{shorten(model.calculus)}'. {suggest(str(model.calculus), CALCULI)}")
+    return model.calculus == "stratonovich"
 
 
 def _side(model: "Model", scope: Scope, boundary: "Boundary") -> Side:
@@ -149,12 +241,16 @@ def _side(model: "Model", scope: Scope, boundary: "Boundary") -> Side:
         name, equals, value = str(boundary.at).replace("==", "=").partition("=")
         if not equals:
             raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')
-        axis, position = axis_of(model, name.strip()), scope.live(value)
+        axis, position = axis_of(model, name.strip()), scope.live(value, time=True)
     with place(f"boundary '{boundary.name}'"):
         if boundary.kind not in list(Kind):
             raise BadInput(f"unknown kind '{shorten(boundary.kind)}'. {suggest(str(boundary.kind), Kind)}")
         if (boundary.kind == Kind.RESET) != (boundary.to is not None):
             raise BadInput("a reset needs `to`, the new state, and no other kind takes it.")
     with place(f"boundary '{boundary.name}', to"):
-        to = () if boundary.to is None else tuple(scope.live(entry) for entry in _one_each(model, boundary.to))
+        to = (
+            ()
+            if boundary.to is None
+            else tuple(scope.live(entry, time=True) for entry in _one_each(model, boundary.to))
+        )
     return Side(boundary.name, boundary.at, axis, position, Kind(boundary.kind), to)

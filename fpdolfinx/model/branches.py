@@ -37,7 +37,7 @@ def _branch(op: str, args: tuple[Expr, ...], positive: bool) -> Expr:
 
 def resolve(expr: Expr, point: Array) -> Expr:
     """The smooth expression that agrees with this one around a point."""
-    if not expr.args:
+    if not expr.args or expr.op == "table":
         return expr
     node = ex.apply(expr.op, *(resolve(arg, point) for arg in expr.args))
     switch = switch_of(node)
@@ -50,7 +50,7 @@ def choices(expr: Expr, point: Array) -> tuple[bool, ...]:
 
 
 def _all_branches(expr: Expr) -> list[Expr]:
-    if not expr.args:
+    if not expr.args or expr.op == "table":
         return [expr]
     options = [_all_branches(arg) for arg in expr.args]
     if np.prod([len(each) for each in options]) > MAX_BRANCHES:
@@ -130,4 +130,4 @@ def zero_levels(expr: Expr) -> list[Expr]:
 def switches(expressions: list[Expr]) -> list[Expr]:
     """Every quantity whose sign picks a branch of one of these."""
     found = (switch_of(node) for expr in expressions for node in ex.walk(expr))
-    return list(dict.fromkeys(switch for switch in found if switch is not None))
+    return list(dict.fromkeys(switch for switch in found if switch is not None and switch.op != "number"))

@@ -1,7 +1,7 @@
 """A model at one set of values of its parameters: what the solvers and the simulator read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,8 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.stretch import PLAIN, Stretches
+from fpdolfinx.model.stretch import PLAIN, Motion, Stretches
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
 
 type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
@@ -26,6 +27,7 @@ class Law:
     noise: tuple[tuple[Expr, ...], ...]
     where: Expr = ex.ONE
     cost: Expr = ex.ZERO
+    modes: tuple[int, ...] | None = None
 
     @cached_property
     def diffusion(self) -> tuple[tuple[Expr, ...], ...]:
@@ -36,6 +38,12 @@ class Law:
             return ex.apply("*", ex.number(0.5), ex.total(products))
 
         return tuple(tuple(entry(left, right) for right in self.noise) for left in self.noise)
+
+    def holds(self, x: Array, mode: Array | int, t: Array | float) -> Array:
+        here = np.asarray(ex.value_of(self.where, x, t) > 0)
+        if self.modes is None:
+            return here
+        return np.asarray(here & (mode == self.modes[0] if len(self.modes) == 1 else np.isin(mode, self.modes)))
 
     @property
     def noise_entries(self) -> list[Expr]:
@@ -50,7 +58,7 @@ class Law:
 class Dynamics:
     """`laws` are the regions in order, or the actions if `controlled`.
 
-    With `stretches`, all is in the solver's coordinates, and only `describe` speaks of the model's.
+    With `stretches` or `motions`, all is in the solver's coordinates, and only `describe` speaks of the model's.
     """
 
     state: tuple[str, ...]
@@ -59,7 +67,13 @@ class Dynamics:
     high: tuple[float, ...]
     walls: tuple[Wall, ...]
     controlled: bool = False
+    modes: tuple[str, ...] = ()
+    own_jumps: tuple[Transition, ...] = ()
+    periodic: tuple[int, ...] = ()
+    period: float | None = None
+    is_stratonovich: bool = False
     stretches: Stretches = PLAIN
+    motions: tuple[Motion, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -99,34 +113,164 @@ class Dynamics:
     def walls_of(self, *kinds: Kind) -> list[Wall]:
         return [wall for wall in self.walls if wall.kind in kinds]
 
-    def describe(self, point: Array) -> str:
-        return ", ".join(
-            f"{name} = {value:.4g}" for name, value in zip(self.state, self.stretches.original(point), strict=True)
+    @property
+    def mode_count(self) -> int:
+        return len(self.modes) or 1
+
+    @cached_property
+    def jumps(self) -> tuple[Transition, ...]:
+        """Those of the reset walls, then the model's own."""
+        return (*(wall.jump for wall in self.walls if wall.jump), *self.own_jumps)
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether paths do more than flow, diffuse and meet walls."""
+        return bool(self.own_jumps or self.mode_count > 1)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        tracks = [wall.track for wall in self.walls if wall.track]
+        lists = [*(law.expressions for law in self.laws), *(jump.expressions for jump in self.jumps), tracks]
+        return [expr for each in lists for expr in each]
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether anything depends on time."""
+        return bool(self.motions) or any(map(ex.varies, self.expressions))
+
+    def coordinate(self, axis: int) -> Expr:
+        """One of the model's coordinates, in terms of the solver's."""
+        return next((each.x for each in self.motions if each.axis == axis), self.stretches.on(axis).x)
+
+    def rewritten(self, expr: Expr) -> Expr:
+        """An expression of the model's coordinates, in terms of the solver's."""
+        if not (self.stretches or self.motions):
+            return expr
+        return ex.substitute(expr, {ex.coordinate(axis): self.coordinate(axis) for axis in range(self.dimension)})
+
+    def original(self, y: Array, t: Array | float = 0.0) -> Array:
+        """The model's coordinates of some of the solver's points."""
+        return np.stack(
+            [ex.evaluate(self.coordinate(axis), np.asarray(y, float), t) for axis in range(self.dimension)], axis=-1
         )
 
-    def region_at(self, x: Array) -> Array:
+    def placings(self, **times: Array) -> dict[str, Array]:
+        """For fields that are stored at some times: the centre and the scale of the solver's coordinates at each."""
+        found = {}
+        for name, each in times.items() if self.motions else ():
+            origin = np.zeros((len(each), self.dimension))
+            centre = self.original(origin, each)
+            found[f"placing/{name}"] = np.stack([centre, self.original(origin + 1, each) - centre], axis=1)
+        return found
+
+    def volume(self, y: Array) -> Array:
+        """The model's volume per unit of the solver's, at time 0."""
+        scales = [ex.evaluate(each.scale, y) for each in self.motions]
+        return np.asarray(np.prod([*self.stretches.slopes(y).T, *scales], axis=0))
+
+    def in_own_terms(self, x: Array, t: float = 0.0) -> Array:
+        """The solver's coordinates of some of the model's points."""
+        y = self.stretches.stretched(x)
+        for each in self.motions:
+            y[..., each.axis] = ex.evaluate(each.y(ex.coordinate(each.axis)), np.asarray(x, float), t)
+        return y
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> "Dynamics":
+        """The dynamics with a change made to every expression of its laws and jumps."""
+
+        def row(entries: tuple[Expr, ...]) -> tuple[Expr, ...]:
+            return tuple(map(change, entries))
+
+        def jump(old: Transition) -> Transition:
+            return replace(old, to=row(old.to), when=change(old.when), rate=old.rate and change(old.rate))
+
+        laws = tuple(
+            replace(
+                law,
+                drift=row(law.drift),
+                noise=tuple(map(row, law.noise)),
+                where=change(law.where),
+                cost=change(law.cost),
+            )
+            for law in self.laws
+        )
+        walls = tuple(replace(wall, jump=wall.jump and jump(wall.jump)) for wall in self.walls)
+        return replace(self, laws=laws, walls=walls, own_jumps=tuple(map(jump, self.own_jumps)))
+
+    def at_time(self, t: float) -> "Dynamics":
+        """The dynamics frozen as they are at one time."""
+        if not self.varies:
+            return self
+
+        def frozen(expr: Expr) -> Expr:
+            return ex.substitute(expr, {ex.TIME: ex.number(t)})
+
+        dynamics, bounds = self.mapped(frozen), self.bounds
+        walls = [
+            replace(wall, position=frozen(wall.track).value, track=None) if wall.track else wall
+            for wall in dynamics.walls
+        ]
+        for wall in walls:
+            bounds[wall.axis, int(wall.upper)] = wall.position
+        motions = tuple(Motion(each.axis, frozen(each.centre), frozen(each.scale)) for each in self.motions)
+        low, high = map(tuple, bounds.T.tolist())
+        return replace(dynamics, low=low, high=high, walls=tuple(walls), motions=motions)
+
+    def wrapped(self, x: Array) -> Array:
+        """Points with each periodic coordinate brought within its one turn."""
+        if not self.periodic:
+            return x
+        x, axes = np.array(x), list(self.periodic)
+        low, high = self.bounds[axes].T
+        x[..., axes] = np.where(
+            (x[..., axes] < low) | (x[..., axes] > high), low + (x[..., axes] - low) % (high - low), x[..., axes]
+        )
+        return x
+
+    def guard_at(self, x: Array, mode: Array | int, t: float = 0.0) -> Array:
+        """The index among `jumps` of the first that fires at once at each point, or -1."""
+        found = np.full(x.shape[:-1], -1)
+        for index, jump in reversed(list(enumerate(self.jumps))):
+            if jump.is_guard:
+                found[(ex.evaluate(jump.when, x, t) > 0) & jump.acts_in(mode)] = index
+        return found
+
+    def describe(self, point: Array) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, self.original(point), strict=True))
+
+    def in_every_case(self, x: Array) -> list[tuple[Array, Array]]:
+        """f and Σ under each action, or in each mode at a few times."""
+        if self.controlled:
+            return [self.coefficients(x, np.full(len(x), action)) for action in range(len(self.laws))]
+        times = (self.period or 1) * np.array([0.13, 0.41, 0.77]) if self.varies else [0.0]
+        return [self.coefficients(x, mode=mode, t=t) for mode in range(self.mode_count) for t in times]
+
+    def region_at(self, x: Array, mode: Array | int = 0, t: Array | float = 0.0) -> Array:
         """The index of the first region that holds at each point, or -1."""
         region = np.full(x.shape[:-1], -1)
         with np.errstate(all="ignore"):
-            for index in reversed(range(len(self.laws))):
-                region = np.where(ex.value_of(self.laws[index].where, x), index, region)
+            for index, law in reversed(list(enumerate(self.laws))):
+                region = np.where(law.holds(x, mode, t), index, region)
         return region
 
-    def gap(self, point: Array) -> BadInput:
+    def gap(self, point: Array, mode: int = 0) -> BadInput:
+        within = f" in the mode '{self.modes[mode]}'" if self.modes else ""
         return BadInput(
-            f"no region covers the point {self.describe(point)}. "
+            f"no region covers the point {self.describe(point)}{within}. "
             "Add a region, or leave `where` out of the last one so that it takes the rest."
         )
 
-    def coefficients(self, x: Array, chosen: Array | None = None) -> tuple[Array, Array]:
+    def coefficients(
+        self, x: Array, chosen: Array | None = None, mode: Array | int = 0, t: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """f and Σ at a list of points, under any `chosen` actions. The last region also serves where none holds."""
         drift = np.empty(x.shape)
         noise = np.zeros((*x.shape, self.channels))
         with np.errstate(all="ignore"):
             for index, law in reversed(list(enumerate(self.laws))):
-                here = law is self.laws[-1] or (ex.value_of(law.where, x) > 0 if chosen is None else chosen == index)
+                here = law is self.laws[-1] or (law.holds(x, mode, t) if chosen is None else chosen == index)
                 for i, row in enumerate(law.noise):
-                    np.copyto(drift[:, i], ex.value_of(law.drift[i], x), where=here)
+                    np.copyto(drift[:, i], ex.value_of(law.drift[i], x, t), where=here)
                     for j in range(self.channels):
-                        np.copyto(noise[:, i, j], ex.value_of(row[j], x) if j < len(row) else 0.0, where=here)
+                        np.copyto(noise[:, i, j], ex.value_of(row[j], x, t) if j < len(row) else 0.0, where=here)
         return drift, noise

@@ -115,21 +115,37 @@ def has(expr: Expr, op: str) -> bool:
     return any(node.op == op for node in walk(expr))
 
 
+def varies(expr: Expr) -> bool:
+    """Whether an expression depends on time."""
+    return has(expr, "time")
+
+
+def table(function: Callable[[Any], Any]) -> Expr:
+    """A function of time that is known only as code. Models cannot name one."""
+    return Expr("table", (TIME,), function)
+
+
 def substitute(expr: Expr, meaning: Mapping[Expr, Expr]) -> Expr:
     """The tree with some of its leaves replaced, and its constant parts worked out."""
     if not expr.args:
         return meaning.get(expr, expr)
+    if expr.op == "table":
+        return number(expr.value(meaning[TIME].value)) if TIME in meaning else expr
     return apply(expr.op, *[substitute(arg, meaning) for arg in expr.args])
 
 
-def value_of(expr: Expr, x: Any) -> Any:
+def value_of(expr: Expr, x: Any, t: Any = 0.0) -> Any:
     """As `evaluate`, but a constant stays a scalar and NumPy's warnings are the caller's."""
     op, args, value = expr
     if op == "number":
         return value
     if op == "state":
         return x[..., value]
-    values = [value_of(arg, x) for arg in args]
+    if op == "time":
+        return t
+    if op == "table":
+        return value(t)
+    values = [value_of(arg, x, t) for arg in args]
     if op in _CONDITIONS:
         return _CONDITIONS[op](*values) * 1.0
     if op == "^" and args[1].op == "number":
@@ -137,11 +153,11 @@ def value_of(expr: Expr, x: Any) -> Any:
     return _OPERATIONS[op](*values)
 
 
-def evaluate(expr: Expr, x: Array) -> Array:
+def evaluate(expr: Expr, x: Array, t: Any = 0.0) -> Array:
     """Values at points whose last axis holds the coordinates. A condition gives 1 or 0."""
     out = np.empty(x.shape[:-1], dtype=x.dtype)
     with np.errstate(all="ignore"):
-        out[...] = value_of(expr, x)
+        out[...] = value_of(expr, x, t)
     return out
 
 
@@ -164,7 +180,7 @@ def _real_powers(expr: Expr) -> Expr:
         many, rest = divmod(args[1].value, 64)
         inner = Expr("^", (Expr("^", (args[0], number(64))), number(many)))
         return Expr("*", (inner, Expr("^", (args[0], number(rest)))))
-    return Expr(expr.op, args)
+    return expr._replace(args=args)
 
 
 def gradient(expr: Expr, x: Array) -> Array:
@@ -176,12 +192,14 @@ def degree(expr: Expr) -> float:
     if not expr.args:
         return float(expr.op == "state")
     degrees = [degree(arg) for arg in expr.args]
+    if not any(degrees):
+        return 0.0
     if expr.op in ("+", "-", "neg"):
         return max(degrees)
     if expr.op == "*":
         return sum(degrees)
     if expr.op == "/" and degrees[1] == 0:
         return degrees[0]
-    if expr.op == "^" and degrees[1] == 0 and expr.args[1].value > 0 and expr.args[1].value % 1 == 0:
+    if expr.op == "^" and expr.args[1].op == "number" and expr.args[1].value > 0 and expr.args[1].value % 1 == 0:
         return float(degrees[0] * expr.args[1].value)
     return np.inf

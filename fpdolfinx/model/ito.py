@@ -1,44 +1,101 @@
 """A model's dynamics in other coordinates, by Itô's formula."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.calculus import differentiate
 from fpdolfinx.model.dynamics import Dynamics, Law
-from fpdolfinx.model.stretch import Shape, Stretches
+from fpdolfinx.model.expression import Expr, apply
+from fpdolfinx.model.stretch import Motion, Shape, Stretches
+from fpdolfinx.model.transitions import Transition
 
 
 def stretched(dynamics: Dynamics, stretches: Stretches) -> Dynamics:
     """With x = φ(y): dy = (f/φ' - D φ''/φ'³) dt + Σ/φ' dW. A wall that moves off to infinity is dropped."""
     if not stretches:
         return dynamics
-    bounds = dynamics.bounds.copy()
+    bounds = dynamics.bounds
     for each in stretches:
-        ends = stretches.stretched(dynamics.bounds.T)[:, each.axis]
         far = [each.shape in (Shape.ABOVE, Shape.BETWEEN), each.shape in (Shape.BELOW, Shape.BETWEEN)]
-        bounds[each.axis] = np.where(far, [-math.inf, math.inf], ends)
+        bounds[each.axis] = np.where(far, [-math.inf, math.inf], stretches.stretched(dynamics.bounds.T)[:, each.axis])
+
+    def changed(axis: int, push: Expr, row: tuple[Expr, ...]) -> tuple[Expr, tuple[Expr, ...]]:
+        own = stretches.on(axis)
+        row = tuple(apply("/", entry, own.slope) for entry in row)
+        variance = ex.total([apply("*", entry, entry) for entry in row])
+        return apply("-", apply("/", push, own.slope), apply("*", apply("*", ex.number(0.5), own.bend), variance)), row
+
+    inverses = [stretches.on(axis).y for axis in range(dynamics.dimension)]
+    return _changed(replace(dynamics, stretches=stretches), bounds, changed, inverses)
+
+
+def moving(dynamics: Dynamics, motions: Sequence[Motion], speeds: Sequence[Expr]) -> Dynamics:
+    """With x = c(t) + s(t) y: dy = (f - v)/s dt + Σ/s dW, where each of `speeds` is v = c' + s' y.
+
+    Sides then stand still.
+    """
+    by_axis, bounds = {each.axis: (each, speed) for each, speed in zip(motions, speeds, strict=True)}, dynamics.bounds
+    for each in motions:
+        bounds[each.axis] = [ex.evaluate(each.y(ex.number(end)), np.zeros(1)) for end in bounds[each.axis]]
+
+    def changed(axis: int, push: Expr, row: tuple[Expr, ...]) -> tuple[Expr, tuple[Expr, ...]]:
+        if axis not in by_axis:
+            return push, row
+        own, speed = by_axis[axis]
+        return apply("/", apply("-", push, speed), own.scale), tuple(apply("/", entry, own.scale) for entry in row)
+
+    inverses = [by_axis[axis][0].y if axis in by_axis else (lambda x: x) for axis in range(dynamics.dimension)]
+    return _changed(replace(dynamics, motions=tuple(motions)), bounds, changed, inverses)
+
+
+def with_fixed_sides(dynamics: Dynamics) -> Dynamics:
+    """The dynamics in coordinates that follow any moving sides: from -1 to 1 between two, or from 0 at one."""
+    motions: list[Motion] = []
+    times = np.geomspace(1.1e-6, 1e3, 28)
+    for axis in sorted({wall.axis for wall in dynamics.walls if wall.track}):
+        ends = {wall.upper: wall.track or ex.number(wall.position) for wall in dynamics.walls if wall.axis == axis}
+        if len(ends) == 1:
+            motions.append(Motion(axis, next(iter(ends.values())), ex.ONE))
+            continue
+        centre, half = (apply("/", apply(op, ends[True], ends[False]), ex.number(2)) for op in "+-")
+        first = float(ex.evaluate(centre, np.zeros(1)))
+        is_still = np.allclose(ex.evaluate(centre, np.zeros((len(times), 1)), times), first, rtol=1e-14, atol=0)
+        motions.append(Motion(axis, ex.number(first) if is_still else centre, half))
+    return moving(dynamics, motions, [differentiate(each.x, ex.TIME) for each in motions]) if motions else dynamics
+
+
+def _changed(
+    dynamics: Dynamics,
+    bounds: Array,
+    changed: Callable[[int, Expr, tuple[Expr, ...]], tuple[Expr, tuple[Expr, ...]]],
+    inverses: Sequence[Callable[[Expr], Expr]],
+) -> Dynamics:
+    """`dynamics` already names the new coordinates. `changed` gives an axis's drift and noise, and `inverses` its y."""
+    dynamics = dynamics.mapped(dynamics.rewritten)
+
+    def law(old: Law) -> Law:
+        drift, noise = zip(*map(changed, range(dynamics.dimension), old.drift, old.noise), strict=True)
+        return replace(old, drift=drift, noise=noise)
+
+    def jump(old: Transition) -> Transition:
+        to = (
+            ex.coordinate(axis) if entry == dynamics.coordinate(axis) else inverses[axis](entry)
+            for axis, entry in enumerate(old.to)
+        )
+        return replace(old, to=tuple(to))
+
     walls = tuple(
         replace(
-            wall,
-            position=float(bounds[wall.axis, int(wall.upper)]),
-            to=tuple(stretches.on(axis).y(stretches.rewritten(entry)) for axis, entry in enumerate(wall.to)),
+            wall, position=float(bounds[wall.axis, int(wall.upper)]), jump=wall.jump and jump(wall.jump), track=None
         )
         for wall in dynamics.walls
         if math.isfinite(bounds[wall.axis, int(wall.upper)])
     )
-    laws, (low, high) = tuple(_law(law, stretches) for law in dynamics.laws), map(tuple, bounds.T.tolist())
-    return replace(dynamics, laws=laws, low=low, high=high, walls=walls, stretches=stretches)
-
-
-def _law(law: Law, stretches: Stretches) -> Law:
-    drift, noise = [], []
-    for axis, (push, row) in enumerate(zip(law.drift, law.noise, strict=True)):
-        own = stretches.on(axis)
-        noise.append(tuple(ex.apply("/", stretches.rewritten(entry), own.slope) for entry in row))
-        variance = ex.total([ex.apply("*", entry, entry) for entry in noise[-1]])
-        correction = ex.apply("*", ex.apply("*", ex.number(0.5), own.bend), variance)
-        drift.append(ex.apply("-", ex.apply("/", stretches.rewritten(push), own.slope), correction))
-    where, cost = stretches.rewritten(law.where), stretches.rewritten(law.cost)
-    return replace(law, drift=tuple(drift), noise=tuple(noise), where=where, cost=cost)
+    low, high = map(tuple, bounds.T.tolist())
+    laws, jumps = tuple(map(law, dynamics.laws)), tuple(map(jump, dynamics.own_jumps))
+    return replace(dynamics, laws=laws, low=low, high=high, walls=walls, own_jumps=jumps)

@@ -21,12 +21,13 @@ type Noise = Sequence[Formula] | Sequence[Sequence[Formula]]
 
 @dataclass(frozen=True)
 class Region:
-    """dX = drift dt + noise dW wherever `where` holds and no earlier region does."""
+    """dX = drift dt + noise dW wherever `where` holds and no earlier region does, in any `mode` that is named."""
 
     name: str
     drift: Sequence[Formula]
     noise: Noise
     where: str | None = None
+    mode: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,29 @@ class Boundary:
     to: Sequence[Formula] | None = None
 
 
-TABLES: dict[str, tuple[str, type[Region | Action | Boundary]]] = {
+@dataclass(frozen=True)
+class Jump:
+    """A jump `to` a new state, `to_mode`, or both, from one `mode`, from several, or from any.
+
+    With `when` alone it fires as soon as that condition holds. With `rate` it fires at random, so many times in unit
+    time, and only while `when` holds if that is given too.
+    """
+
+    name: str
+    mode: str | Sequence[str] | None = None
+    when: str | None = None
+    rate: Formula | None = None
+    to: Sequence[Formula] | None = None
+    to_mode: str | None = None
+
+
+Part = Region | Action | Boundary | Jump
+KEYS = ("parameters", "units", "domain", "modes", "periodic", "period", "calculus")
+TABLES: dict[str, tuple[str, type[Part]]] = {
     "region": ("regions", Region),
     "action": ("actions", Action),
     "boundary": ("boundaries", Boundary),
+    "jump": ("jumps", Jump),
 }
 
 
@@ -76,6 +96,16 @@ class Model:
         A finite side that has none reflects.
     actions : list of Action, optional
         In place of regions, for `control`.
+    modes : list of str, optional
+        The names of discrete modes. A path stays in one until a jump.
+    jumps : list of Jump, optional
+        Changes of the state or the mode, on a condition or at random.
+    periodic : list of str, optional
+        Coordinates that wrap round. The domain of each is one turn.
+    period : float or str, optional
+        The time after which a model with `t` repeats.
+    calculus : {"ito", "stratonovich"}, default "ito"
+        How noise that depends on the state is read.
     name : str, default "model"
         For titles and messages.
 
@@ -100,6 +130,11 @@ class Model:
     domain: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
     boundaries: Sequence[Boundary] = ()
     actions: Sequence[Action] = ()
+    modes: Sequence[str] = ()
+    jumps: Sequence[Jump] = ()
+    periodic: Sequence[str] = ()
+    period: Formula | None = None
+    calculus: str = "ito"
     name: str = "model"
     _equations: Equations = field(init=False, repr=False, compare=False)
     _dynamics: Dynamics = field(init=False, repr=False, compare=False)
@@ -143,6 +178,12 @@ class Model:
         rows += [row("td", r.name, r.where or "elsewhere", _plain(r.drift), _plain(r.noise)) for r in self.regions]
         rows += [row("td", a.name, a.cost, _plain(a.drift), _plain(a.noise)) for a in self.actions]
         rows += [row("td", b.name, b.at, b.kind, _plain(b.to) or "") for b in self.boundaries]
+        rows += [
+            row(
+                "td", j.name, j.when or "", f"rate {j.rate}" * (j.rate is not None), _plain(j.to) or "", j.to_mode or ""
+            )
+            for j in self.jumps
+        ]
         title = html.escape(f"{self.name}: {', '.join(self.state)}")
         values = html.escape(", ".join(f"{name} = {value:.6g}" for name, value in self._values.items()))
         return f"<table><caption>{title}</caption>{''.join(rows)}</table><p>{values}</p>"
@@ -150,7 +191,7 @@ class Model:
 
 def _frozen(value: Any) -> Any:
     """A copy that later changes to the caller's lists and dictionaries cannot reach."""
-    if isinstance(value, Region | Action | Boundary):
+    if isinstance(value, Part):
         return type(value)(**{key: _frozen(item) for key, item in vars(value).items()})
     if isinstance(value, Mapping):
         return MappingProxyType({key: _frozen(item) for key, item in value.items()})
@@ -160,7 +201,7 @@ def _frozen(value: Any) -> Any:
 
 
 def _plain(value: Any, strict: bool = True) -> Any:
-    if isinstance(value, Region | Action | Boundary):
+    if isinstance(value, Part):
         value = vars(value)
     if isinstance(value, Mapping):
         return {key: _plain(item, strict) for key, item in value.items() if item is not None}
@@ -171,14 +212,14 @@ def _plain(value: Any, strict: bool = True) -> Any:
 
 def to_tables(model: Model, *, strict: bool = True) -> dict[str, Any]:
     """The model as the tables of a model file. For `strict` JSON, an infinity becomes text."""
-    tables = {key: getattr(model, key) for key in ("state", "parameters", "units", "domain")}
+    tables = {key: getattr(model, key) for key in ("state", *KEYS)}
     tables |= {key: getattr(model, attribute) for key, (attribute, _) in TABLES.items()}
-    return {key: _plain(value, strict) for key, value in tables.items() if value}
+    return {key: _plain(value, strict) for key, value in tables.items() if value and value != "ito"}
 
 
 def from_tables(tables: Mapping[str, Any], name: str) -> Model:
     """The model that the tables of a model file describe."""
-    _check_keys(tables, ["state"], ["parameters", "units", "domain", *TABLES])
+    _check_keys(tables, ["state"], [*KEYS, *TABLES])
     arguments = {key: value for key, value in tables.items() if key not in TABLES}
     for key, (attribute, kind) in TABLES.items():
         entries = tables.get(key, [])

@@ -114,23 +114,23 @@ class Scope:
         self._used.add(name)
         return self._meaning[name]
 
-    def live(self, formula: object, *, condition: bool = False, delays: bool = False) -> Expr:
+    def live(self, formula: object, *, condition: bool = False, delays: bool = False, time: bool = False) -> Expr:
         """An expression in which the parameters are still symbols."""
         tree = tree_of(formula)
         if condition and not ex.is_condition(tree):
             raise BadInput(f'"{shorten(formula)}" is not a condition; compare something, as in "x > 0".')
         if not delays and ex.has(tree, "past"):
             raise BadInput("past(...) may stand only in a region's where, drift and noise.")
-        if ex.has(live := self._resolved(tree), "time"):
-            raise BadInput("'t' is kept for time, and forcing in time is not supported.")
+        if ex.varies(live := self._resolved(tree)) and not time:
+            raise BadInput("'t' is kept for time, and this cannot vary in time.")
         return live
 
     def constant(self, formula: object) -> float:
         return constant(self.live(formula, delays=True), self.values)
 
-    def expression(self, formula: object, *, condition: bool = False) -> Expr:
+    def expression(self, formula: object, *, condition: bool = False, time: bool = False) -> Expr:
         """An expression at this scope's values of the parameters."""
-        return evaluated(self.live(formula, condition=condition), self.values)
+        return evaluated(self.live(formula, condition=condition, time=time), self.values)
 
     def in_effect(self) -> dict[str, float]:
         """The values of the parameters that feed an expression bound so far."""

@@ -118,10 +118,6 @@ class Stretches(tuple[Stretch, ...]):
             mapped[..., each.axis] = ex.evaluate(formula, np.asarray(points, float))
         return mapped
 
-    def rewritten(self, expr: Expr) -> Expr:
-        """An expression of the model's coordinates, in terms of the solver's."""
-        return ex.substitute(expr, {ex.coordinate(each.axis): each.x for each in self}) if self else expr
-
     def on(self, axis: int) -> Stretch:
         return next((each for each in self if each.axis == axis), Stretch(axis))
 
@@ -134,3 +130,19 @@ class Stretches(tuple[Stretch, ...]):
 
 
 PLAIN = Stretches()
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A coordinate that moves: x = centre(t) + scale(t) y."""
+
+    axis: int
+    centre: Expr
+    scale: Expr
+
+    @property
+    def x(self) -> Expr:
+        return ex.apply("+", self.centre, ex.apply("*", self.scale, ex.coordinate(self.axis)))
+
+    def y(self, x: Expr) -> Expr:
+        return ex.apply("/", ex.apply("-", x, self.centre), self.scale)

@@ -7,8 +7,8 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
-from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.transitions import Transition
 
 
 class Kind(StrEnum):
@@ -19,14 +19,18 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Wall:
-    """A finite side of the domain. A reset sends a path `to` a new state."""
+    """A finite side of the domain. A reset has a `jump`.
+
+    One that moves has a `track`, and its `position` is that at time 0.
+    """
 
     name: str
     axis: int
     upper: bool
     position: float
     kind: Kind = Kind.REFLECT
-    to: tuple[Expr, ...] = ()
+    jump: Transition | None = None
+    track: Expr | None = None
 
     @property
     def outward(self) -> float:
@@ -51,7 +55,8 @@ class Wall:
 
     def image(self, x: Array) -> Array:
         """Where a reset sends paths that reach the wall beside these points."""
-        return np.stack([ex.evaluate(expr, self.foot(x)) for expr in self.to], axis=-1)
+        assert self.jump is not None
+        return self.jump.image(self.foot(x))
 
     def reflected(self, x: Array, noise: Array) -> Array:
         """Points past the wall, pushed back along Dn. A mirror would be wrong for correlated noise."""

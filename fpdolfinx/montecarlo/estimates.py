@@ -8,9 +8,10 @@ import numpy as np
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput, NoDensity
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.walls import Kind
+from fpdolfinx.model.timeline import phases
 from fpdolfinx.montecarlo.codegen import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
@@ -34,19 +35,20 @@ SPECTRA = 8  # The number of coordinates that get one.
 
 @dataclass
 class Estimates:
-    """`unsettled` says why the two halves of a run disagree, if they do."""
+    """`unsettled` says why the two halves of a run disagree, if they do. `cycle` is across paths, in a last period."""
 
     values: dict[Key, Array]
     stderr: dict[Key, Array]
     arrays: dict[str, Array] = field(default_factory=dict)
     escaped: int = 0
     unsettled: str = ""
+    cycle: "Estimates | None" = None
 
 
 def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, means: Array) -> dict[Key, Array]:
     """For each figure, one value for each independent unit, such that their mean is the figure.
 
-    `means` has the rows of `accumulate`'s sums, then the rates, as averages within each unit.
+    `means` has the rows of `accumulate`'s sums, then any rates and speeds, as averages within each unit.
     """
     d, found = dynamics.dimension, {}
     for axis, name in enumerate(dynamics.state):
@@ -57,11 +59,16 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
         found["std", name] = frame.scale[axis] * (std + (squares - squares.mean()) / (2 * std + TINY))
     cost, *rest = means[2 * d :]
     found |= {("expect", text): rest.pop(0) for text in expect}
+    found |= {("modes", name): rest.pop(0) for name in dynamics.modes}
     found |= {("occupancy", law.name): rest.pop(0) for law in dynamics.laws}
-    found |= {
-        ("rate", wall.name): row for wall, row in zip(dynamics.walls, rest, strict=False) if wall.kind is Kind.RESET
-    }
+    if rest:
+        found |= {("rate", jump.name): rest.pop(0) for jump in dynamics.jumps}
+        found |= {("current", dynamics.state[axis]): rest[axis] for axis in dynamics.periodic}
     return found | ({("cost",): cost} if dynamics.controlled else {})
+
+
+def _rows(dynamics: Dynamics, expect: Mapping[str, Expr]) -> int:
+    return 2 * dynamics.dimension + 1 + len(expect) + len(dynamics.modes) + len(dynamics.laws)
 
 
 def _standard_error(values: Array) -> Array:
@@ -76,12 +83,30 @@ def _summary(influences: dict[Key, Array]) -> Estimates:
 
 
 def _histogram_arrays(frame: Frame, singles: Array, joint: Array) -> dict[str, Array]:
-    return {
-        "edges": bin_edges(frame, BINS),
-        "counts": singles,
-        "joint_edges": bin_edges(frame, BINS // COARSER)[:2],
-        "joint": joint,
-    }
+    edges = {"edges": bin_edges(frame, BINS), "joint_edges": bin_edges(frame, BINS // COARSER)[:2]}
+    by_mode = {"mode_counts": singles, "mode_joint": joint} if len(singles) > 1 else {}
+    return edges | {"counts": singles.sum(axis=0), "joint": joint.sum(axis=0)} | by_mode
+
+
+def _whole_periods(steps: float, stride: int, period: float) -> tuple[int, int]:
+    """A stride and a number of samples that span whole periods, and fall at ever new phases. All is in steps."""
+    if steps < period * (1 - 1e-9):
+        raise BadInput(f"the run must hold several periods after the burn-in. Use a longer {option('duration')}.")
+    span = np.floor(steps / period + 1e-9) * period
+    strides = np.arange(stride, stride // 2, -1)
+    missed = np.abs(span / strides - np.rint(span / strides)) * strides / span
+    repeats = np.gcd(strides, max(round(period), 1)) / period
+    best = int(strides[np.argmin(missed + repeats**2)])
+    return best, round(span / best)
+
+
+def _one_cycle(block: Block, period: float, dt: float) -> Array:
+    """Samples at the phases of the next whole period."""
+    seen = []
+    for time in period * np.ceil(block.time / period + 1e-9) + phases(period):
+        sample = block.skip(max(round((time - block.time) / dt), 0), dt)
+        seen.append(np.vstack([sample, block.fate])[:, : block.count])
+    return np.array(seen)
 
 
 def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
@@ -91,10 +116,16 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     steps = round((schedule.duration - schedule.burn_in) / dt)
     batches = min(-(-UNITS // schedule.paths), steps // 2)
     stride = int(np.clip(schedule.interval / dt, 1, max(steps // (256 * batches), 1)))
-    samples, rows = steps // (2 * batches * stride), 2 * d + 1 + len(expect) + len(dynamics.laws)
+    period = dynamics.period if dynamics.varies or any(map(ex.varies, expect.values())) else None
+    stride, samples = (
+        _whole_periods(steps / (2 * batches), stride, period / dt)
+        if period
+        else (stride, steps // (2 * batches * stride))
+    )
+    rows, cycles = _rows(dynamics, expect), []
     length, spectra = 2 ** int(np.log2(min(2 * batches * samples, 4096))), min(d, SPECTRA)
     require_memory(
-        100 * (rows + len(dynamics.walls)) * schedule.paths,
+        100 * (rows + len(dynamics.jumps) + d) * schedule.paths,
         f"{schedule.paths:,} paths",
         f"Use fewer {option('paths')}.",
     )
@@ -102,13 +133,13 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     def run(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
         block.skip(round(schedule.burn_in / dt), dt)
         sums, histograms, welch = (
-            np.zeros((2 * batches, rows + len(dynamics.walls), LANES)),
-            empty_histograms(d),
+            np.zeros((2 * batches, rows + len(dynamics.jumps) + d, LANES)),
+            empty_histograms(d, dynamics.mode_count),
             Welch(length, spectra),
         )
         at_once = int(np.clip(BURST // stride, 1, 4096 // d))
         for batch in sums:
-            block.resets[:] = 0
+            block.tallies[:], before = 0, block.x.copy()
             for done in range(0, samples, at_once):
                 if block.fate[: block.count].any():
                     break
@@ -116,11 +147,15 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
                 accumulate(out, block.count, frame.centre, frame.scale, batch, *histograms)
                 with np.errstate(all="ignore"):
                     welch.feed(out[:, :spectra, : block.count] - frame.centre[:spectra, None])
-            batch[rows:] = block.resets / (stride * dt)
+            with np.errstate(all="ignore"):
+                block.tallies[-d:] += block.x - before
+            batch[rows:] = block.tallies / (stride * dt)
+        if period:
+            cycles.append((block.index, _one_cycle(block, period, dt)))
         return sums[..., : block.count] / samples, block.fate[: block.count], (*histograms, welch.sums)
 
     def own_share() -> tuple[list[Array], int, list[Array]]:
-        parts, escaped, totals = [], 0, [*empty_histograms(d), Welch(length, spectra).sums]
+        parts, escaped, totals = [], 0, [*empty_histograms(d, dynamics.mode_count), Welch(length, spectra).sums]
         for part, fate, tallies in simulator.blocks(run):
             parts.append(part)
             escaped += int((fate == ESCAPED).sum())
@@ -139,6 +174,11 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     )
     estimates.arrays = _histogram_arrays(frame, singles, joint) | {"frequency": frequency, "psd": psd}
     estimates.unsettled = unsettled
+    if period:
+        seen = dict(each for share in parallel.from_all(lambda: cycles) for each in share)
+        estimates.cycle = across_paths(
+            dynamics, expect, np.concatenate([seen[k] for k in sorted(seen)], axis=-1), frame
+        )
     return estimates
 
 
@@ -176,37 +216,14 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
     )
 
 
-def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) -> Estimates:
-    """Averages over the surviving paths at each time."""
-    dynamics, schedule = simulator.dynamics, simulator.schedule
-    d, dt = dynamics.dimension, schedule.dt
-    require_memory(
-        24 * (d + 3 + len(expect)) * len(times) * schedule.paths,
-        f"{schedule.paths:,} paths",
-        f"Use fewer {option('paths')} or {option('times')}.",
-    )
-    if dynamics.lags:  # The history needs equal steps.
-        steps = np.diff(np.rint(times / dt), prepend=0).astype(int)
-        lengths = np.full(len(times), dt)
-    else:
-        steps = np.ceil(np.diff(times, prepend=0) / dt - 1e-6).astype(int)
-        lengths = np.diff(times, prepend=0) / np.maximum(steps, 1) + dt * (steps == 0)
-
-    def run(block: Block) -> Array:
-        seen = [
-            np.vstack([block.skip(int(count), length), block.fate])
-            for count, length in zip(steps, lengths, strict=True)
-        ]
-        return np.array(seen)[..., : block.count]
-
-    seen = np.concatenate(
-        [part for share in parallel.from_all(lambda: list(simulator.blocks(run))) for part in share], axis=-1
-    )
+def across_paths(dynamics: Dynamics, expect: Mapping[str, Expr], seen: Array, fallback: Frame) -> Estimates:
+    """From samples by times, quantities and paths, with each path's fate as the last quantity."""
+    d = dynamics.dimension
     series, tallies = [], []
     for sample in seen:
         alive = np.ascontiguousarray(sample[:-1, sample[-1] == 0])
-        frame = frame_of(alive[:d].T) if alive.size else schedule.frame
-        sums, histograms = np.zeros((2 * d + 1 + len(expect) + len(dynamics.laws), alive.shape[1])), empty_histograms(d)
+        frame = frame_of(alive[:d].T) if alive.size else fallback
+        sums, histograms = np.zeros((_rows(dynamics, expect), alive.shape[1])), empty_histograms(d, dynamics.mode_count)
         accumulate(alive[None], alive.shape[1], frame.centre, frame.scale, sums, *histograms)
         figures = _influences(dynamics, expect, frame, sums if alive.size else np.full((len(sums), 1), np.nan))
         series.append(_summary(figures | {("mass",): 1.0 * (sample[-1] != ABSORBED)}))

@@ -18,7 +18,8 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import Error
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.montecarlo.codegen import STUCK, Source
+from fpdolfinx.model.landing import LONGEST_CHAIN, endless_jumps, land
+from fpdolfinx.montecarlo.codegen import ENDLESS, STUCK, Source
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
@@ -96,9 +97,13 @@ class Block:
         dynamics, schedule = simulator.dynamics, simulator.schedule
         self._simulator, self._loop, self._step = simulator, loop, 0
         self._numbers, self._lags = np.array(source.numbers, float), np.array(source.lags, float)
-        self.count = min(LANES, schedule.paths - index * LANES)
-        self.x = np.ascontiguousarray(schedule.draw_starts(dynamics, index, LANES).T)
-        self.fate, self.resets = np.zeros(LANES, np.int64), np.zeros((len(dynamics.walls), LANES))
+        self.index, self.count = index, min(LANES, schedule.paths - index * LANES)
+        x, self._modes = land(dynamics, schedule.draw_starts(dynamics, index, LANES), schedule.mode)[:2]
+        self.x, self.time = np.ascontiguousarray(x.T), 0.0
+        self.fate, self.tallies = np.zeros(LANES, np.int64), np.zeros((len(dynamics.jumps) + len(self.x), LANES))
+        self._clocks = np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(index, 2))).exponential(
+            size=LANES
+        )
         self._history = np.tile(self.x[source.remembered], (int(max(source.lags, default=0) / schedule.dt) + 3, 1, 1))
         self._generators = generators(schedule.seed, index)
 
@@ -107,10 +112,16 @@ class Block:
         simulator = self._simulator
         if simulator.stop.is_set():
             raise InterruptedError
-        out = np.empty((samples, len(self.x) + 2 + len(simulator.observed), LANES))
-        state = (self.x, self.fate, self.resets, self._history, self._generators)
-        self._loop(*state, self._step, stride, float(dt), self._numbers, self._lags, *simulator.policy[:2], out)
-        self._step += samples * stride
+        out = np.empty((samples, len(self.x) + 2 + len(simulator.observed) + len(simulator.dynamics.modes), LANES))
+        state = (self.x, self._modes, self._clocks, self.fate, self.tallies, self._history, self._generators)
+        self._loop(
+            *state, self._step, self.time, stride, float(dt), self._numbers, self._lags, *simulator.policy[:2], out
+        )
+        self._step, self.time = self._step + samples * stride, self.time + samples * stride * dt
+        if (looping := self.fate[: self.count] == ENDLESS).any():
+            lane = looping.argmax()
+            often = np.flatnonzero(self.tallies[: len(simulator.dynamics.jumps), lane] > LONGEST_CHAIN / 10)
+            raise endless_jumps(simulator.dynamics, often.tolist(), self.x[:, lane])
         if (stuck := self.fate[: self.count].max()) >= STUCK:
             where = simulator.dynamics.describe(self.x[:, self.fate[: self.count].argmax()])
             raise simulator.dynamics.walls[stuck - STUCK].stuck(where)

@@ -9,8 +9,9 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
-from fpdolfinx.model.ito import stretched
+from fpdolfinx.model.ito import stretched, with_fixed_sides
 from fpdolfinx.model.stretch import PLAIN
+from fpdolfinx.model.timeline import PHASES, knots
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
@@ -35,6 +36,7 @@ class Request:
     burn_in: float | None = None
     times: Array | None = None
     may_move: bool = False
+    mode: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,14 @@ class Schedule:
     burn_in: float
     interval: float
     frame: Frame
+    mode: int = 0
 
     def draw_starts(self, dynamics: Dynamics, block: int, count: int) -> Array:
         """Points of the starting Gaussian. Those outside the domain are drawn again."""
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(block, 1)))
         x = self.start + self.spread * random.standard_normal((count, len(self.start)))
         for _ in range(100_000):
+            x = dynamics.wrapped(x)
             if not (outside := (x < dynamics.low) | (x > dynamics.high)).any():
                 return np.asarray(x)
             x = np.where(outside, self.start + self.spread * random.standard_normal(x.shape), x)
@@ -97,7 +101,7 @@ def is_held(dynamics: Dynamics, point: Array) -> bool:
     has_noise = [
         any(entry != ex.ZERO for law in dynamics.laws for entry in law.noise[axis]) for axis in range(len(point))
     ]
-    if dynamics.controlled or not (is_still & has_noise).any():
+    if dynamics.controlled or dynamics.is_hybrid or dynamics.varies or not (is_still & has_noise).any():
         return False
     if is_still.all():
         return True
@@ -109,17 +113,26 @@ def is_held(dynamics: Dynamics, point: Array) -> bool:
 def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> tuple[Ensemble, bool]:
     """An ensemble that has run, in coordinates that suit it, and whether it has settled."""
     stretches = PLAIN if dynamics.lags or law or dynamics.dimension > 2 else choose_stretches(dynamics)
-    own = stretched(dynamics, stretches)
-    x = stretches.stretched(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
+    own = with_fixed_sides(dynamics)
+    stretches = PLAIN if own.motions else stretches
+    own = stretched(own, stretches)
+    x = own.in_own_terms(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
     if stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
         x = scattered(own, own.home)
-    ensemble, end = Ensemble(own, x, law=law), np.inf if request.times is None else float(request.times[-1]) or 1.0
+    ensemble, end = (
+        Ensemble(own, x, law=law, mode=request.mode),
+        np.inf if request.times is None else float(request.times[-1]) or 1.0,
+    )
     return ensemble, ensemble.run(PILOT_STEPS, min(end, request.duration or np.inf))
 
 
 def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
     ensemble, settled = _pilot(dynamics, request, law)
     quick, dt, settling = _time_scales(ensemble, settled)
+    if dynamics.varies and dynamics.period and request.times is None:
+        quick, settling = min(quick, dynamics.period / 10), min(settling, max(settling / 3, dynamics.period))
+        shortest = np.quantile(np.diff(knots(dynamics.expressions, dynamics.period)), 0.1)
+        dt, quick = min(dt, dynamics.period / 1000, shortest / 8), min(quick, 3 * shortest)
     settling = max(settling, 10 * max(dynamics.lags, default=0))
     if request.times is None:
         burn_in = request.burn_in
@@ -127,10 +140,12 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
             burn_in = min(_round(12 * settling), (request.duration or np.inf) / 4)
         duration = request.duration or burn_in + _round(60 * settling)
         dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
+        if dynamics.period and not request.dt:  # Whole steps, also four times as long, lead to each phase of a cycle.
+            dt = dynamics.period / (4 * PHASES * np.ceil(dynamics.period / (4 * PHASES * dt)))
         paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))
         if request.duration is None and (cut := WORK / 128 / ((duration - burn_in) / dt)) < 1:
             burn_in, span = burn_in * (cut if request.burn_in is None else 1), (duration - burn_in) * cut
-            duration = burn_in + span
+            duration = burn_in + max(span, 2.001 * (dynamics.period or 0))
         if duration - burn_in < 4 * dt:
             raise BadInput(
                 f"{option('dt', dt)} leaves fewer than four steps after the burn-in. Use a smaller step, "
@@ -146,8 +161,8 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
         )
     with np.errstate(all="ignore"):
         span = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
-        cloud = ensemble.dynamics.stretches.original(ensemble.pooled(*span))
+        cloud = ensemble.dynamics.original(ensemble.pooled(*span))
         frame, start = frame_of(cloud), request.start
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]
-    return Schedule(start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame)
+    return Schedule(start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame, request.mode)

@@ -14,12 +14,9 @@ def soft_walls(dynamics: Dynamics) -> dict[Wall, bool]:
     and keeps the wall's coefficients until it is back (the full truncation of Lord, Koekkoek and van Dijk, 2010).
     """
     found, inside = {}, survey_points(dynamics, 10).reshape(-1, dynamics.dimension)
-    for wall in dynamics.walls_of(Kind.REFLECT):
+    for wall in (wall for wall in dynamics.walls_of(Kind.REFLECT) if not wall.track):
         x = wall.foot(inside)
-        laws = [np.full(len(x), index) for index in range(len(dynamics.laws))] if dynamics.controlled else [None]
-        drift, noise = (
-            np.concatenate(each) for each in zip(*(dynamics.coefficients(x, law) for law in laws), strict=True)
-        )
+        drift, noise = (np.concatenate(each) for each in zip(*dynamics.in_every_case(x), strict=True))
         is_infinite = bool(np.isinf(drift).any(axis=1).all())
         if is_infinite or not wall.is_reached(drift, noise).any():
             found[wall] = is_infinite

@@ -28,23 +28,25 @@ def accumulate(
     dimension, quantities = len(centre), samples.shape[1]
     for sample in samples:
         for lane in range(count):
-            first = second = 0
+            first = second = mode = 0
+            for index in range(1, len(singles)):  # The last quantities tell whether a path is in each mode.
+                mode += index * int(sample[quantities - len(singles) + index, lane])
             for axis in range(dimension):
                 u = (sample[axis, lane] - centre[axis]) / scale[axis]
                 sums[axis, lane] += u
                 sums[dimension + axis, lane] += u * u
                 place = (u / (SQUEEZE + abs(u)) + 1) * (BINS / 2)
                 index = int(place) if 0 <= place < BINS else BINS - 1
-                singles[axis, index] += 1
+                singles[mode, axis, index] += 1
                 first, second = index if axis == 0 else first, index if axis == 1 else second
-            joint[first // COARSER, second // COARSER] += 1
+            joint[mode, first // COARSER, second // COARSER] += 1
             for other in range(dimension + 1, quantities):
                 sums[dimension + other - 1, lane] += sample[other, lane]
             sums[dimension + quantities - 1 + int(sample[dimension, lane]), lane] += 1
 
 
-def empty_histograms(dimension: int) -> tuple[Array, Array]:
-    return np.zeros((dimension, BINS), np.int64), np.zeros((BINS // COARSER,) * 2, np.int64)
+def empty_histograms(dimension: int, modes: int) -> tuple[Array, Array]:
+    return np.zeros((modes, dimension, BINS), np.int64), np.zeros((modes, BINS // COARSER, BINS // COARSER), np.int64)
 
 
 class Welch:

@@ -1,6 +1,7 @@
 """Pictures of densities, from the finite elements or from a simulation's histograms."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -27,11 +28,41 @@ class Density(Protocol):
 
     def marginal(self, axis: int) -> tuple[Array, Array]: ...
 
+    def in_mode(self, mode: int | None) -> "Density": ...
+
 
 def _curve(axes: Axes, x: Array, p: Array, view: Array) -> None:
     axes.fill_between(x, p, color=drawing.INK, alpha=0.15, linewidth=0)
     axes.plot(x, p, color=drawing.INK, linewidth=1.3)
     axes.set(xlim=view, ylim=(0, drawing.height(x, p, view)), ylabel="density")
+
+
+def _by_mode(axes: Axes, model: Model, density: Density, axis: int = 0) -> None:
+    for index in range(len(model.modes)):
+        axes.plot(*density.in_mode(index).marginal(axis), color=drawing.mode_colour(index), linewidth=1.1)
+
+
+def modes(model: Model, density: Density, mesh: "Mesh | None", figure: Figure) -> None:
+    """In a plane, each mode's part of the density, on a colour scale of its own."""
+    names = model.modes[:MOST_SNAPSHOTS]
+    view = np.array([drawing.extent([density.marginal(axis)], 3e-3) for axis in range(2)])
+    for index, (axes, name) in enumerate(zip(drawing.panels(figure, len(names), (4.2, 3.2)), names, strict=True)):
+        values = drawing.raster(density.in_mode(index), view, (220, 170))
+        figure.colorbar(drawing.paint(axes, values, view, norm=PowerNorm(GAMMA, 0)), ax=axes)
+        if mesh is not None:
+            drawing.switching_curves(axes, mesh, mode=index)
+        drawing.name_axes(axes, model)
+        axes.set_title(drawing.plain(name))
+    figure.suptitle(drawing.plain(f"{model.name}: density by mode"))
+
+
+def long_run_pictures(
+    model: Model, title: str, density: Density, mesh: "Mesh | None", shown: Density | None = None
+) -> dict[str, Callable[[Figure], None]]:
+    pictures: dict[str, Callable[[Figure], None]] = {
+        "density": partial(joint, model, title, density, mesh, shown=shown)
+    }
+    return pictures | ({"modes": partial(modes, model, density, mesh)} if model.modes and len(model.state) > 1 else {})
 
 
 def joint(
@@ -45,6 +76,7 @@ def joint(
     if len(state) == 1:
         main = drawing.panels(figure, 1)[0]
         _curve(main, *marginals[0], view[0])
+        _by_mode(main, model, density)
     else:
         figure.set_size_inches(7.2, 5.6)
         grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 4))
@@ -53,6 +85,7 @@ def joint(
         image = drawing.paint(main, drawing.raster(shown or density, view), view, norm=PowerNorm(GAMMA, 0))
         figure.colorbar(image, ax=side, label="density")
         _curve(top, *marginals[0], view[0])
+        _by_mode(top, model, density)
         side.fill_betweenx(*marginals[1], color=drawing.INK, alpha=0.15, linewidth=0)
         side.plot(*marginals[1][::-1], color=drawing.INK, linewidth=1.3)
         side.set(ylim=view[1], xlim=(0, drawing.height(*marginals[1], view[1])), xlabel="density")
@@ -61,6 +94,8 @@ def joint(
     if mesh is not None:
         drawing.switching_curves(main, mesh)
     drawing.name_axes(main, model)
+    if model.modes:
+        drawing.mode_legend(figure, model.modes)
 
 
 def when(model: Model, time: float) -> str:
@@ -87,10 +122,13 @@ def snapshots(model: Model, times: list[float], density_at: Callable[[float], De
         view = own if (np.ptp(shared, axis=1) > 25 * np.ptp(own, axis=1)).any() else shared
         if len(view) == 1:
             _curve(axes, *density.marginal(0), view[0])
+            _by_mode(axes, model, density)
         else:
             drawing.paint(axes, drawing.raster(density, view, (220, 170)), view, norm=PowerNorm(GAMMA, 0))
         if mesh := getattr(density, "mesh", None):
             drawing.switching_curves(axes, mesh)
         drawing.name_axes(axes, model)
         axes.set_title(when(model, time))
+    if model.modes and len(model.state) == 1:
+        drawing.mode_legend(figure, model.modes)
     figure.suptitle(drawing.plain(f"{model.name}: density over time"))

@@ -1,6 +1,6 @@
 """Parts that many pictures share: labels, the view, colour maps and switching curves."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fpdolfinx.arrays import TINY, Array, between, grid_points
+from fpdolfinx.geometry.tags import is_guard
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.labels import frequency_unit, labelled, unit_of
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
     from fpdolfinx.meshing.mesh import Mesh
 
-INK, ACCENT = "#1f4e79", "#c0392b"
+INK, ACCENT, GUARD = "#1f4e79", "#c0392b", "0.15"
 SHADES, UNRESOLVED = "Blues", "0.85"
 
 
@@ -89,22 +90,35 @@ def paint(axes: Axes, values: Array, view: Array, **options: Any) -> Any:
     return axes.imshow(values, extent=tuple(view.ravel()), origin="lower", aspect="auto", **options)
 
 
-def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT) -> None:
-    """Draw the borders between pieces."""
+def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT, mode: int | None = None) -> None:
+    """Draw the borders between pieces, and dashed, the guards at which jumps fire. A `mode` limits both to its own."""
     from fpdolfinx.meshing import reference
 
     cell, local = mesh.borders
     inner = mesh.facets.opposite[cell, local] > cell * (mesh.dimension + 1) + local
     ends = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]
-    lines = [
-        mesh.frame.original(mesh.at(np.linspace(e[0], e[-1], 6), cell[inner & (local == i)]))
-        for i, e in enumerate(ends)
-    ]
-    if mesh.dimension == 2:
-        axes.add_collection(LineCollection(list(np.concatenate(lines)), colors=colour, linewidths=0.9), autolim=False)
-    else:
-        for place in np.concatenate(lines)[:, 0, 0]:
-            axes.axvline(place, color=colour, linewidth=0.9)
+    for chosen, shade, style in ((inner, colour, "-"), (is_guard(mesh.border_tags), GUARD, "--")):
+        drawn = chosen if mode is None else chosen & (mesh.mode[cell] == mode)
+        parts = [mesh.at(np.linspace(e[0], e[-1], 6), cell[drawn & (local == i)]) for i, e in enumerate(ends)]
+        lines = mesh.frame.original(np.concatenate(parts))
+        if mesh.dimension == 2:
+            axes.add_collection(
+                LineCollection(list(lines), colors=shade, linewidths=1.1, linestyles=style), autolim=False
+            )
+        else:
+            for place in np.unique(lines[:, 0, 0]):
+                axes.axvline(place, color=shade, linewidth=0.9, linestyle=style)
+
+
+def mode_colour(index: int) -> Any:
+    return colormaps["tab10"]((index + 1) % 10)
+
+
+def mode_legend(figure: Figure, names: Sequence[str]) -> None:
+    patches = [Patch(facecolor=mode_colour(index)) for index in range(min(len(names), 10))]
+    figure.legend(
+        patches, [plain(name) for name in names[:10]], loc="outside right center", frameon=False, title="mode"
+    )
 
 
 def power(axes: Axes, model: Model, name: str, frequency: Array, psd: Array) -> None:

@@ -1,7 +1,7 @@
 """The bases of results that keep fields on a mesh."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,14 +35,23 @@ class Fields:
         from fpdolfinx.meshing.storage import mesh_from
 
         self.arrays = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        self.mesh = mesh_from(self.arrays, partition)
+        self.mesh, dynamics = mesh_from(self.arrays, partition), partition.dynamics
+        self._turns = tuple((axis, dynamics.low[axis], dynamics.high[axis]) for axis in dynamics.periodic)
 
     def __call__(self, name: str, index: Any = ...) -> "Field":
         from fpdolfinx.meshing.field import Cusp, Field
 
         is_density = name in DENSITIES
         cusps = tuple(Cusp(int(cell), int(corner), power) for cell, corner, power in self.arrays.get("cusps", ()))
-        return Field(self.mesh, int(self.arrays["degree"]), self.arrays[name][index], is_density, cusps * is_density)
+        values, degree = self.arrays[name][index], int(self.arrays["degree"])
+        field = Field(self.mesh, degree, values, is_density, cusps * is_density, turns=self._turns)
+        return field.moved(*self.arrays[f"placing/{name}"][index]) if f"placing/{name}" in self.arrays else field
+
+    def at(self, name: str, x: Array) -> Array:
+        """The values at points of all the fields in a series."""
+        if f"placing/{name}" not in self.arrays:
+            return self(name)(x)
+        return np.array([self(name, index)(x) for index in range(len(self.arrays[name]))])
 
 
 @result
@@ -84,36 +93,36 @@ class Steady(Solved, OnMesh):
     mean: ByName
     std: ByName
 
-    def density(self, points: Any) -> Array:
-        """The density at points, one row of coordinates each. It is 0 off the mesh."""
-        x, shape = inputs.points(points, len(self._model.state))
-        return self._field("density")(x).reshape(shape)
+    @property
+    def _density(self) -> "Field":
+        return self._field("density")
 
-    def marginal(self, name: str) -> tuple[Array, Array]:
-        """Values of a coordinate, and its density there."""
-        return self._field("density").marginal(self._axis(name))
+    def density(self, points: Any, *, mode: str | None = None) -> Array:
+        """The density at points, one row of coordinates each: one mode's part, or else their sum.
+
+        It is 0 off the mesh.
+        """
+        x, shape = inputs.points(points, len(self._model.state))
+        return self._density.in_mode(self._mode(mode))(x).reshape(shape)
+
+    def marginal(self, name: str, *, mode: str | None = None) -> tuple[Array, Array]:
+        """Values of a coordinate, and its density there: one mode's part, or else their sum."""
+        return self._density.in_mode(self._mode(mode)).marginal(self._axis(name))
 
     @exclusively
     def to_dolfinx(self, *, comm: Any = None) -> DolfinxData:
         """The mesh, its tags and the density in DOLFINx. Call it on every rank."""
-        return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("density"), "density")
+        return dolfinx_data(self._density.mesh, self._model._dynamics, self._density, "density")
 
     def _pictures(self) -> Pictures:
-        from fpdolfinx.output.density_pictures import joint
+        from fpdolfinx.output.density_pictures import long_run_pictures
 
-        return {
-            "density": partial(
-                joint,
-                self._model,
-                "stationary density",
-                self._field("density"),
-                self._field.mesh,
-                shown=self._resolved("density"),
-            )
-        }
+        return long_run_pictures(
+            self._model, "stationary density", self._density, self._field.mesh, self._resolved("density")
+        )
 
     def _write_fields(self, folder: Path) -> None:
-        write_fields(folder / "density.vtu", density=self._field("density"))
+        write_fields(folder / "density.vtu", density=self._density)
 
 
 def snapshot_index(times: list[float] | None, time: float | None) -> Any:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Self, dataclass_transform
 import numpy as np
 
 from fpdolfinx import inputs
-from fpdolfinx.model.binding import axis_of
+from fpdolfinx.errors import place
+from fpdolfinx.model.binding import axis_of, mode_of
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import FORMAT, Stored, write_stored
 from fpdolfinx.output.folder import replace_result
@@ -18,6 +19,7 @@ from fpdolfinx.output.spreadsheets import write_spreadsheet
 from fpdolfinx.output.tables import Column, Table, as_html, as_text
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.parallel import exclusively
+from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,6 +129,10 @@ class Result:
     @classmethod
     def _from_stored(cls, stored: Stored) -> Self:
         return cls(**stored.content, _model=stored.model, _arrays=stored.arrays, _files=stored.files)
+
+    def _mode(self, name: str | None) -> int | None:
+        with place(option("mode")):
+            return None if name is None else mode_of(self._model, name)
 
     def _axis(self, name: str) -> int:
         return axis_of(self._model, name)

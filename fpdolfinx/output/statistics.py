@@ -27,24 +27,25 @@ def _absolute_errors(result: Result, content: dict[str, Any], group: str, name: 
     )
     if group == "mean":  # An error past a tenth of the spread would hide where the density is.
         return np.minimum(error, 0.1) * np.array(content["std"][name], float)
-    if group == "expect" and "expect_scales" in result._arrays:
-        return np.minimum(error, 0.1) * result._arrays["expect_scales"][list(content[group]).index(name)]
-    return np.minimum(error, 0.1) * (1.0 if group == "occupancy" else size)
+    if f"{group}_scales" in result._arrays:
+        return np.minimum(error, 0.1) * result._arrays[f"{group}_scales"][list(content[group]).index(name)]
+    return np.minimum(error, 0.1) * (1.0 if group in ("occupancy", "modes") else size)
+
+
+def _unit(result: Result, group: str, name: str) -> str:
+    own = unit_of(result._model, name) if group in ("mean", "std", "current") else ""
+    time = unit_of(result._model, "time")
+    return f"{own or 1}/{time}" if group in ("rate", "current") and time else own
 
 
 def statistics(result: Result) -> list[Statistic]:
-    content, time, found = result.to_dict(), unit_of(result._model, "time"), []
+    content, found = result.to_dict(), []
     for group in GROUPS:
         for name, values in content.get(group, {}).items():
             values = values if isinstance(values, list) else [values]
             errors = np.nan_to_num(np.array(_absolute_errors(result, content, group, name), float))
             shown = list(map(to_error, values, np.broadcast_to(errors, len(values))))
-            unit = (
-                unit_of(result._model, name)
-                if group in ("mean", "std")
-                else f"1/{time}" * bool(group == "rate" and time)
-            )
-            found.append(Statistic(group, name, shown, unit))
+            found.append(Statistic(group, name, shown, _unit(result, group, name)))
     return found
 
 

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
 
 
+LAYER = 0.25  # Modes are drawn one above the other, this share of the width apart.
+
+
 def write_fields(path: Path, **fields: "Field") -> None:
     """The first is the active scalar, which ParaView colours by.
 
@@ -22,9 +25,12 @@ def write_fields(path: Path, **fields: "Field") -> None:
     for name, field in fields.items():
         points, cells, sampled = field.sampled()
         values[name] = sampled if sampled.ndim == 1 else sampled.argmin(axis=0)
-    region = np.repeat(field.mesh.region, len(cells) // len(field.mesh.cells))
-    blocks = [("line" if points.shape[1] == 1 else "triangle", cells)]
-    meshio.Mesh(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), blocks, values, {"region": [region]}).write(path)
+    mesh, points = field.mesh, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    tags = {"region": mesh.region} | ({"mode": mesh.mode} if mesh.mode.any() else {})
+    points[:, 2] = np.repeat(mesh.mode, len(points) // len(mesh.cells)) * LAYER * np.ptp(points, axis=0).max()
+    blocks = [("line" if mesh.dimension == 1 else "triangle", cells)]
+    by_cell = {name: [np.repeat(tag, len(cells) // len(mesh.cells))] for name, tag in tags.items()}
+    meshio.Mesh(points, blocks, values, by_cell).write(path)
     active = f'<PointData Scalars="{next(iter(fields))}">'  # meshio has no way to say this.
     path.write_bytes(path.read_bytes().replace(b"<PointData>", active.encode(), 1))
 

@@ -15,7 +15,7 @@ from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SHIFT, steady_state
-from fpdolfinx.geometry.tags import is_curve
+from fpdolfinx.geometry.tags import is_inner
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, distribute, multiply
 from fpdolfinx.linalg.euler import require_stable
@@ -109,8 +109,8 @@ class Matrices:
                 forms.drift_diffusion, inside=pack(operator.b, operator.diffusion), scalar=_divergence(operator)
             )
         )
-        self.Kd = self._by_region(operator.over_borders(forms.flux, ~is_curve(operator.borders.tag)))
-        self.Ks = self._by_region(operator.over_borders(forms.flux, is_curve(operator.borders.tag)))
+        self.Kd = self._by_region(operator.over_borders(forms.flux, ~is_inner(operator.borders.tag)))
+        self.Ks = self._by_region(operator.over_borders(forms.flux, is_inner(operator.borders.tag)))
 
         drop = sparse.eye_array(space.size, format="csr")[glue.kept]
         self.Z_elm, self.Z_cmb = (
@@ -119,7 +119,7 @@ class Matrices:
         )
         add_rows = owner.own(distribute(volume * drop.T @ glue.T.T, rows, rows))
         ties = owner.own(distribute(volume * (sparse.eye_array(space.size) - glue.G @ drop), rows, rows))
-        self._balance = owner.own(add_rows.matMult(operator.unglued(owner)[0]))
+        self._balance = owner.own(add_rows.matMult(operator.unglued(owner).balance))
         self.K_dagger, self._tied_mass = owner.own(self._balance.copy()), owner.own(add_rows.matMult(mass))
         for matrix in (self.K_dagger, self._tied_mass):
             matrix.axpy(1.0, ties)

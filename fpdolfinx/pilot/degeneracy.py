@@ -6,12 +6,12 @@ from fpdolfinx.errors import NoDensity
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.survey import survey_points
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.wording import call
 
 
 def require_noise(dynamics: Dynamics) -> None:
-    if all(entry == ex.ZERO for law in dynamics.laws for entry in law.noise_entries):
+    is_random = any(jump.rate not in (None, ex.ZERO) for jump in dynamics.jumps)
+    if not is_random and all(entry == ex.ZERO for law in dynamics.laws for entry in law.noise_entries):
         raise NoDensity(
             "the model has no noise, so probability collapses onto points or curves, or leaves, and has no density. "
             f"Give a coordinate some noise; {call('simulate', 'times')} follows the paths without it."
@@ -20,7 +20,7 @@ def require_noise(dynamics: Dynamics) -> None:
 
 def require_mixing(dynamics: Dynamics) -> None:
     """Refuse a plane model with a combination of the coordinates that moves by itself, without noise."""
-    if dynamics.dimension != 2 or dynamics.walls_of(Kind.RESET) or dynamics.controlled:
+    if dynamics.dimension != 2 or dynamics.jumps or dynamics.is_hybrid or dynamics.varies or dynamics.controlled:
         return
     x = survey_points(dynamics, 12).reshape(-1, 2)
     with np.errstate(all="ignore"):
@@ -42,6 +42,8 @@ def require_mixing(dynamics: Dynamics) -> None:
         if (level & (np.abs((drift - other) @ across) > rounding)).any():
             return
         frozen = not (np.abs(drift @ across) > rounding).any()
+    if not frozen and any(across[axis] for axis in dynamics.periodic):  # It may turn for ever.
+        return
     names = dynamics.state
     what = f"{across[0]:.4g}*{names[0]} {across[1]:+.4g}*{names[1]}" if across.all() else names[int(across[1] != 0)]
     if frozen:

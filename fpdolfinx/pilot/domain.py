@@ -69,7 +69,7 @@ def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
 
 
 def boxed(dynamics: Dynamics, bounds: Array) -> Box:
-    """The box with these bounds, less what lies outside the domain, and widened to hold where resets land."""
+    """The box with these bounds, less what lies outside the domain, and widened to hold where jumps land."""
     domain = dynamics.bounds
     bounds, span = bounds.copy(), np.ptp(bounds, axis=1, keepdims=True)
     for wall in dynamics.walls_of(Kind.RESET):
@@ -79,5 +79,11 @@ def boxed(dynamics: Dynamics, bounds: Array) -> Box:
             around = landing[:, None] + 0.3 * span * [-1, 1]
             wider = np.column_stack([np.minimum(bounds, around)[:, 0], np.maximum(bounds, around)[:, 1]])
             bounds[outside] = wider[outside]
+    for jump in dynamics.own_jumps:
+        for axis, entry in enumerate(jump.to):
+            if entry.op == "number" and not bounds[axis, 0] <= entry.value <= bounds[axis, 1]:
+                around = entry.value + 0.3 * span[axis] * [-1, 1]
+                bounds[axis] = min(bounds[axis, 0], around[0]), max(bounds[axis, 1], around[1])
     at_wall = (bounds - domain) * [1, -1] < NEAR_WALL * span
+    at_wall[dynamics.periodic, :] = True
     return Box(np.where(at_wall, domain, np.clip(bounds.T, *dynamics.reach.T).T), ~at_wall)

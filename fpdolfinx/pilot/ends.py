@@ -37,16 +37,12 @@ class End:
         return not np.isfinite(self.position)
 
     def along(self, distances: Array) -> tuple[Array, Array]:
-        """The drift toward greater d, and D, by action and other coordinate, then by distance."""
+        """The drift toward greater d, and D, by case and other coordinate, then by distance."""
         dynamics, sign = self.dynamics, 1.0 if self.upper == self.is_open else -1.0
         x = np.repeat(_others(dynamics)[:, None], len(distances), axis=1)
         x[..., self.axis] = (dynamics.home[self.axis] if self.is_open else self.position) + sign * distances
         x = x.reshape(-1, dynamics.dimension)
-        actions = [np.full(len(x), index) for index in range(len(dynamics.laws))] if dynamics.controlled else [None]
-        drift, noise = (
-            np.array(each)[:, :, self.axis]
-            for each in zip(*(dynamics.coefficients(x, a) for a in actions), strict=True)
-        )
+        drift, noise = (np.array(each)[:, :, self.axis] for each in zip(*dynamics.in_every_case(x), strict=True))
         with np.errstate(all="ignore"):
             return sign * drift.reshape(-1, len(distances)), (noise**2).sum(axis=-1).reshape(-1, len(distances)) / 2
 
@@ -78,6 +74,8 @@ class End:
         """A wall at which the noise falls at least in proportion to the distance, with no drift to carry paths in."""
         resets = any((wall.axis, wall.upper) == (self.axis, self.upper) for wall in self.dynamics.walls_of(Kind.RESET))
         if self.is_open or resets or not (self.noise_power > 2 - SLACK).all():
+            return False
+        if any(jump.to and jump.to[self.axis] == ex.number(self.position) for jump in self.dynamics.jumps):
             return False
         near, nearer = (
             self.along(np.array([d]))[0] / d for d in np.array([1e-6, 1e-9]) * (abs(self.position) or 1e-18)
@@ -114,7 +112,8 @@ def choose_stretches(dynamics: Dynamics) -> Stretches:
     """The logarithm of the distance to a wall that is out of reach, and asinh for a power tail."""
     found = []
     for axis in range(dynamics.dimension):
-        if all(entry.op == "number" for law in dynamics.laws for entry in law.noise[axis]) and dynamics.dimension > 1:
+        is_additive = not any(ex.has(entry, "state") for law in dynamics.laws for entry in law.noise[axis])
+        if axis in dynamics.periodic or (is_additive and (dynamics.dimension > 1 or dynamics.is_hybrid)):
             continue
         low, high = End(dynamics, axis, False), End(dynamics, axis, True)
         width = high.position - low.position
@@ -136,7 +135,11 @@ def within_reach(dynamics: Dynamics, start: Array, spread: Array) -> Dynamics:
     for axis in np.flatnonzero((bounds[:, 0] < 0) & (bounds[:, 1] > 0) & (np.abs(start) > 7 * spread)).tolist():
         at_zero = {ex.coordinate(axis): ex.ZERO}
         own = (entry for law in dynamics.laws for entry in (law.drift[axis], *law.noise[axis]))
-        if dynamics.walls_of(Kind.RESET) or any(ex.substitute(entry, at_zero) != ex.ZERO for entry in own):
+        if (
+            dynamics.jumps
+            or axis in dynamics.periodic
+            or any(ex.substitute(entry, at_zero) != ex.ZERO for entry in own)
+        ):
             continue
         halved = bounds.copy()
         halved[axis, int(start[axis] < 0)] = 0

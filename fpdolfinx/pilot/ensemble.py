@@ -10,6 +10,8 @@ from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.landing import land
+from fpdolfinx.model.timeline import knots
 from fpdolfinx.model.walls import Kind
 
 SIZE = 192  # Enough for a spread to 5%.
@@ -24,6 +26,8 @@ DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 # Two spans of time look alike if the spread and the width change by less than these logarithms, and the mean by less
 # than this share of the spread. Each is about twice what chance gives.
 SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
+JUMPING = 0.25  # The share of paths that may jump in one step.
+PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
 
@@ -51,14 +55,18 @@ class Ensemble:
         law: DriftAndNoise | None = None,
         *,
         gentle: bool = False,
+        mode: Array | int = 0,
     ) -> None:
         """A `gentle` ensemble changes its place and shape only a little in each step."""
         self._gentle = gentle
-        self.dynamics, self.until, self.law = dynamics, until, law or dynamics.coefficients
+        self.dynamics, self.until, self._law = dynamics, until, law
+        x, self.mode = land(dynamics, x, mode, endless=True)[:2] if dynamics.is_hybrid else (x, np.zeros(len(x), int))
+        self._knots = np.array([0.0])
         self.random = np.random.default_rng(0)
         self.times, self.steps, self.history = [0.0], [0.0], [x]
         self.survival, self.roughness = 1.0, ROUGHNESS
         self.rates = np.zeros(dynamics.dimension, complex)
+        self._jumps = 0
         self.envelope: Envelope | None = None
         self._dt, self._heading = FIRST_STEP, np.zeros(dynamics.dimension)
         self._mean = np.full(len(x), 1 / len(x))  # A product with this averages far faster than NumPy's mean.
@@ -81,17 +89,23 @@ class Ensemble:
         together = (np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1])
         return self.survival == 1 and len(self.history) > 3 and all(together)
 
+    def law(self, x: Array, ahead: float = 0.0) -> tuple[Array, Array]:
+        """f and Σ for the paths at these places, now or a little later."""
+        if self._law is not None:
+            return self._law(x)
+        return self.dynamics.coefficients(self.dynamics.wrapped(x), mode=self.mode, t=self.time + ahead)
+
     def step(self, limit: float = np.inf) -> bool:
         """Advance by at most `limit`. False if no step, however short, is sound."""
-        drift, noise = self.law(self.x)
+        drift, noise = self.law(self.x, 1e-9 * self.time)
         spread, slope = self._linear_fit(drift)
-        limit = min(limit, self._longest_step(drift, noise, spread))
+        limit = min(limit, self._longest_step(drift, noise, spread), self._until_next_knot())
         for _ in range(60):
             dt = min(self._dt, limit)
             trial = self._try(dt, drift, noise, spread, slope)
             self._dt = dt * self._growth(trial, dt)
             if trial.excess < ACCEPTED:
-                self._record(self._confined(trial.x, noise), dt, dt)
+                self._record(self._confined(trial.x, noise, dt), dt, dt)
                 return True
         return False
 
@@ -115,6 +129,8 @@ class Ensemble:
         rates = self.rates.tolist()
         inverses = [min(map(abs, rates)) / SLOWEST, *(rate.real / GROWING for rate in rates)]
         inverses += [abs(rate.imag) / RINGING for rate in rates if abs(rate.imag) > -rate.real]
+        if self.dynamics.is_hybrid:
+            inverses.append(np.quantile(self._intensities(self.x).sum(axis=0), 0.8) / JUMPING)
         if self._gentle:
             moving = np.abs(self._mean @ drift) / (GENTLE_MOVE * spread)
             is_young = self.steps[-1] > 0.02 * self.time
@@ -128,8 +144,8 @@ class Ensemble:
         move = (drift * dt + np.einsum("nij,nj->ni", noise, draw)) @ implicit
 
         # Heun's correction, for the part of the drift's change that the fit has missed.
-        inside = np.clip(x + move, dynamics.low, dynamics.high) if dynamics.walls else x + move
-        later_drift, later_noise = self.law(inside)
+        inside = self._within_walls(x + move)
+        later_drift, later_noise = self.law(inside, (1 - 1e-6) * dt)
         correction = dt / 2 * (later_drift - drift - (inside - x) @ slope) @ implicit
         if dynamics.walls:  # A coefficient may be infinite on the wall itself.
             correction[~np.isfinite(correction).all(axis=1) & (inside != x + move).any(axis=1)] = 0
@@ -141,7 +157,12 @@ class Ensemble:
         overall = np.sqrt(self._mean @ (error / yardstick) ** 2).max()
         beside_own_move = length(correction / yardstick) / (length(move / yardstick) + 1e-9)
         typical = np.partition(beside_own_move, len(x) // 2)[len(x) // 2]
-        return _Trial(x + move + correction, max(overall, typical / 2) / self.roughness, (self._mean @ move) / spread)
+        excess = max(overall, typical / 2) / self.roughness
+        if dynamics.is_hybrid and dt > 1e-3 * self.time:
+            excess = max(
+                excess, (dynamics.guard_at(dynamics.wrapped(inside), self.mode, self.time + dt) >= 0).mean() / JUMPING
+            )
+        return _Trial(x + move + correction, excess, (self._mean @ move) / spread)
 
     def _growth(self, trial: _Trial, dt: float) -> float:
         """The factor on the step."""
@@ -156,27 +177,74 @@ class Ensemble:
         is_just_starting = dt > 0.2 * self.time and trial.excess > 0.3
         return float(min(0.9 * (trial.excess + 1e-9) ** -0.7, 1.0 if is_just_starting else 1.4))
 
-    def _confined(self, x: Array, noise: Array) -> Array:
-        """Paths after the walls and the stopping condition have acted on them."""
-        ended = ex.evaluate(self.until, x) > 0
-        for wall in self.dynamics.walls:
+    def follow(self, end: float) -> None:
+        """Keep the steps short enough for any forcing until then."""
+        if self.dynamics.varies:
+            self._knots = knots(self.dynamics.expressions, self.dynamics.period or end)
+
+    def _until_next_knot(self) -> float:
+        """The time to the next moment at which the forcing changes its course."""
+        now = self.time % self.dynamics.period if self.dynamics.period else self.time
+        ahead = self._knots[self._knots > now + 1e-9 * self.time] - now
+        return float(
+            ahead[0] if len(ahead) else self._knots[1] if self.dynamics.period and len(self._knots) > 1 else np.inf
+        )
+
+    def _within_walls(self, x: Array) -> Array:
+        if not self.dynamics.walls:
+            return x
+        inside = np.clip(x, self.dynamics.low, self.dynamics.high)
+        inside[:, self.dynamics.periodic] = x[:, self.dynamics.periodic]
+        return np.asarray(inside)
+
+    def _intensities(self, x: Array) -> Array:
+        """The rate of each jump, for each path."""
+        rates = [
+            np.zeros(len(x)) if jump.rate is None else jump.intensity(x, self.mode, self.time)
+            for jump in self.dynamics.jumps
+        ]
+        return np.nan_to_num(np.array(rates).reshape(-1, len(x)), posinf=FAR)
+
+    def _confined(self, x: Array, noise: Array, dt: float) -> Array:
+        """Paths after the walls, the jumps and the stopping condition have acted on them."""
+        dynamics, now, x = self.dynamics, self.time + dt, self.dynamics.wrapped(x)
+        ended, due = np.full(len(x), False), np.full(len(x), -1)
+        if dynamics.is_hybrid:
+            chances = np.cumsum(self._intensities(self.x), axis=0) * dt
+            draw = self.random.exponential(size=len(x))
+            due = (
+                np.where(draw < chances[-1], (chances > self.random.random(len(x)) * chances[-1]).argmax(axis=0), -1)
+                if len(chances)
+                else due
+            )
+            guard = dynamics.guard_at(self._within_walls(x), self.mode, now)
+            due = np.where(guard >= 0, guard, due)
+        for wall in dynamics.walls:
             past = wall.overshoot(x) > 0
             if wall.kind is Kind.ABSORB:
                 ended |= past
+            elif past.any() and wall.jump:
+                x[past], due[past] = wall.foot(x[past]), dynamics.jumps.index(wall.jump)
             elif past.any():
-                x[past] = wall.image(x[past]) if wall.kind is Kind.RESET else wall.reflected(x[past], noise[past])
-        if ended.any():
+                x[past] = wall.reflected(x[past], noise[past])
+        ended |= ex.evaluate(self.until, x, now) > 0
+        if (due >= 0).any():
+            x, self.mode = land(dynamics, x, self.mode, due, now, endless=True)[:2]
+            ended |= ex.evaluate(self.until, x, now) > 0
+            self._jumps += int((due >= 0).sum())
+        if ended.all():
+            self.survival, x = 0.0, self.x
+        elif ended.any():
             self.survival *= 1 - ended.mean()
-            x[ended] = self.x[ended] if ended.all() else x[self.random.choice(np.flatnonzero(~ended), ended.sum())]
-        return np.clip(x, self.dynamics.low, self.dynamics.high) if self.dynamics.walls else x
+            survivors = self.random.choice(np.flatnonzero(~ended), ended.sum())
+            x[ended], self.mode[ended] = x[survivors], self.mode[survivors]
+        return self._within_walls(x)
 
     def _leap(self) -> bool:
         """Go straight to the stationary Gaussian of the linear fit, if that rings sharply and holds there too."""
-        if (
-            self.dynamics.walls
-            or self.until != ex.ZERO
-            or not (np.abs(self.rates.imag) > -SHARP * self.rates.real).any()
-        ):
+        dynamics = self.dynamics
+        is_plain = not (dynamics.walls or dynamics.is_hybrid or dynamics.varies or dynamics.periodic)
+        if not (is_plain and self.until == ex.ZERO and (np.abs(self.rates.imag) > -SHARP * self.rates.real).any()):
             return False
         drift, noise = self.law(self.x)
         spread, slope = self._linear_fit(drift)
@@ -212,6 +280,8 @@ class Ensemble:
         first, second = np.searchsorted(self.times, [0.35 * self.time, 0.6 * self.time])
         if min(second - first, len(self.times) - second) < 3:
             return False
+        if self.dynamics.varies and self.time < PERIODS * (self.dynamics.period or np.inf):
+            return False
         spans = self.history[first:second], self.history[second:]
         before, after = (np.concatenate(span[:: 1 + len(span) // 24]) for span in spans)
         spread = after.std(axis=0) + 1e-150
@@ -224,13 +294,16 @@ class Ensemble:
             return False
         force = np.abs(self.law(self.x)[0]).mean(axis=0) * self.time
         held = (force > 0.3 * spread) | (spread > 0.05 * self.dynamics.widths)
-        if self.survival == 1 and not held.all():  # Neither a force nor two walls can be what stops it spreading.
+        if self.survival == 1 and not (
+            held.all() or (self.dynamics.is_hybrid and self._jumps > 2 * SIZE)
+        ):  # Neither a force nor two walls can be what stops it spreading.
             return False
         return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < SAME_WIDTH).all())
 
     def run(self, budget: int, end: float = np.inf) -> bool:
         """Go on until settled, drained or at `end`. False if the paths escape or the steps run out first."""
         next_check = 0.0
+        self.follow(end)
         with np.errstate(all="ignore"):
             for count in range(1, budget + 1):
                 if self.time >= end * (1 - 1e-12) or self.survival < DRAINED:
@@ -258,4 +331,5 @@ def scattered(dynamics: Dynamics, start: Array, spread: Array | None = None) -> 
     if spread is None:
         spread = np.minimum(1e-9 * np.abs(start) + 1e-12, 1e-6 * (high - low))
     x = start + spread * np.random.default_rng(2).standard_normal((SIZE, len(start)))
+    x = dynamics.wrapped(x)
     return np.clip(np.where(x < low, 2 * low - x, np.where(x > high, 2 * high - x, x)), low, high)

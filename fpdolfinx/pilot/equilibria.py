@@ -14,6 +14,7 @@ def _drift(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
     """Past a wall that reflects, the flow points back in. Past any other there is none."""
     x = frame.physical(xi.reshape(-1, xi.shape[-1]))
     drift = dynamics.coefficients(np.clip(x, dynamics.low, dynamics.high))[0] / frame.scale
+    drift[(dynamics.wrapped(x) != x).any(axis=1)] = np.nan  # Other turns only repeat this one.
     for wall in dynamics.walls:
         past = wall.overshoot(x) > 0
         along = length(np.delete(drift[past], wall.axis, axis=1)) + 1e-100

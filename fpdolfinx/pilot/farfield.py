@@ -44,6 +44,7 @@ def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float)
         later = _flow(dynamics, frame, np.clip(xi + dt[:, None] * drift, low, high))[0]
         excess = np.nan_to_num(dt * length(later - drift) / (2 * tol * (length(xi) + 1)), nan=np.inf)
         moved = xi + dt[:, None] * (drift + later) / 2
+        moved = frame.scaled(dynamics.wrapped(frame.physical(moved))) if dynamics.periodic else moved
         for wall in dynamics.walls_of(Kind.RESET):
             past = wall.overshoot(frame.physical(moved)) > 0
             moved[past] = frame.scaled(wall.image(frame.physical(np.clip(moved[past], low, high))))

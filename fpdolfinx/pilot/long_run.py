@@ -14,8 +14,9 @@ from fpdolfinx.model.stretch import Shape
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, enclose, frame_of
-from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
+from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
 from fpdolfinx.pilot.farfield import far_wells, is_unstable, outruns
+from fpdolfinx.pilot.hybrid import require_one_class, require_return
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
@@ -28,10 +29,10 @@ SUSPECT_GROWTH, SURE_GROWTH = 5.0, 1e4  # Past the first, finer steps are tried.
 SHRUNK = 1e-6  # A width that falls to this share in that time has collapsed.
 
 
-def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Ensemble:
+def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | int = 0) -> Ensemble:
     """Rough steps heat an ensemble, so an escape is believed only if finer steps do not prevent it."""
     for finer in (1, 4, 16):
-        ensemble = Ensemble(dynamics, x, until)
+        ensemble = Ensemble(dynamics, x, until, mode=mode)
         ensemble.roughness /= finer
         if ensemble.run(BUDGET):
             return ensemble
@@ -56,7 +57,7 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO) -> Ensemble:
     if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
         raise _collapse(ensemble, axis)
-    if is_unstable(dynamics, frame_of(ensemble.x)):
+    if not (dynamics.is_hybrid or dynamics.varies) and is_unstable(dynamics, frame_of(ensemble.x)):
         raise from_sampling(LEAKS)
     return ensemble
 
@@ -82,13 +83,20 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
     """
     require_noise(model)
     require_mixing(model)
+    require_one_class(model)
     resets = dynamics.walls_of(Kind.RESET)
     is_sure = is_a_regular_line(model) and decide_on_a_line(model)
-    if is_sure and not resets:
+    if is_sure and not (resets or dynamics.periodic):
         return domain_on_a_line(dynamics, tol, rare)
     domain = _sampled_domain(dynamics, tol, is_sure)
     targets = [place for condition in rare for place in nearest_place(dynamics, domain.frame, condition)]
     exits = [wall.foot(domain.frame.centre) for wall in resets]
+    exits += [
+        place
+        for jump in dynamics.own_jumps
+        if jump.when != ex.ONE
+        for place in nearest_place(dynamics, domain.frame, jump.when)
+    ]
     if is_sure:
         return along_a_line(domain, dynamics, [*targets, *exits])
     exits = [place for place in exits if length(domain.frame.scaled(place)) < FARTHEST]
@@ -101,7 +109,7 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
         ensemble = Ensemble(dynamics, scattered(dynamics, dynamics.home))
         ensemble.run(BUDGET // 4)
     else:
-        ensemble = settle(dynamics, scattered(dynamics, dynamics.home))
+        ensemble = settle(dynamics, scattered(dynamics, dynamics.home), mode=np.arange(SIZE) % dynamics.mode_count)
     clouds = [ensemble.pooled(0.6 * ensemble.time, ensemble.time)]
     spreading = (width(ensemble.x) > 1.25 * width(ensemble.at(np.array([ensemble.time / 3]))[0])) & (
         len(ensemble.times) > BUDGET
@@ -109,8 +117,11 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = ensemble.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
-    wells = far_wells(dynamics, frame, clouds[0], is_sure=is_sure)
-    if dynamics.dimension == 2 and not spreading.any():
+    if dynamics.is_hybrid or dynamics.varies:
+        require_return(dynamics, frame)
+    wells = far_wells(dynamics, frame, clouds[0], is_sure=is_sure or dynamics.is_hybrid or dynamics.varies)
+    wells = wells[: 0 if dynamics.is_hybrid else None]
+    if dynamics.dimension == 2 and not (spreading.any() or dynamics.is_hybrid or dynamics.varies or dynamics.periodic):
         clouds = split_into_wells(ensemble, clouds[0]) or clouds
     while len(wells):
         local = Ensemble(dynamics, scattered(dynamics, wells[0]))
@@ -124,7 +135,11 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     domain = DomainEstimate(frame, enclose(dynamics, frame, cloud, tol), clouds, tuple(map(frame_of, clouds[1:])))
     if ensemble.envelope and len(clouds) == 1 and dynamics.dimension == 2:
         return replace(domain, envelope=ensemble.envelope)
-    return between_wells(domain, dynamics) if dynamics.dimension == 2 and len(clouds) > 1 else domain
+    return (
+        between_wells(domain, dynamics)
+        if dynamics.dimension == 2 and len(clouds) > 1 and not dynamics.periodic
+        else domain
+    )
 
 
 def control_domain(dynamics: Dynamics, start: Array | None, tol: float) -> DomainEstimate:

@@ -18,7 +18,7 @@ STEPS = 300  # The bound on the steps at each loudness.
 # long way round,
 # and the length over
 # which the density changes by a few factors of e on the way up.
-BREADTH, ROOM, PASS_LENGTH = 5.0, 20.0, 1.3
+BREADTH, ROOM, PASS_LENGTH = 5.0, 30.0, 1.3
 
 
 def split_into_wells(ensemble: Ensemble, cloud: Array) -> list[Array]:

@@ -11,6 +11,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.timing import meeting_time
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, boxed, enclose, frame_of
@@ -48,12 +49,14 @@ def _travelled(
     return DomainEstimate(frame, box, clouds)
 
 
-def time_slabs(dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: bool) -> dict[float, DomainEstimate]:
+def time_slabs(
+    dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: bool, mode: int = 0
+) -> dict[float, DomainEstimate]:
     """For a density that starts as the sample `x`: the domain of each slab of time, by the time at which it ends.
 
     A density that grows or travels far gets several, unless one is wanted for the `whole` way.
     """
-    ensemble = Ensemble(dynamics, x, gentle=True)
+    ensemble = Ensemble(dynamics, x, gentle=True, mode=mode)
     ensemble.run(BUDGET, end)
     if ensemble.escaped:
         raise NoDensity(
@@ -73,9 +76,9 @@ def time_slabs(dynamics: Dynamics, x: Array, end: float, tol: float, *, whole: b
     }
 
 
-def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
+def narrow_spread(dynamics: Dynamics, start: Array, end: float, mode: int) -> Array:
     """A spread that is small beside the ground that paths cover by `end`, to one digit."""
-    ensemble = Ensemble(dynamics, scattered(dynamics, start))
+    ensemble = Ensemble(dynamics, scattered(dynamics, start), mode=mode)
     ensemble.run(BUDGET, end or 1.0)
     covered = ensemble.pooled(0, ensemble.time).std(axis=0)
     spread = np.where(
@@ -87,16 +90,27 @@ def narrow_spread(dynamics: Dynamics, start: Array, end: float) -> Array:
     return np.array([float(f"{each:.0e}") for each in spread])
 
 
-def passage_domain(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr, tol: float) -> DomainEstimate:
-    """For paths that run from a point until they end. The box reaches the nearest place where they do."""
+def passage_domain(
+    model: Dynamics,
+    dynamics: Dynamics,
+    start: Array,
+    until: Expr,
+    tol: float,
+    sample: Array,
+    mode: int,
+) -> tuple[DomainEstimate, float]:
+    """For paths that run from a `sample` round a point until they end: the domain, and a time by which most have.
+
+    The box reaches the nearest place where they do.
+    """
     require_noise(dynamics)
-    is_regular, end = is_a_regular_line(model), np.inf
-    if not (is_regular and _ends_soon(model, dynamics, start, until)):
+    is_regular, end = is_a_regular_line(model), meeting_time(model) * (1 - 1e-3)
+    if end == np.inf and not (is_regular and _ends_soon(model, dynamics, start, until)):
         try:
-            end = settle(dynamics, scattered(dynamics, start), until).time
+            end = settle(dynamics, sample, until, mode).time
         except NoDensity:
             raise from_sampling(ENDLESS) from None
-    ensemble = Ensemble(dynamics, scattered(dynamics, start), until, gentle=True)
+    ensemble = Ensemble(dynamics, sample, until, gentle=True, mode=mode)
     ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end)
     frame = frame_of(ensemble.pooled(0, ensemble.time))
     ends = [wall.foot(frame.centre) for wall in dynamics.walls_of(Kind.ABSORB)]
@@ -107,15 +121,17 @@ def passage_domain(model: Dynamics, dynamics: Dynamics, start: Array, until: Exp
     wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > 0.15 * domain.frame.scale).all()]
     domain = DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
     if is_regular:
-        return along_a_line(domain, dynamics, ends, start)
-    return domain if ensemble.survival < 1 else round_a_gaussian(domain, dynamics, [nearest], tol)
+        domain = along_a_line(domain, dynamics, ends, start)
+    elif ensemble.survival == 1:
+        domain = round_a_gaussian(domain, dynamics, [nearest], tol)
+    return domain, ensemble.time
 
 
 def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
     """Whether the mean time on a regular line is surely finite. Raises NoDensity if it is surely infinite."""
     x = survey_points(dynamics).reshape(-1, 1)
     stops, verdicts = x[ex.evaluate(until, x) > 0, 0], []
-    exits = [wall.upper for wall in dynamics.walls if wall.is_exit]
+    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + [False, True] * bool(dynamics.periodic)
     for upper in (False, True):
         if upper not in exits and not ((stops > start[0]) == upper).any():
             verdicts.append(returns_from(End(model, 0, upper)))
@@ -128,12 +144,13 @@ def any_domain(dynamics: Dynamics, tol: float, *, needed: bool) -> DomainEstimat
     """For a mesh that no question has been asked of. Unless it is `needed`, a model without one gets a stand-in."""
     closed = np.isfinite(dynamics.bounds).all()
     try:
-        if dynamics.walls_of(Kind.ABSORB) and not closed:
+        is_transient = dynamics.walls_of(Kind.ABSORB) or (dynamics.varies and not dynamics.period)
+        if is_transient and not closed:
             inside = np.clip(0.0, np.add(dynamics.low, 1e-3), np.subtract(dynamics.high, 1e-3))
             ensemble = Ensemble(dynamics, scattered(dynamics, inside))
             ensemble.run(200)
             return _travelled(ensemble, tol)
-        if not dynamics.walls_of(Kind.ABSORB):
+        if not is_transient:
             return stationary_domain(dynamics, dynamics, tol)
     except NoDensity:
         if needed and not closed:

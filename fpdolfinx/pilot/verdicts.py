@@ -25,7 +25,7 @@ def from_sampling(finding: str) -> NoDensity:
 
 def is_a_regular_line(dynamics: Dynamics) -> bool:
     """Whether this is a diffusion on a line whose noise vanishes nowhere inside, to which Feller's tests apply."""
-    if dynamics.dimension != 1 or dynamics.controlled or dynamics.lags:
+    if dynamics.dimension != 1 or dynamics.controlled or dynamics.lags or dynamics.is_hybrid or dynamics.varies:
         return False
     x = survey_points(dynamics, 10).reshape(-1, 1)
     if any(not any(entry != ex.ZERO for entry in law.noise[0]) for law in dynamics.laws):
@@ -49,7 +49,7 @@ def returns_from(end: End) -> bool | None:
 
 def decide_on_a_line(dynamics: Dynamics) -> bool:
     """Whether a regular line surely has a stationary density. Raises NoDensity if it surely has none."""
-    exits = [wall.upper for wall in dynamics.walls if wall.is_exit]
+    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + [False, True] * bool(dynamics.periodic)
     ends = [End(dynamics, 0, upper) for upper in (False, True) if upper not in exits]
     verdicts = [returns_from(end) for end in ends]
     failing = [end for end, verdict in zip(ends, verdicts, strict=True) if verdict is False]

@@ -51,7 +51,9 @@ _SHARED = {
             Where paths start. Unless given, it is the point nearest the origin, or if they cannot leave that, one
             inside the density.
         spread : float or list of float, optional
-            The standard deviations of a Gaussian round `start`: 0 unless given.""",
+            The standard deviations of a Gaussian round `start`: 0 unless given.
+        start_mode : str, optional
+            The mode that paths start in: the first unless given.""",
     "comm": """
         comm : mpi4py.MPI.Comm, optional
             The ranks that share the work: ``COMM_WORLD`` unless given. All must pass the same model and options.""",

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import fpdolfinx as fp
+from fpdolfinx.model.faults import survey
 from fpdolfinx.model.files import text_of
-from fpdolfinx.model.survey import survey
 
 CLEAN = 'state = ["θ"]\n[parameters]\nlambda = 0.5\n[[region]]\nname = "all"\ndrift = ["-lambda*θ**3"]\nnoise = [1]\n'
 

@@ -42,6 +42,7 @@ class Markov:
     """With actions, `matrix` follows the best policy and `by_action` holds each action's own."""
 
     x: Array
+    mode: Array
     matrix: sparse.csr_array
     by_action: list[sparse.csr_array]
     arrays: dict[str, Array]
@@ -60,14 +61,15 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         operator = Controlled(Policies(space, equation, solution.arrays["peclet"]), equation, q)
     with operator:
         steady = steady_state(operator)
-        rough = choose_states(density, 200, np.ones(space.mesh.dimension))
-        spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough.xi)[1])
-        states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)))
-        x, arrays, by_action = space.mesh.frame.physical(states.xi), {}, []
+        dynamics = operator.dynamics
+        rough = choose_states(density, 200 * dynamics.mode_count, np.ones(space.mesh.dimension), dynamics.periodic)
+        spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
+        states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)), dynamics.periodic)
+        x, mode, arrays, by_action = space.mesh.frame.physical(states.xi), states.mode, {}, []
         if q is None:
             matrix = transition_matrix(operator, steady, states, lag)
             kept = _recurrent(matrix)
-            x, matrix = x[kept], sparse.csr_array(matrix[kept][:, kept])
+            x, mode, matrix = x[kept], mode[kept], sparse.csr_array(matrix[kept][:, kept])
             matrix = sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
         else:
             by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)
@@ -83,6 +85,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
             slowest = steady.slowest_timescale()
             figures["slowest",], exact["slowest",] = Quantity(timescales[0]), Quantity(slowest, slowest)
     figures |= {("expect", text): Quantity(weights @ ex.evaluate(expr, x)) for text, expr in expect.items()}
+    figures |= {("modes", name): Quantity(weights[mode == index].sum()) for index, name in enumerate(dynamics.modes)}
     gap, worst = difference(solution.figures | exact, solution.figures | figures)
     figures = {key: figure for key, figure in figures.items() if key[0] not in ("autocorrelation", "slowest")}
     figures["timescales",] = Quantity(timescales)
@@ -91,6 +94,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
     arrays |= {"distribution": weights, "modes": modes}
     return Markov(
         x,
+        mode,
         matrix,
         list(by_action),
         arrays,
@@ -108,9 +112,7 @@ def _one_action(steady: SteadyState, states: States, lag: float, action: int) ->
     law = equation.partition.dynamics.laws[action]
     nodes, weights = np.polynomial.legendre.leggauss(4)
     with Operator(space, equation, partial(Coefficients(space.mesh, equation.partition), action=action)) as operator:
-        running = expectations(
-            operator, steady, [observe(operator, law.name, law.cost)], lag * (nodes + 1) / 2, states.xi
-        )
+        running = expectations(operator, steady, [observe(operator, law.name, law.cost)], lag * (nodes + 1) / 2, states)
         return transition_matrix(operator, steady, states, lag), lag / 2 * weights @ running[0]
 
 

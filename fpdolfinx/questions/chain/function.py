@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fpdolfinx import inputs
 from fpdolfinx.adaptivity.settings import File, Interface, settings_from
@@ -16,9 +16,6 @@ from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.stationary.function import solve_stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.wording import option
-
-if TYPE_CHECKING:
-    pass
 
 MAX_STATES = 100_000
 
@@ -47,7 +44,7 @@ def chain(
     lag : float
         The time that one step takes.
     states : int, optional
-        The most states: 2,000 in a plane and 200 on a line, unless given.
+        The most states: 2,000 in a plane and on a line 200, or 100 for each mode, unless given.
     {expect}
     tol : float, optional
         The chain's error is reported, and is a failure only past a tolerance that is given.
@@ -79,9 +76,9 @@ def chain(
     task = task.solved(settings)
     step = inputs.positive(option("lag"), lag)
     most = (
-        (200, 2000)[dimension - 1]
+        max((200, 2000)[dimension - 1], min(100 * task.dynamics.mode_count, 2000))
         if states is None
-        else inputs.whole(option("states"), states, 2**dimension, MAX_STATES)
+        else inputs.whole(option("states"), states, task.dynamics.mode_count * 2**dimension, MAX_STATES)
     )
     if task.dynamics.controlled:
         outcome = best_policy(task, replace(settings, aim=min(settings.aim, 1e-2)))
@@ -92,6 +89,7 @@ def chain(
 
         markov = build_chain(outcome, step, most, task.expect)
     files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": task.dynamics.stretches.original(markov.x)}
+    files |= {"modes.npy": markov.mode} if task.dynamics.modes else {}
     names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
     if names:
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}

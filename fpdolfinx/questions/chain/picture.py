@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 def modes(result: "Chain", figure: Figure) -> None:
     """The stationary distribution, then the slowest right eigenvectors."""
-    x, weights = result.points, result._arrays["distribution"]
+    x, weights, own = result.points, result._arrays["distribution"], result.point_modes
+    likeliest = np.bincount(own, weights).argmax()
     shown = [("stationary probability", weights)]
     time = unit_of(result._model, "time")
     for index, scale, period in distinct_modes(result)[:5]:
@@ -25,15 +26,21 @@ def modes(result: "Chain", figure: Figure) -> None:
         shown.append((drawing.plain(title), mode / np.sqrt(weights @ mode**2 + TINY)))
     for axes, (title, values) in zip(drawing.panels(figure, len(shown)), shown, strict=True):
         if x.shape[1] == 1:
-            axes.plot(x[:, 0], values, ".-", color=drawing.INK, markersize=3)
+            for index in np.unique(own):
+                colour = drawing.mode_colour(index) if result.modes else drawing.INK
+                axes.plot(x[own == index, 0], values[own == index], ".-", color=colour, markersize=3)
             axes.set_ylim(*np.clip(axes.get_ylim(), -4, 4))
         else:
             (first, column), (second, row) = (np.unique(each, return_inverse=True) for each in x.T)
             grid = np.full((len(second), len(first)), np.nan)
-            grid[row, column] = values
+            grid[row[own == likeliest], column[own == likeliest]] = values[own == likeliest]
             shades = {"cmap": drawing.SHADES} if values is weights else {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
             axes.pcolormesh(first, second, grid, shading="nearest", **shades)
         drawing.switching_curves(axes, result._field.mesh, "0.2")
         drawing.name_axes(axes, result._model)
         axes.set_title(title)
-    figure.suptitle(drawing.plain(f"{result.model}: a chain of {result.states:,} states at lag {result.lag:g}"))
+    names = list(result.modes or ())
+    if names and x.shape[1] == 1:
+        drawing.mode_legend(figure, names)
+    within = f", in the mode {names[likeliest]}" if names and x.shape[1] == 2 else ""
+    figure.suptitle(drawing.plain(f"{result.model}: a chain of {result.states:,} states at lag {result.lag:g}{within}"))

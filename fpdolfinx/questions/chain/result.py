@@ -25,7 +25,7 @@ class Chain(Steady):
         Their number.
     lag : float
         The time that one step takes.
-    mean, std, expect : dict
+    mean, std, modes, expect : dict
         Those of the chain's own stationary distribution.
     timescales : list
         The decay times of the slowest modes. A complex pair has the same one twice.
@@ -43,6 +43,7 @@ class Chain(Steady):
     lag: float
     timescales: list[float]
     periods: list[float | None] | None = None
+    modes: ByName | None = None
     expect: ByName
     actions: dict[str, str] | None = None
 
@@ -50,6 +51,11 @@ class Chain(Steady):
     def points(self) -> Array:
         """The coordinates of each state."""
         return np.asarray(self._files["states.npy"])
+
+    @property
+    def point_modes(self) -> Array:
+        """The index of each state's mode."""
+        return np.asarray(self._files.get("modes.npy", np.zeros(self.states, int)))
 
     @property
     def transition(self) -> "csr_array":

@@ -14,71 +14,95 @@ LEFT_OUT = 2e-4  # The share of the density's second moment that may lie off the
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """`axes` are the grid's lines in scaled coordinates, and `kept` its nodes that are states."""
+    """`axes` are the grid's lines in scaled coordinates, and `kept` its nodes that are states, in each mode.
+
+    `turns` has the length of each periodic axis, and 0 for any other.
+    """
 
     axes: list[Array]
     kept: Array
+    turns: Array
+
+    def _of_each(self, lines: list[Array]) -> Array:
+        return np.asarray(np.broadcast_to(grid_points(lines), (*self.kept.shape, len(lines)))[self.kept])
 
     @cached_property
     def xi(self) -> Array:
-        return np.asarray(grid_points(self.axes)[self.kept])
+        return self._of_each(self.axes)
+
+    @cached_property
+    def mode(self) -> Array:
+        return np.nonzero(self.kept)[0]
 
     @cached_property
     def spacing(self) -> Array:
-        return np.asarray(grid_points([np.gradient(axis) for axis in self.axes])[self.kept])
+        return self._of_each([np.gradient(axis) for axis in self.axes])
 
-    def quadrature(self) -> tuple[Array, sparse.csr_array]:
-        """Points, and a matrix of points by states that integrates against each hat."""
+    def apart(self, xi: Array, centre: Array, axis: int) -> tuple[Array, Array]:
+        """How far some places are from a centre along an axis, and its square. Round a circle, both are smooth."""
+        if not (radius := self.turns[axis] / (2 * np.pi)):
+            return xi - centre, (xi - centre) ** 2
+        return radius * np.sin((xi - centre) / radius), 2 * radius**2 * (1 - np.cos((xi - centre) / radius))
+
+    def quadrature(self) -> tuple[Array, Array, sparse.csr_array]:
+        """Points, their modes, and a matrix of points by states that integrates against each hat."""
         nodes, weights = np.polynomial.legendre.leggauss(3 if self.kept.size > 2000 else 10)
-        nodes, places, matrix = (nodes + 1) / 2, [], sparse.csr_array(np.ones((1, 1)))
-        for axis in self.axes:
+        nodes, places, matrix = (nodes + 1) / 2, [np.arange(len(self.kept))], sparse.eye_array(len(self.kept))
+        for own, turn in zip(self.axes, self.turns, strict=True):
+            axis = np.append(own, own[0] + turn) if turn else own
             at = (axis[:-1, None] + np.diff(axis)[:, None] * nodes).ravel()
             rows, left = np.arange(len(at)), np.repeat(np.arange(len(axis) - 1), len(nodes))
             shares = (np.diff(axis)[:, None] * weights / 2 * np.array([1 - nodes, nodes])[:, None]).ravel()
-            matrix = sparse.kron(
-                matrix, sparse.csr_array((shares, (np.tile(rows, 2), np.concatenate([left, left + 1])))), "csr"
-            )
-            places.append(at)
+            columns = np.concatenate([left, (left + 1) % len(own)])
+            matrix = sparse.kron(matrix, sparse.csr_array((shares, (np.tile(rows, 2), columns))), "csr")
+            places.append(at - turn * (at > own[0] + turn - (own[1] - own[0]) / 2))
         matrix = matrix[:, np.flatnonzero(self.kept)]
         used = np.diff(matrix.indptr) > 0
-        return grid_points(places).reshape(-1, len(self.axes))[used], sparse.csr_array(matrix[used])
+        points = grid_points(places).reshape(-1, len(places))[used]
+        return points[:, 1:], points[:, 0].astype(int), sparse.csr_array(matrix[used])
 
 
-def choose_states(density: Field, most: int, stride: Array) -> States:
+def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Array, Array]:
+    """Places along an axis that cover the density, and a measure in which states are to be evenly spaced."""
+    frame, (x, p) = density.mesh.frame, density.marginal(axis)
+    xi, p = (x - frame.centre[axis]) / frame.scale[axis], np.maximum(p, 0)
+    moment = np.cumsum(p * (1 + xi**2) * np.gradient(xi))
+    first, last = np.searchsorted(moment, moment[-1] * np.array([left_out / 8, 1 - left_out / 8]))
+    inner = slice(max(first - 1, 0), last + 2)
+    crowding = (p[inner] / p.max()) ** 0.2 + 0.1
+    return xi[inner], np.concatenate([[0], np.cumsum(crowding[1:] * np.diff(xi[inner]))]) / max(stride, 0.02) ** 0.8
+
+
+def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int, ...]) -> States:
     """At most so many states. `stride` is how far noise spreads a path in one lag, along each coordinate."""
-    frame, dimension = density.mesh.frame, density.mesh.dimension
+    mesh, frame, dimension = density.mesh, density.mesh.frame, density.mesh.dimension
     left_out = max(LEFT_OUT, 1 / most) if dimension == 2 else min(LEFT_OUT, 1e3 / most**4) + 1 / most**2
-    lines, warps = [], []
-    for axis in range(dimension):
-        x, p = density.marginal(axis)
-        xi, p = (x - frame.centre[axis]) / frame.scale[axis], np.maximum(p, 0)
-        moment = np.cumsum(p * (1 + xi**2) * np.gradient(xi))
-        first, last = np.searchsorted(moment, moment[-1] * np.array([left_out / 8, 1 - left_out / 8]))
-        inner = slice(max(first - 1, 0), last + 2)
-        lines.append(xi[inner])
-        crowding = (p[inner] / p.max()) ** 0.2 + 0.1
-        warps.append(
-            np.concatenate([[0], np.cumsum(crowding[1:] * np.diff(xi[inner]))]) / max(stride[axis], 0.02) ** 0.8
-        )
+    lines = [_line(density, axis, left_out, stride[axis]) for axis in range(dimension)]
+    turns = np.ptp(mesh.points, axis=0) * np.isin(np.arange(dimension), periodic)
 
-    def grid(counts: Array) -> list[Array]:
-        return [np.interp(np.linspace(0, w[-1], n), w, line) for line, w, n in zip(lines, warps, counts, strict=True)]
+    def along(axis: int, count: int) -> Array:
+        if turns[axis]:  # Evenly spaced, and with none on the seam.
+            return np.asarray(mesh.points[:, axis].min() + turns[axis] * (np.arange(count) + 0.5) / count)
+        xi, measure = lines[axis]
+        return np.asarray(np.interp(np.linspace(0, measure[-1], count), measure, xi))
 
-    probe = grid(np.full(dimension, 150 if dimension == 2 else 2000))
-    xi = grid_points(probe)
-    height = np.maximum(density(frame.physical(xi.reshape(-1, dimension))), 0).reshape(xi.shape[:-1])
-    moment = (height * (1 + (xi**2).sum(axis=-1)) * grid_points([np.gradient(a) for a in probe]).prod(axis=-1)).ravel()
-    order = np.argsort(height, axis=None)
+    def heights_on(axes: list[Array]) -> Array:
+        nodes = frame.physical(grid_points(axes))
+        found = [density.in_mode(mode)(nodes.reshape(-1, dimension), -np.inf) for mode in range(mesh.mode.max() + 1)]
+        return np.reshape(found, (-1, *nodes.shape[:-1]))
+
+    probe = [along(axis, 150 if dimension == 2 else 2000) for axis in range(dimension)]
+    height = heights_on(probe)
+    weight = (1 + (grid_points(probe) ** 2).sum(axis=-1)) * grid_points([np.gradient(a) for a in probe]).prod(axis=-1)
+    moment, order = (np.maximum(height, 0) * weight).ravel(), np.argsort(height, axis=None)
     faint = order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]
-    lowest = height.ravel()[faint] if dimension == 2 else 0.0  # A line with gaps would fall apart.
-    extent = np.array([warp[-1] for warp in warps])
-    scale = 1.03 * (most / (height >= lowest).mean() / extent.prod()) ** (1 / dimension)
+    lowest = height.ravel()[faint] if dimension == 2 else -np.finfo(float).max  # A line with gaps would fall apart.
+    extent = np.array([measure[-1] for _, measure in lines])
+    scale = 1.03 * (most / ((height >= lowest).mean() * len(height)) / extent.prod()) ** (1 / dimension)
     while True:
-        axes = grid(np.maximum((scale * extent).astype(int), 2))
-        nodes = grid_points(axes)
-        heights = density(frame.physical(nodes.reshape(-1, dimension)), -np.inf).reshape(nodes.shape[:-1])
-        kept = heights >= lowest if lowest else heights > -np.inf
+        axes = [along(axis, max(int(scale * extent[axis]), 2)) for axis in range(dimension)]
+        kept = heights_on(axes) >= lowest
         kept |= kept.sum() < 2**dimension
         if kept.sum() <= most:
-            return States(axes, kept)
+            return States(axes, kept, turns)
         scale *= min(0.995, (most / kept.sum()) ** (1 / dimension))

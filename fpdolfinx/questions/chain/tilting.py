@@ -1,5 +1,7 @@
 """Makes rough rows of transition weights into true probabilities with the right mean and covariance."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -37,30 +39,60 @@ def _fitted(logarithm: Array, features: Array, ridge: Array) -> tuple[Array, Arr
     return weights, tilt
 
 
-def tilted(rough: Array, states: States, rows: slice, mean: Array, covariance: Array) -> sparse.csr_array:
-    """The nearest rows, in relative entropy, that have these moments, or come as near as the grid allows.
+class Wanted(NamedTuple):
+    """By row: the mean and covariance; and for some modes, the chance of each and its part of the offset from the mean.
+
+    Where paths `may_jump`, a row's far weights are no ripples.
+    """
+
+    mean: Array
+    covariance: Array
+    chances: Array
+    shifts: Array
+    may_jump: bool
+
+
+def _features(states: States, columns: Array, wanted: Wanted, rows: slice, unit: Array) -> tuple[Array, Array]:
+    """Functions of the next state whose means should be 0, and how loosely each is held."""
+    mean, covariance, dimension = wanted.mean[rows], wanted.covariance[rows], unit.shape[1]
+    apart = [states.apart(states.xi[columns, i], mean[:, i, None], i) for i in range(dimension)]
+    offsets = [offset / unit[:, i, None] for i, (offset, _) in enumerate(apart)]
+    features = [*offsets]
+    for i, j in zip(*np.triu_indices(dimension), strict=True):
+        product = apart[i][1] if i == j else apart[i][0] * apart[j][0]
+        features.append((product - covariance[:, i, j, None]) / (unit[:, i] * unit[:, j])[:, None])
+    ridge = [1e-5] * dimension + [1e-3] * (len(features) - dimension)
+    for mode, chance in enumerate(wanted.chances[rows].T[..., None]):
+        inside, size = states.mode[columns] == mode, np.sqrt(chance * (1 - chance)) + 1e-3
+        features.append((inside - chance) / size)
+        features += [
+            inside * offsets[i] - (wanted.shifts[rows, mode, i] / unit[:, i])[:, None] for i in range(dimension)
+        ]
+        ridge += [1e-5] + [1e-3] * dimension
+    return np.stack(features, axis=2), np.array(ridge)
+
+
+def tilted(rough: Array, states: States, rows: slice, wanted: Wanted) -> sparse.csr_array:
+    """The nearest rows, in relative entropy, that have the wanted moments, or come as near as the grid allows.
 
     They are the clipped rows times the exponential of a quadratic.
     """
-    dimension = mean.shape[1]
-    first, second = np.triu_indices(dimension)
-    unit = np.sqrt(np.maximum(np.einsum("rii->ri", covariance), (0.5 * states.spacing[rows]) ** 2))
-    distance = sum(((states.xi[:, i] - mean[:, i, None]) / unit[:, i, None]) ** 2 for i in range(dimension))
-    nearby = np.exp(-(distance - np.min(distance, axis=1, keepdims=True)) / 3)
-    prior = (
-        np.maximum(rough, 0)
-        / (rough.max(axis=1, keepdims=True) + TINY)
-        / (1 + (distance / RIPPLES[dimension] ** 2) ** 4)
-        + GAUSSIAN * FAINT[dimension] * nearby
+    mean, dimension = wanted.mean[rows], wanted.mean.shape[1]
+    unit = np.sqrt(np.maximum(np.einsum("rii->ri", wanted.covariance[rows]), (0.5 * states.spacing[rows]) ** 2))
+    distance = sum(
+        states.apart(states.xi[:, i], mean[:, i, None], i)[1] / unit[:, i, None] ** 2 for i in range(dimension)
     )
+    nearby = np.exp(-(distance - np.min(distance, axis=1, keepdims=True)) / 3)
+    prior = np.maximum(rough, 0) / (rough.max(axis=1, keepdims=True) + TINY)
+    if not wanted.may_jump:
+        prior /= 1 + (distance / RIPPLES[dimension] ** 2) ** 4
+    prior += GAUSSIAN * FAINT[dimension] * nearby
     prior[prior < FAINT[dimension] * prior.max(axis=1, keepdims=True)] = 0
     columns = np.argsort(prior == 0, axis=1, kind="stable")[:, : np.count_nonzero(prior, axis=1).max()]
     with np.errstate(divide="ignore"):
         logarithm = np.log(np.take_along_axis(prior, columns, axis=1))
-    offset = (states.xi[columns] - mean[:, None]) / unit[:, None]
-    wanted = covariance[:, first, second] / (unit[:, first] * unit[:, second])
-    features = np.concatenate([offset, offset[..., first] * offset[..., second] - wanted[:, None]], axis=2)
-    weights, tilt = _fitted(logarithm, features, np.repeat([1e-5, 1e-3], [dimension, len(first)]))
+    features, ridge = _features(states, columns, wanted, rows, unit)
+    weights, tilt = _fitted(logarithm, features, ridge)
     # At the rim the mean may lie off the states. Forcing it would pin the row to one state, which then hoards.
     if (strained := np.abs(tilt[:, :dimension]).max(axis=1) > 20).any():
         weights[strained] = _fitted(logarithm[strained], features[strained], np.full(features.shape[2], 1.0))[0]

@@ -18,7 +18,7 @@ from fpdolfinx.linalg.distributed import Owner, gather
 from fpdolfinx.linalg.propagation import Propagator
 from fpdolfinx.meshing.field import Field
 from fpdolfinx.questions.chain.states import States
-from fpdolfinx.questions.chain.tilting import tilted
+from fpdolfinx.questions.chain.tilting import Wanted, tilted
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.machine import require_memory
 from fpdolfinx.wording import option
@@ -26,7 +26,8 @@ from fpdolfinx.wording import option
 BLOCK = 125
 POLE, SOLVES = 6.0, 6  # A rational approximation that is good to about 1e-2.
 LINE_PARTS = 8  # On a line a lag is taken in so many parts, which gets the far ends of a row right too, at little cost.
-LONGEST = 1.5  # In units of the pace. A longer lag is reached by squaring the matrix of a shorter one.
+MATCHED_MODES = 8  # With up to so many modes, each row has exactly the right chance and mean in each.
+LONGEST = 1.5  # In characteristic times. A longer lag is reached by squaring the matrix of a shorter one.
 
 
 @cache
@@ -41,9 +42,9 @@ def _coefficients() -> Array:
     )
 
 
-def expectations(operator: Operator, steady: SteadyState, values: list[Array], times: Array, xi: Array) -> Array:
-    """E g(X_t) from each of some points, for functions given at quadrature points: functions by times by points."""
-    probes = operator.space.basis_at(xi) @ operator.glue.T
+def expectations(operator: Operator, steady: SteadyState, values: list[Array], times: Array, states: States) -> Array:
+    """E g(X_t) from each state, for functions given at quadrature points: functions by times by states."""
+    probes = operator.space.basis_at(states.xi, mode=states.mode) @ operator.glue.T
     own = steady.operator
     density = Field(own.mesh, own.space.degree, own.nodal(steady.unknowns))
     emphasis = np.abs(steady.unknowns if operator is own else density(operator.points)) / steady.unknowns.max() + 1e-6
@@ -54,24 +55,59 @@ def expectations(operator: Operator, steady: SteadyState, values: list[Array], t
         )
 
 
-def conditional_moments(operator: Operator, steady: SteadyState, lag: float, xi: Array) -> tuple[Array, Array]:
-    """The mean and covariance of the state a lag after it was at each point."""
-    at, dimension = operator.space.xi, xi.shape[1]
-    pairs = list(zip(*np.triu_indices(dimension), strict=True))
-    functions = [*np.moveaxis(at, -1, 0), *(at[..., i] * at[..., j] for i, j in pairs)]
-    found = expectations(operator, steady, functions, np.array([lag]), xi)[:, 0]
-    mean, covariance = found[:dimension].T, np.empty((len(xi), dimension, dimension))
-    for (i, j), product in zip(pairs, found[dimension:], strict=True):
-        covariance[:, i, j] = covariance[:, j, i] = product - mean[:, i] * mean[:, j]
-    values, vectors = np.linalg.eigh(covariance)
-    return mean, (vectors * np.maximum(values, 0)[:, None]) @ np.swapaxes(vectors, 1, 2)
+def conditional_moments(operator: Operator, steady: SteadyState, lag: float, states: States) -> Wanted:
+    """The moments of the state, a lag after it was at each of the chain's.
+
+    A periodic axis is taken as a circle in a plane. Its mean is the direction of the mean there.
+    """
+    space, radii = operator.space, states.turns / (2 * np.pi)
+
+    def later(functions: list[Array]) -> Array:
+        if not functions:
+            return np.empty((len(states.xi), 0))
+        return np.asarray(expectations(operator, steady, functions, np.array([lag]), states)[:, 0].T)
+
+    flat = [
+        each
+        for xi, radius in zip(np.moveaxis(space.xi, -1, 0), radii, strict=True)
+        for each in ([radius * np.cos(xi / radius), radius * np.sin(xi / radius)] if radius else [xi])
+    ]
+    first, second = np.triu_indices(len(flat))
+    centre, spread = later(flat), np.empty((len(states.xi), len(flat), len(flat)))
+    products = later([flat[i] * flat[j] for i, j in zip(first, second, strict=True)])
+    spread[:, first, second] = spread[:, second, first] = products - centre[:, first] * centre[:, second]
+    values, vectors = np.linalg.eigh(spread)
+    spread = (vectors * np.maximum(values, 0)[:, None]) @ np.swapaxes(vectors, 1, 2)
+
+    mean, tangents, squares = np.empty(states.xi.shape), np.zeros((*states.xi.shape, len(flat))), {}
+    for axis, radius in enumerate(radii):
+        at = axis + np.count_nonzero(radii[:axis])
+        mean[:, axis], tangents[:, axis, at] = centre[:, at], 1
+        if radius:
+            angle = np.arctan2(centre[:, at + 1], centre[:, at])
+            mean[:, axis], tangents[:, axis, at], tangents[:, axis, at + 1] = (
+                radius * angle,
+                -np.sin(angle),
+                np.cos(angle),
+            )
+            squares[axis] = np.maximum(2 * radius * (radius - np.hypot(centre[:, at], centre[:, at + 1])), 0)
+    covariance = tangents @ spread @ np.swapaxes(tangents, 1, 2)
+    for axis, square in squares.items():
+        covariance[:, axis, axis] = square
+
+    count = len(states.kept) - 1 if len(states.kept) <= MATCHED_MODES else 0
+    within = [np.broadcast_to(space.mesh.mode[space.mine, None] == mode, space.weights.shape) for mode in range(count)]
+    chances = later([1.0 * each for each in within])
+    parts = later([each * coordinate for each in within for coordinate in flat]).reshape(len(mean), count, len(flat))
+    shifts = (parts - chances[..., None] * centre[:, None]) @ np.swapaxes(tangents, 1, 2)
+    return Wanted(mean, covariance, np.clip(chances, 0, 1), shifts, bool(operator.dynamics.is_hybrid))
 
 
 def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Array]:
     """Blocks of rough rows. Only their shape matters, so a few solves with one matrix serve."""
-    points, hats = states.quadrature()
-    inside = operator.mesh.locate(points)[0] >= 0
-    loads = operator.space.basis_at(points[inside]).T @ hats[inside]
+    points, mode, hats = states.quadrature()
+    inside = operator.mesh.locate(points, mode)[0] >= 0
+    loads = operator.space.basis_at(points[inside], mode=mode[inside]).T @ hats[inside]
     sources, readers = (
         sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc(),
         (operator.glue.G.T @ loads).T,
@@ -102,13 +138,13 @@ def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Ar
             yield (readers @ gather(total[:, : block.shape[1]])).T
 
 
-def _rows(rough: Iterator[Array], states: States, mean: Array, covariance: Array) -> sparse.csr_array:
+def _rows(rough: Iterator[Array], states: States, wanted: Wanted) -> sparse.csr_array:
     """Tilt blocks of rows. The ranks take turns."""
     mine = {}
     for index, block in enumerate(rough):
         if index % parallel.size() == parallel.rank():
             rows = slice(index * BLOCK, index * BLOCK + len(block))
-            mine[index] = tilted(block, states, rows, mean[rows], covariance[rows])
+            mine[index] = tilted(block, states, rows, wanted)
     blocks = {index: block for part in parallel.from_all(lambda: mine) for index, block in part.items()}
     return sparse.csr_array(sparse.vstack([blocks[index] for index in sorted(blocks)]))
 
@@ -121,9 +157,7 @@ def transition_matrix(operator: Operator, steady: SteadyState, states: States, l
         lambda: require_memory(needed, f"a chain with {count:,} states", f"Ask for fewer {option('states')}.")
     )
     short = lag / 2**squarings
-    matrix = _rows(
-        _carried_hats(operator, states, short), states, *conditional_moments(operator, steady, short, states.xi)
-    )
+    matrix = _rows(_carried_hats(operator, states, short), states, conditional_moments(operator, steady, short, states))
     if not squarings:
         return matrix
     dense = matrix.toarray().astype(np.float32)
@@ -132,4 +166,4 @@ def transition_matrix(operator: Operator, steady: SteadyState, states: States, l
         dense[dense < 1e-15] = 0
         dense /= dense.sum(axis=1, keepdims=True)
     blocks = (dense[start : start + BLOCK].astype(float) for start in range(0, count, BLOCK))
-    return _rows(blocks, states, *conditional_moments(operator, steady, lag, states.xi))
+    return _rows(blocks, states, conditional_moments(operator, steady, lag, states))

@@ -14,7 +14,7 @@ from fpdolfinx.quantities import Quantities, difference, nested
 from fpdolfinx.questions.converge.result import Convergence
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.loading import solving
-from fpdolfinx.questions.stationary.function import estimate_domain
+from fpdolfinx.questions.stationary.function import estimate_domain, long_run_problem
 from fpdolfinx.questions.task import Expect, Task, not_converged
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
@@ -49,6 +49,9 @@ def trend(values: list[float], degree: int) -> Trend:
     steady = bool(ratios[-1] > 1.2 and any(abs(orders[-1] - each) < 0.15 * each + 0.1 for each in expected))
     limit = values[-1] + (changes[-1] / (ratios[-1] - 1) if ratios[-1] > 1.5 and moving[-1] else 0.0)
     return Trend(float(orders[-1]), float(limit), steady or not moving[-1])
+
+
+STEPPING = 1e-6  # Under periodic forcing, the tolerance of the time steps, which every level shares.
 
 
 @public
@@ -99,19 +102,19 @@ def converge(
     """
     settings, task = (
         settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task("converge", model, expect),
+        Task("converge", model, expect, takes=("period",)),
     )
     settings = replace(settings, degree=settings.degree or (1 if settings.paper_grid else 2))
     count = (3 if settings.paper_grid else 4) if levels is None else inputs.whole(option("levels"), levels, 2, 40)
+    task = task.solved(settings)
     domain, degree = estimate_domain(task, settings), settings.chosen_degree
     with solving():
         from fpdolfinx.adaptivity.adapt import adapt
         from fpdolfinx.adaptivity.hierarchy import Hierarchy
         from fpdolfinx.fem.distributed_mesh import DistributedMesh
         from fpdolfinx.fem.space import Space
-        from fpdolfinx.questions.stationary.equation import StationaryProblem
 
-        partition, problem = task.partition(), StationaryProblem(task.expect)
+        partition, problem = task.partition(), long_run_problem(task, replace(settings, aim=STEPPING), {})
         hierarchy = Hierarchy(partition, domain, settings)
         found: list[tuple[Quantities, int, float]] = []
         hierarchy.require_room(count - 1, degree)

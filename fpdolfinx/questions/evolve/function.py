@@ -45,6 +45,7 @@ def evolve(
     times: inputs.Numbers,
     start: inputs.Numbers | Callable[[Array], Array] | Steady | Evolution | None = None,
     spread: inputs.Numbers | None = None,
+    start_mode: str | None = None,
     scheme: Literal["krylov", "euler"] = "krylov",
     dt: float | None = None,
     expect: Expect = (),
@@ -69,6 +70,8 @@ def evolve(
         or an earlier result. It is the point nearest the origin unless given.
     spread : float or list of float, optional
         The Gaussian's standard deviations. Unless given, narrow ones are chosen and reported.
+    start_mode : str, optional
+        The mode to start in: the first unless given.
     scheme : {"krylov", "euler"}, default "krylov"
         The first chooses its own steps. The second iterates the paper's Ψ.
     dt : float, optional
@@ -97,26 +100,29 @@ def evolve(
     >>> [round(mean, 3) for mean in result.mean["x"]]
     [0.607, -0.337]
     """
-    settings, task = (
-        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task("evolve", model, expect, takes=("absorption",)),
-    )
+    settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    task = Task("evolve", model, expect, takes=("absorption", "time"))
     when = inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
-    step = _euler_step(scheme, dt, when[-1])
-    first = start_from(task.solved(settings), start, spread, when[-1])
-    task = task.solved(settings, within_reach(task.dynamics, first.centre, first.spread) if first.is_gaussian else None)
-    inner = first.stretched(task.dynamics)
+    step, mode = _euler_step(scheme, dt, when[-1]), task.mode(start_mode)
+    if step and task.dynamics.varies:
+        raise BadInput(f"{option('scheme', 'euler')} iterates one matrix, so it cannot take t. Leave it out.")
+    task.require_apart(when[-1])
+    first = start_from(task.solved(settings), start, spread, when[-1], mode)
+    task = task.solved(
+        settings, within_reach(task.dynamics, first.centre, first.spread) if first.shape is None else None
+    )
+    sample = first.sample_for(task.dynamics)
     progress.report("finding where the density goes")
     whole = settings.fixed or step is not None or noise_vanishes_at_a_wall(task.dynamics)
     stages = parallel.from_root(
-        lambda: time_slabs(task.dynamics, inner.sample, when[-1], settings.box_tol, whole=whole)
+        lambda: time_slabs(task.dynamics, sample, when[-1], settings.box_tol, whole=whole, mode=mode)
     )
     with solving():
         from fpdolfinx.questions.evolve.equation import EvolutionProblem
         from fpdolfinx.questions.evolve.slabs import evolve_in_slabs
 
-        problem = EvolutionProblem(inner.density, when, task.expect, settings.aim, step)
-        outcome, arrays = evolve_in_slabs(problem, task.partition(), stages, settings)
+        problem = EvolutionProblem(first.start(task.original, mode), when, task.expect, settings.aim, step)
+        outcome, arrays = evolve_in_slabs(problem, task.partition(end=when[-1]), stages, settings)
     keys = nested(
         outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect"
     )

@@ -31,7 +31,7 @@ class Evolution(Solved):
         The times.
     start, spread : list
         The mean and standard deviations at time 0.
-    mean, std, occupancy, expect : dict
+    mean, std, occupancy, modes, expect : dict
         As in `Stationary`, with a list in place of each number.
     mass : list
         The probability that survives.
@@ -48,6 +48,7 @@ class Evolution(Solved):
     std: SeriesByName
     occupancy: SeriesByName
     expect: SeriesByName
+    modes: SeriesByName | None = None
     mass: list[float]
 
     @cached_property
@@ -61,14 +62,14 @@ class Evolution(Solved):
         slabs, index = self._arrays["stage"], snapshot_index(self.times, time) % len(self.times)
         return self._slabs[slabs[index]]("density", index - np.searchsorted(slabs, slabs[index]))
 
-    def density(self, points: Any, time: float | None = None) -> Array:
-        """The density at points, at one of `times` or else the last. It integrates to `mass`."""
+    def density(self, points: Any, time: float | None = None, *, mode: str | None = None) -> Array:
+        """The density at points, at one of `times` or else the last. The modes' sum integrates to `mass`."""
         x, shape = inputs.points(points, len(self._model.state))
-        return self._snapshot(time)(x).reshape(shape)
+        return self._snapshot(time).in_mode(self._mode(mode))(x).reshape(shape)
 
-    def marginal(self, name: str, time: float | None = None) -> tuple[Array, Array]:
+    def marginal(self, name: str, time: float | None = None, *, mode: str | None = None) -> tuple[Array, Array]:
         """Values of a coordinate, and its density there, at one of `times` or else the last."""
-        return self._snapshot(time).marginal(self._axis(name))
+        return self._snapshot(time).in_mode(self._mode(mode)).marginal(self._axis(name))
 
     @exclusively
     def to_dolfinx(self, time: float | None = None, *, comm: Any = None) -> DolfinxData:

@@ -8,6 +8,7 @@ from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.solution import Outcome
 from fpdolfinx.adaptivity.solve import solve
 from fpdolfinx.arrays import Array
+from fpdolfinx.fem.starts import HandedOn
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.field import Field
 from fpdolfinx.pilot.domain import DomainEstimate
@@ -26,9 +27,9 @@ def evolve_in_slabs(
     for index, (end, domain) in enumerate(slabs.items()):
         left = settings.aim - sum(outcome.error for outcome in outcomes)
         tol = max(left / (len(slabs) - index), settings.aim / len(slabs))
-        asked = problem.times[which == index] - begin
+        asked = problem.times[which == index]
         own = replace(
-            problem, start=start, times=np.union1d(asked, end - begin), tol=tol, handed_on=index + 1 < len(slabs)
+            problem, start=start, begin=begin, times=np.union1d(asked, end), tol=tol, handed_on=index + 1 < len(slabs)
         )
         with progress.within(f"until time {end:.3g}"):
             outcomes.append(
@@ -37,9 +38,10 @@ def evolve_in_slabs(
         solution = outcomes[-1].solution
         figures = solution.figures | {("mass",): Quantity(mass * solution.figures["mass",].value)}
         series.append({key: np.array(np.broadcast_arrays(*figure))[:, : len(asked)] for key, figure in figures.items()})
-        kept = solution.kept("density", others=("frames",))
-        start = Field(solution.mesh, solution.degree, kept["density"][-1])
-        kept |= {"density": mass * kept["density"][: len(asked)], "frame_times": begin + solution.arrays["frame_times"]}
+        kept = solution.kept("density", others=("frames", "frame_times"))
+        start = HandedOn(Field(solution.mesh, solution.degree, kept["density"][-1]))
+        kept |= {"density": mass * kept["density"][: len(asked)]}
+        kept |= partition.dynamics.placings(density=asked, frames=kept["frame_times"])
         arrays |= {f"{index}/{name}": array for name, array in kept.items()}
         begin, mass = end, figures["mass",].value[-1]
     worst = max(outcomes, key=lambda outcome: outcome.error)

@@ -1,7 +1,7 @@
 """The density that `evolve` starts from: a Gaussian, a function, or an earlier result."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,28 +18,34 @@ from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option
 
+if TYPE_CHECKING:
+    from fpdolfinx.fem.starts import Start
 
-class Start(NamedTuple):
-    """A density up to a factor, some points drawn from it, and its mean and spread."""
 
-    density: Callable[[Array], Array]
+class Beginning(NamedTuple):
+    """Some points drawn from the first density, and its mean and spread. `shape` is the density, unless Gaussian."""
+
     sample: Array
     centre: Array
     spread: Array
-    is_gaussian: bool = False
+    shape: Callable[[Array], Array] | None = None
 
-    def stretched(self, dynamics: Dynamics) -> "Start":
-        """The same start in the solver's coordinates."""
-        stretches = dynamics.stretches
+    def sample_for(self, dynamics: Dynamics) -> Array:
+        """The points in the solver's coordinates."""
+        return np.asarray(np.clip(np.nan_to_num(dynamics.in_own_terms(self.sample), nan=-np.inf), *dynamics.reach.T))
 
-        def density(y: Array) -> Array:
-            return np.asarray(self.density(stretches.original(y)) * stretches.slopes(y).prod(axis=-1))
+    def start(self, model: Dynamics, mode: int) -> "Start":
+        from fpdolfinx.fem.starts import Gaussian, HandedOn, Shaped
+        from fpdolfinx.meshing.field import Field
 
-        sample = np.clip(np.nan_to_num(stretches.stretched(self.sample), nan=-np.inf), *dynamics.reach.T)
-        return self._replace(density=density, sample=sample) if stretches else self
+        if self.shape is None:
+            return Gaussian(model, self.centre, self.spread, mode)
+        if isinstance(self.shape, Field) and len(self.shape.modes) > 1 and model.modes:
+            return HandedOn(self.shape, is_a_result=True)
+        return Shaped(self.shape, mode)
 
 
-def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
+def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Beginning:
     dynamics = task.original
     if isinstance(start, Result) or callable(start):
         if spread is not None:
@@ -48,23 +54,22 @@ def start_from(task: Task, start: Any, spread: Any, end: float) -> Start:
             return _sampled(dynamics, start, survey_points(dynamics, 300))
         if not isinstance(start, Steady | Evolution) or len(start._model.state) != dynamics.dimension:
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
+        if dynamics.modes and start._model.modes and tuple(start._model.modes) != dynamics.modes:
+            raise BadInput("start: this result has other modes than the model, or has them in another order.")
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
         return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))._replace(
-            density=field
+            shape=field
         )
     centre = task.start(start)
     if spread is None:
         inner = task.placed(centre)
-        widths = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end))
+        widths = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end, mode))
     elif ((widths := task.vector(option("spread"), spread, one_for_all=True)) <= 1e-10 * np.abs(centre)).any():
         raise BadInput(
             f"{option('spread')} must be positive, as a point has no density. Leave it out to get a narrow one."
         )
 
-    def gaussian(x: Array) -> Array:
-        return np.asarray(np.exp(-0.5 * (((x - centre) / widths) ** 2).sum(axis=-1)))
-
-    return Start(gaussian, scattered(dynamics, centre, widths), centre, widths, is_gaussian=True)
+    return Beginning(scattered(dynamics, centre, widths), centre, widths)
 
 
 def _grid(dynamics: Dynamics, bounds: Array) -> Array:
@@ -73,7 +78,7 @@ def _grid(dynamics: Dynamics, bounds: Array) -> Array:
     return grid_points([low + (high - low) * (np.arange(count) + 0.5) / count for low, high in inside])
 
 
-def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) -> Start:
+def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) -> Beginning:
     """Find where a function's mass lies, by closing a grid in on it."""
 
     def density(x: Array) -> Array:
@@ -104,9 +109,9 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
     random, mass = np.random.default_rng(0), mass / mass.sum()
     drawn = random.choice(len(x), SIZE, p=mass)
     centre = mass @ x
-    return Start(
-        density,
+    return Beginning(
         x[drawn] + steps[drawn] * random.uniform(-0.5, 0.5, (SIZE, dimension)),
         centre,
         np.sqrt(mass @ (x - centre) ** 2),
+        density,
     )

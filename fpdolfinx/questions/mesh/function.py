@@ -71,8 +71,9 @@ def mesh(
     """
     settings, task = (
         settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task("mesh", model, expect, takes=("absorption",)),
+        Task("mesh", model, expect, takes=("absorption", "time")),
     )
+    task = task.solved(settings)
     hierarchy = first_hierarchy(task, settings)
     from fpdolfinx.adaptivity.sizing import count_dofs
     from fpdolfinx.meshing.msh import groups_of, write_msh
@@ -84,7 +85,7 @@ def mesh(
     def as_bytes() -> bytes:
         try:
             with tempfile.TemporaryDirectory() as folder:
-                write_msh(Path(folder, "mesh.msh"), made.frame.physical(made.points), groups)
+                write_msh(Path(folder, "mesh.msh"), task.dynamics.original(made.frame.physical(made.points)), groups)
                 return Path(folder, "mesh.msh").read_bytes()
         except OSError as problem:
             raise Error(f"the mesh could not be written ({problem}). Is the temporary folder full?") from None

@@ -11,16 +11,14 @@ from fpdolfinx.errors import NoDensity
 from fpdolfinx.fem.escapes import Escapes
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST, find_wells
-from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import UNTIL, wall_tag
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.linalg.solvers import Solver
-from fpdolfinx.model import expression as ex
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Quantities, Quantity
+from fpdolfinx.questions.passage.exits import curves, spanning_times, ways_out
 from fpdolfinx.wording import option
 
 SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
@@ -37,7 +35,7 @@ RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a 
 class PassageProblem:
     """Times that are not given are chosen at the first solve, to span the survival curve."""
 
-    start: Array
+    start: Start
     times: Array | None
     tol: float
 
@@ -51,7 +49,7 @@ class PassageProblem:
             return self._solve(operator, indicators, self.times if earlier is None else earlier.arrays["times"])
 
     def _solve(self, operator: Operator, indicators: bool, times: Array | None) -> Solution:
-        space, at_start = operator.space, operator.space.probe(self.start)
+        space, at_start = operator.space, self.start.loads(operator.space, operator.equation.partition)
         probe = operator.glue.T.T @ at_start
         solver = _inverse(operator)
         first = solver.solve(operator.mass, transpose=True)
@@ -61,23 +59,35 @@ class PassageProblem:
         std = mean * variance**0.5
         figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
         adjoints, total = [first / mean, second / (2 * variance)], 0.0
-        for way, name in _ways_out(operator.equation.partition).items():
+        ways = ways_out(operator.equation.partition)
+        for way, name in ways.items():
             adjoints.append(solver.solve(operator.flux_through(way), transpose=True))
-            chance = probe @ adjoints[-1] + (at_start @ operator.exits[way][1] if way in operator.exits else 0)
+            chance = probe @ adjoints[-1] + (at_start @ operator.exits[way].lifted if way in operator.exits else 0)
             figures["probability", name] = Quantity(np.clip(chance, 0, 1))
             total += chance
 
         visits = solver.solve(probe)  # The time that paths from the start spend at each place.
         stay, remaining = operator.density(visits), operator.test_function(first)
         rate = operator.characteristic_rate(stay)
-        times = np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41) if times is None else times
+        times = spanning_times(mean, std) if times is None else times
         soon = times[times * rate < LONG] if isinstance(solver, Escapes) else times
-        seen = self._survival_functions(operator, rate, soon if len(soon) else np.zeros(1))
-        states = [state for state in seen if state.time in soon]
-        survival = np.array([probe @ state.vector * np.exp(state.decay) if state.time else 1.0 for state in states])
-        if isinstance(solver, Escapes):
-            survival = np.append(survival, solver.survival(probe, operator.mass, times[len(soon) :]))
-        figures["survival",] = Quantity(np.minimum.accumulate(np.clip(survival, 0, 1)))
+        # The chance of ending at all, and of ending at each exit but the last, which takes what is left.
+        chances: list[tuple[Array, Array | float]] = [(np.ones(operator.size), 1.0)]
+        for way, adjoint in zip(list(ways)[:-1], adjoints[2:], strict=False):
+            lifted = operator.exits[way].lifted if way in operator.exits else 0
+            chances.append((adjoint, space.sample(operator.glue.T @ adjoint + lifted)))
+        seen, left, fluxes = [], [], []
+        for chance, values in chances:
+            states = self._still_to_end(operator, values, rate, soon)
+            asked = [state for state in states if state.time in soon]
+            left.append([probe @ state.vector * np.exp(state.decay) for state in asked])
+            fluxes.append([0 if state.slope is None else -probe @ state.slope * np.exp(state.decay) for state in asked])
+            seen += states
+            if isinstance(solver, Escapes):
+                late = solver.remaining(probe, operator.mass, chance, times[len(soon) :])
+                left[-1], fluxes[-1] = [*left[-1], *late[0]], [*fluxes[-1], *late[1]]
+        by_exit = [*np.array(fluxes[1:]), fluxes[0] - np.sum(fluxes[1:], axis=0)]
+        figures |= curves(times, np.array(left[0]), dict(zip(ways.values(), by_exit, strict=True)), std)
 
         by_cell = None
         tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))
@@ -96,7 +106,7 @@ class PassageProblem:
             figures,
             tail,
             indicators=by_cell,
-            error=max((state.error for state in states), default=0) + abs(1 - total) * (TRAP not in operator.exits),
+            error=max((state.error for state in seen), default=0) + abs(1 - total) * (TRAP not in operator.exits),
             loss=abs(float(operator.flux_through(TRAP) @ visits)),
             complaint=trap_complaint(operator, stay),
             hopeless=RARE
@@ -104,11 +114,12 @@ class PassageProblem:
             arrays={"time": operator.nodal(first, test=True), "visits": operator.nodal(visits), "times": times},
         )
 
-    def _survival_functions(self, operator: Operator, rate: float, times: Array) -> list[State]:
-        """The chance of still running from each place: at these times, and at those on the way that bear on them."""
+    def _still_to_end(self, operator: Operator, chance: Array | float, rate: float, times: Array) -> list[State]:
+        """What is left of a chance of ending, from each place: at these times, and at others that bear on them."""
+        times = times if len(times) else np.zeros(1)
         early = times[times > 0].min(initial=np.inf) / 4
         with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
-            along = propagator.along(operator.project(operator.mass, transpose=True), times)
+            along = propagator.along(operator.project(operator.functional(chance), transpose=True), times)
             return [state for state in along if state.time in times or state.time > early]
 
 
@@ -122,13 +133,6 @@ def _inverse(operator: Operator) -> Solver | Escapes:
     return Escapes(
         wells, np.sum([operator.flux_through(way) for way in operator.exits if way not in operator.resets], axis=0)
     )
-
-
-def _ways_out(partition: Partition) -> dict[int, str]:
-    """The name of each exit, by the tag of its facets."""
-    walls = enumerate(partition.dynamics.walls)
-    ways = {wall_tag(index): wall.name for index, wall in walls if wall.kind is Kind.ABSORB}
-    return ways if partition.until == ex.ZERO else ways | {UNTIL: "until"}
 
 
 def _fronts(operator: Operator, states: list[State], stay: Array, mean: float) -> Array:

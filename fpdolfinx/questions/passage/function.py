@@ -8,13 +8,16 @@ from fpdolfinx import inputs
 from fpdolfinx.adaptivity.settings import File, Interface, settings_from
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
-from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.landing import land
+from fpdolfinx.model.timeline import ENDLESS
+from fpdolfinx.model.timing import meeting_time
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.ends import within_reach
+from fpdolfinx.pilot.ensemble import scattered
 from fpdolfinx.pilot.transient import passage_domain
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
@@ -25,9 +28,10 @@ from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
 
 
-def _require_running(dynamics: Dynamics, point: Array, condition: Expr, until: str | None) -> None:
+def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Expr, until: str | None) -> None:
     """Refuse a start at which paths have already ended."""
-    drift, noise = dynamics.coefficients(point[None])
+    (point,), (mode,) = land(dynamics, point[None], mode)[:2]
+    drift, noise = dynamics.coefficients(point[None], mode=mode)
     already = f"{option('start')}: {dynamics.describe(point)} is already"
     for wall in dynamics.walls_of(Kind.ABSORB):
         if wall.overshoot(point) == 0 and wall.is_reached(drift[0], noise[0]):
@@ -41,6 +45,8 @@ def passage(
     model: ModelLike,
     *,
     start: inputs.Numbers | None = None,
+    spread: inputs.Numbers | None = None,
+    start_mode: str | None = None,
     until: str | None = None,
     times: inputs.Numbers | None = None,
     tol: float | None = None,
@@ -59,10 +65,14 @@ def passage(
     {model}
     start : list of float, optional
         Where they start: the point nearest the origin unless given.
+    spread : float or list of float, optional
+        Standard deviations that make the start a Gaussian. It is cut off where paths would already have ended.
+    start_mode : str, optional
+        The mode to start in: the first unless given.
     until : str, optional
         A condition that ends them, beside any absorbing sides.
     times : float or list of float, optional
-        Increasing times for the survival curve. Unless given, they are chosen to span it.
+        Increasing times for the survival curve and the fluxes. Unless given, they are chosen to span them.
     tol : float, optional
         The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
     {mesh}
@@ -86,14 +96,13 @@ def passage(
     >>> round(result.mean_time, 3), round(result.probability["upper"], 3)
     (0.19, 0.95)
     """
-    settings, task = (
-        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task("passage", model, takes=("absorption",)),
-    )
-    if start is not None:
-        task = task.solved(settings, within_reach(task.dynamics, task.start(start), np.zeros(task.dynamics.dimension)))
-    else:
-        task = task.solved(settings)
+    settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    task = Task("passage", model, takes=("absorption", "time"))
+    widths = task.vector(option("spread"), 0 if spread is None else spread, one_for_all=True)
+    widths, mode = inputs.not_negative(option("spread"), widths), task.mode(start_mode)
+    if until is not None and task.dynamics.varies:
+        task.require_still([task.expression(option("until"), until, condition=True)], option("until"))
+    task = task.solved(settings, None if start is None else within_reach(task.dynamics, task.start(start), widths))
     dynamics, given = task.dynamics, task.start(start)
     point = task.placed(given)
     condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
@@ -104,19 +113,33 @@ def passage(
         )
     if until is not None and any(wall.name == "until" for wall in dynamics.walls_of(Kind.ABSORB)):
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
-    _require_running(dynamics, point, condition, until)
+    _require_running(dynamics, point, mode, condition, until)
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     progress.report("finding where paths go")
-    domain = parallel.from_root(lambda: passage_domain(task.original, dynamics, point, condition, settings.box_tol))
+    sample = scattered(dynamics, point)
+    if widths.any():
+        drawn = scattered(task.original, given, np.maximum(widths, 1e-9 * np.abs(given) + 1e-12))
+        sample = np.clip(np.nan_to_num(dynamics.in_own_terms(drawn), nan=-np.inf), *dynamics.reach.T)
+    domain, horizon = parallel.from_root(
+        lambda: passage_domain(task.original, dynamics, point, condition, settings.box_tol, sample, mode)
+    )
     with solving():
         from fpdolfinx.adaptivity.solve import solve
+        from fpdolfinx.fem.starts import Gaussian
         from fpdolfinx.questions.passage.equation import PassageProblem
+        from fpdolfinx.questions.passage.varying import VaryingPassage
 
-        problem = PassageProblem(point, when, settings.aim)
-        outcome = solve(problem, Partition(dynamics, until=condition), domain, settings)
+        first, meeting = Gaussian(task.original, given, widths, mode), meeting_time(task.original)
+        problem = (
+            VaryingPassage(first, when, settings.aim, horizon, meeting)
+            if dynamics.varies
+            else PassageProblem(first, when, settings.aim)
+        )
+        outcome = solve(problem, task.partition(until=condition, end=min(meeting, ENDLESS)), domain, settings)
     solution = outcome.solution
-    keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given})
+    keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given, ("spread",): widths})
     never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.
     keys["probability"] = never | keys["probability"]
-    arrays = solution.kept("visits", others=("time",))
-    return task.finish(Passage, outcome, settings, arrays, until=until, **keys)
+    keys["flux"] = {name: [0.0] * len(keys["times"]) for name in never} | keys["flux"]
+    arrays = solution.kept("visits", others=() if dynamics.varies else ("time",))
+    return task.finish(Passage, outcome, settings, arrays, until=until, start_mode=start_mode, **keys)

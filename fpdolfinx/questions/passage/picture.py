@@ -1,8 +1,9 @@
-"""The mean time from each place, and the survival curve."""
+"""The mean time from each place, the survival curve and the fluxes."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fpdolfinx.output import drawing
@@ -12,25 +13,29 @@ if TYPE_CHECKING:
     from fpdolfinx.questions.passage.result import Passage
 
 
+def _mean_time(axes: Axes, result: "Passage") -> None:
+    view, bounds = drawing.view_of(result._field("visits"), 1e-5), result._field.mesh.bounds
+    if len(view) == 1:
+        view = np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view)
+    mode, meaning = result._mode(result.start_mode) or 0, labelled("mean time", unit_of(result._model, "time"))
+    drawing.show(axes, result._model, result._resolved("time").in_mode(mode), view, drawing.plain(meaning))
+    drawing.switching_curves(axes, result._field.mesh, mode=mode)
+    axes.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
+    axes.legend(loc="best")
+    axes.set_title("mean time from each start" + " (grey: ended or unresolved)" * (len(view) == 2), fontsize="medium")
+
+
 def passage(result: "Passage", figure: Figure) -> None:
-    left, right = drawing.panels(figure, 2, (5.2, 4))
-    view, bounds, time = (
-        drawing.view_of(result._field("visits"), 1e-5),
-        result._field.mesh.bounds,
-        unit_of(result._model, "time"),
-    )
-    view = (
-        np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view)
-        if len(view) == 1
-        else view
-    )
-    drawing.show(left, result._model, result._resolved("time"), view, drawing.plain(labelled("mean time", time)))
-    drawing.switching_curves(left, result._field.mesh)
-    left.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
-    left.legend(loc="best")
-    left.set_title("mean time from each start (grey: ended or unresolved)")
-    right.plot(result.times, result.survival, ".-", color=drawing.INK)
-    right.set(
-        xlabel=drawing.label(result._model, "time"), ylabel="share still running", ylim=(0, 1.02), title="survival"
-    )
+    has_map, time = "time" in result._arrays, drawing.label(result._model, "time")
+    panels = drawing.panels(figure, 1 + has_map + bool(result.flux), (4.8, 4))
+    if has_map:
+        _mean_time(panels.pop(0), result)
+    style = ".-" if len(result.times) < 60 else "-"
+    panels[0].plot(result.times, result.survival, style, color=drawing.INK)
+    panels[0].set(xlabel=time, ylabel="share still running", ylim=(0, 1.02), title="survival")
+    if result.flux:
+        for name, flux in result.flux.items():
+            panels[1].plot(result.times, flux, style, label=drawing.plain(name))
+        panels[1].set(xlabel=time, ylabel="probability per unit time", ylim=(0, None), title="flux by exit")
+        panels[1].legend()
     figure.suptitle(drawing.plain(f"{result.model}: time until {result.until or 'absorption'}"))

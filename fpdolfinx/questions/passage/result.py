@@ -7,7 +7,7 @@ from typing import Any
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
-from fpdolfinx.output.on_mesh import ByName, OnMesh, Solved
+from fpdolfinx.output.on_mesh import ByName, OnMesh, SeriesByName, Solved
 from fpdolfinx.output.result import Pictures, result
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.output.vtk import write_fields
@@ -21,8 +21,10 @@ class Passage(Solved, OnMesh):
 
     Attributes
     ----------
-    start : list
-        Where they start.
+    start, spread : list
+        Where they start, and the standard deviations of that.
+    start_mode : str or None
+        The mode that they start in, if one was named.
     until : str or None
         The condition that ends them, beside any absorbing sides.
     mean_time, std_time : float
@@ -31,6 +33,8 @@ class Passage(Solved, OnMesh):
         The chance of ending at each exit.
     times, survival : list
         The chance of still running at each time.
+    flux : dict
+        The probability per unit time of ending at each exit, at each time.
     dofs : int
         The number of unknowns.
     error : float
@@ -38,16 +42,24 @@ class Passage(Solved, OnMesh):
     """
 
     start: list[float]
+    spread: list[float] | None = None
+    start_mode: str | None = None
     until: str | None = None
     mean_time: float
     std_time: float
     probability: ByName
     times: list[float]
     survival: list[float]
+    flux: SeriesByName | None = None
 
     @exclusively
     def to_dolfinx(self, *, comm: Any = None) -> DolfinxData:
-        """The mesh, its tags and the mean time from each place in DOLFINx. Call it on every rank."""
+        """The mesh, its tags and the mean time from each place in DOLFINx. Call it on every rank.
+
+        If the model varies with t, the function is the time that paths spend at each place.
+        """
+        if "time" not in self._arrays:
+            return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("visits"), "visits")
         return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("time"), "mean_time")
 
     def _partition(self) -> Partition:
@@ -66,4 +78,5 @@ class Passage(Solved, OnMesh):
         return {"passage": partial(picture.passage, self)}
 
     def _write_fields(self, folder: Path) -> None:
-        write_fields(folder / "passage.vtu", mean_time=self._field("time"), visits=self._field("visits"))
+        fields = {"mean_time": self._field("time")} if "time" in self._arrays else {}
+        write_fields(folder / "passage.vtu", **fields, visits=self._field("visits"))

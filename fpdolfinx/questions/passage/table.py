@@ -17,11 +17,17 @@ def tables(result: "Passage") -> list[Table]:
     ]
     rows += [[f"probability {name}", to_error(value, error), ""] for name, value in result.probability.items()]
     survival = [to_error(value, error) for value in result.survival]
+    peak = max((max(flux) for flux in (result.flux or {}).values()), default=0)
+    fluxes = [
+        (f"flux {name}", [to_error(value, error * peak) for value in flux])
+        for name, flux in (result.flux or {}).items()
+    ]
     return [
         Table(["figure", "value", "unit"], rows),
-        side_by_side([(labelled("time", time), result.times), ("survival", survival)]),
+        side_by_side([(labelled("time", time), result.times), ("survival", survival), *fluxes]),
     ]
 
 
 def spreadsheets(result: "Passage") -> dict[str, list[Column]]:
-    return {"survival": [("time", result.times), ("survival", result.survival)]}
+    fluxes = [(f"flux.{name}", flux) for name, flux in (result.flux or {}).items()]
+    return {"survival": [("time", result.times), ("survival", result.survival), *fluxes]}

@@ -9,6 +9,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.timeline import phases
 from fpdolfinx.montecarlo.schedule import Request, Schedule, is_held, make_schedule
 from fpdolfinx.output.files import Stored, read_stored
 from fpdolfinx.quantities import nested
@@ -40,6 +41,7 @@ def check_request(task: Task, **given: Any) -> Request:
         inputs.not_negative(option("spread"), spread),
         **checked,
         may_move=given.get("start") is None,
+        mode=task.mode(given.get("start_mode")),
     )
     if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
         raise BadInput(
@@ -100,6 +102,7 @@ def simulate(
     seed: int = 0,
     start: inputs.Numbers | None = None,
     spread: inputs.Numbers | None = None,
+    start_mode: str | None = None,
     times: inputs.Numbers | None = None,
     policy: PolicyLike | None = None,
     expect: Expect = (),
@@ -139,16 +142,26 @@ def simulate(
     >>> abs(result.std["x"] - 0.8) < 4 * result.stderr["std"]["x"]
     True
     """
-    takes = ("paths", *("absorption",) * (times is not None), *("actions",) * (policy is not None))
+    takes = ("paths", "period", *("absorption", "time") * (times is not None), *("actions",) * (policy is not None))
     task = Task("simulate", model, expect, takes=takes)
     request = check_request(
-        task, paths=paths, duration=duration, burn_in=burn_in, dt=dt, seed=seed, start=start, spread=spread, times=times
+        task,
+        paths=paths,
+        duration=duration,
+        burn_in=burn_in,
+        dt=dt,
+        seed=seed,
+        start=start,
+        spread=spread,
+        start_mode=start_mode,
+        times=times,
     )
     rule = None if policy is None else _policy_for(task, policy)
     from fpdolfinx.montecarlo.bias import with_small_bias
-    from fpdolfinx.montecarlo.estimates import Estimates, long_run, snapshots
+    from fpdolfinx.montecarlo.estimates import Estimates, long_run
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
     from fpdolfinx.montecarlo.paths import Simulator
+    from fpdolfinx.montecarlo.snapshots import snapshots
 
     table = NO_POLICY if rule is None else PolicyTable(*rule._table())
     progress.report("finding the model's time scales")
@@ -180,10 +193,14 @@ def simulate(
     keys["message"] = " ".join(notes).strip() or None
     keys |= nested(estimates.values | {("start",): schedule.start, ("spread",): schedule.spread}, *groups)
     keys |= {name: getattr(schedule, name) for name in ("paths", "dt", "duration", "burn_in", "seed")}
+    stderr = nested(estimates.stderr, *groups)
+    if estimates.cycle and task.period:
+        keys["cycle"] = nested(estimates.cycle.values | {("times",): phases(task.period)}, "expect")
+        stderr["cycle"] = nested(estimates.cycle.stderr, "expect")
     result = Simulation(
         **task.header(),
         **keys,
-        stderr=nested(estimates.stderr, *groups),
+        stderr=stderr,
         escaped=estimates.escaped,
         _arrays=estimates.arrays,
     )

@@ -16,6 +16,16 @@ class Histograms:
     joint_edges: Array
     joint: Array
     mass: float
+    mode_counts: Array | None = None
+    mode_joint: Array | None = None
+
+    def in_mode(self, mode: int | None) -> "Histograms":
+        if mode is None or self.mode_counts is None or self.mode_joint is None:
+            return self
+        share = self.mode_counts[mode, 0].sum() / max(self.counts[0].sum(), 1)
+        return Histograms(
+            self.edges, self.mode_counts[mode], self.joint_edges, self.mode_joint[mode], self.mass * share
+        )
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
         edges, counts = self.edges[axis], self.counts[axis]

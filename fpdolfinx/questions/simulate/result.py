@@ -22,7 +22,7 @@ class Simulation(Result):
 
     Attributes
     ----------
-    mean, std, occupancy, expect, rate : dict
+    mean, std, occupancy, modes, expect, rate, current, cycle : dict
         As in `Stationary`.
     mass : float or list
         The share of paths that survive.
@@ -53,6 +53,9 @@ class Simulation(Result):
     mass: Any
     stderr: dict[str, Any]
     bias: dict[str, Any] | None = None
+    modes: dict[str, Any] | None = None
+    current: ByName | None = None
+    cycle: dict[str, Any] | None = None
     rate: ByName | None = None
     min_density: float | None = None
     cost: Any = None
@@ -60,17 +63,18 @@ class Simulation(Result):
 
     def _histograms(self, time: float | None) -> Histograms:
         index = snapshot_index(self.times, time)
-        parts = {name: self._arrays[name][index] for name in ("edges", "counts", "joint_edges", "joint")}
+        names = ("edges", "counts", "joint_edges", "joint", "mode_counts", "mode_joint")
+        parts = {name: self._arrays[name][index] for name in names if name in self._arrays}
         return Histograms(**parts, mass=float(np.asarray(self.mass)[index]))
 
-    def density(self, points: Any, time: float | None = None) -> Array:
+    def density(self, points: Any, time: float | None = None, *, mode: str | None = None) -> Array:
         """The histogram of the first two coordinates, as a density at points."""
         x, shape = inputs.points(points, min(len(self._model.state), 2))
-        return self._histograms(time)(x).reshape(shape)
+        return self._histograms(time).in_mode(self._mode(mode))(x).reshape(shape)
 
-    def marginal(self, name: str, time: float | None = None) -> tuple[Array, Array]:
+    def marginal(self, name: str, time: float | None = None, *, mode: str | None = None) -> tuple[Array, Array]:
         """The middles of a coordinate's bins, and its density in each."""
-        return self._histograms(time).marginal(self._axis(name))
+        return self._histograms(time).in_mode(self._mode(mode)).marginal(self._axis(name))
 
     def spectrum(self, name: str) -> tuple[Array, Array]:
         """Frequencies, and Welch's estimate of a coordinate's one-sided spectral density."""
@@ -88,10 +92,10 @@ class Simulation(Result):
         return [*table.facts(self), *super()._facts()]
 
     def _pictures(self) -> Pictures:
-        from fpdolfinx.output.density_pictures import joint, snapshots
+        from fpdolfinx.output.density_pictures import long_run_pictures, snapshots
         from fpdolfinx.questions.simulate.picture import welch
 
         if self.times is not None:
             return {"snapshots": partial(snapshots, self._model, self.times, self._histograms)}
-        density = partial(joint, self._model, "simulated density", self._histograms(None), None)
-        return {"density": density, "spectrum": partial(welch, self)}
+        pictures = long_run_pictures(self._model, "simulated density", self._histograms(None), None)
+        return pictures | {"spectrum": partial(welch, self)}

@@ -16,15 +16,15 @@ from fpdolfinx.fem.steady import SteadyState, steady_state, weighed, well_shape
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.geometry.frame import Frame
-from fpdolfinx.geometry.tags import wall_tag
 from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Key, Quantity
 
 RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
+LEAST_CURRENT = 0.01  # A current below this share of the mean |drift| is held only to that.
 RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and both be wrong.
-LEAST_RATE = 1e-20  # In a plane, a rate below this share of the characteristic rate is held only absolutely.
+# In a plane or with modes, a rate below this share of the characteristic rate is held only absolutely.
+LEAST_RATE = 1e-20
 SPLIT = (
     "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
     "Try more noise, or one part as the [domain]."
@@ -33,13 +33,27 @@ SPLIT = (
 
 def _rare_functionals(operator: Operator, conditions: Mapping[str, Expr]) -> dict[Key, Array]:
     """For each figure that is wanted to a relative error, the functional of ρ that gives it."""
-    walls = enumerate(operator.equation.partition.dynamics.walls)
     found: dict[Key, Array] = {
         ("tail", text): operator.functional(observe(operator, text, expr)) for text, expr in conditions.items()
     }
     return found | {
-        ("rate", wall.name): operator.flux_through(wall_tag(index)) for index, wall in walls if wall.kind is Kind.RESET
+        ("rate", jump.name): each.flux for jump, each in zip(operator.dynamics.jumps, operator.firings, strict=True)
     }
+
+
+def current_scale(operator: Operator, density: Array, axis: int, current: float) -> float:
+    """The scale of a current's error."""
+    speed = (
+        operator.space.integral(np.abs(operator.b[..., axis] / operator.clock * density))
+        * operator.mesh.frame.scale[axis]
+    )
+    return float(
+        max(
+            abs(current),
+            LEAST_CURRENT * speed,
+            1e-6 * operator.characteristic_rate(density) * operator.mesh.frame.scale[axis],
+        )
+    )
 
 
 def describe(
@@ -57,9 +71,8 @@ def describe(
     adjoints, weight = [], reach(sensitivities)
     for key, functional in rare.items():
         value = float(functional @ steady.unknowns)
-        floor = (
-            LEAST_RATE * steady.characteristic_rate if key[0] == "rate" and operator.mesh.dimension == 2 else FAINTEST
-        )
+        is_exact = key[0] == "tail" or (operator.mesh.dimension == 1 and not operator.dynamics.is_hybrid)
+        floor = FAINTEST if is_exact else LEAST_RATE * steady.characteristic_rate
         figures[key] = Quantity(max(value, 0.0), max(abs(value), floor))
         adjoints.append(steady.adjoint(functional / figures[key].error_scale))
         # Paths on their way to a rare place count as much as those that are there.
@@ -70,6 +83,14 @@ def describe(
             weight = np.maximum(
                 weight, observe(operator, key[1], (conditions or {})[key[1]]) / figures[key].error_scale
             )
+
+    for axis, (functional, _) in operator.currents.items():
+        value = float(functional @ steady.unknowns)
+        figures["current", operator.dynamics.state[axis]] = Quantity(
+            value, scale := current_scale(operator, density, axis, value)
+        )
+        if indicators:
+            adjoints.append(steady.adjoint(functional / scale))
 
     bias = steady.negative if steady.negative > RIPPLES else 0.0
     if steady.wells:
@@ -125,9 +146,8 @@ class StationaryProblem:
             moments, slow = Moments(operator, self.expect), RARE * operator.rough_rate
             plain = None
             if not (earlier and earlier.arrays["is_weighed"]):
-                with suppress(
-                    *[SolverFailure] * (len(equation.wells) > 1)
-                ):  # Deep wells may spoil the plain null vector.
+                # Deep wells may spoil the plain null vector.
+                with suppress(*[SolverFailure] * (len(equation.wells) > 1)):
                     plain = steady_state(operator)
             is_slow = plain is None or plain.split or plain.slowest < slow
             wells = find_wells(operator, slow) if is_slow else None

@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from fpdolfinx import inputs
 from fpdolfinx.adaptivity.settings import File, Interface, Settings, settings_from
+from fpdolfinx.errors import BadInput
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.ito import with_fixed_sides
+from fpdolfinx.model.timeline import phases
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.long_run import stationary_domain
 from fpdolfinx.pilot.verdicts import infinite_moment, is_a_regular_line
@@ -20,12 +23,25 @@ from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
-    from fpdolfinx.adaptivity.solution import Outcome
+    from fpdolfinx.adaptivity.solution import Outcome, Problem
 
 
 def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -> DomainEstimate:
     progress.report("finding the density's scale")
     return parallel.from_root(lambda: stationary_domain(task.original, task.dynamics, settings.box_tol, rare))
+
+
+def long_run_problem(task: Task, settings: Settings, tails: Mapping[str, Expr]) -> "Problem":
+    from fpdolfinx.questions.stationary.cycle import CycleProblem
+    from fpdolfinx.questions.stationary.equation import StationaryProblem
+
+    if task.period:
+        return CycleProblem(task.period, settings.aim, task.expect, tails)
+    return StationaryProblem(task.expect, tails)
+
+
+def usual_tol(task: Task) -> float:
+    return 1e-3 if task.period else 1e-4
 
 
 def solve_stationary(
@@ -34,12 +50,11 @@ def solve_stationary(
     """A `plain` solution has a mesh that resolves the density itself, with no envelope."""
     tails = tails or {}
     domain = estimate_domain(task, settings, list(tails.values()))
-    domain = replace(domain, envelope=None) if plain else domain
+    domain = replace(domain, envelope=None) if plain or task.period else domain
     with solving():
         from fpdolfinx.adaptivity.solve import solve
-        from fpdolfinx.questions.stationary.equation import StationaryProblem
 
-        outcome = solve(StationaryProblem(task.expect, tails), task.partition(*tails.values()), domain, settings)
+        outcome = solve(long_run_problem(task, settings, tails), task.partition(*tails.values()), domain, settings)
     if is_a_regular_line(task.original) and (infinite := infinite_moment(task.original)):
         return replace(outcome, error=max(outcome.error, 1.0), worst="", advice=f"{infinite} Try walls under [domain].")
     return outcome
@@ -62,7 +77,7 @@ def stationary(
     max_dofs: int | None = None,
     comm: Any = None,
 ) -> Stationary:
-    """Find the stationary density and its statistics.
+    """Find the stationary density and its statistics, or under periodic forcing their averages over a cycle.
 
     Parameters
     ----------
@@ -75,7 +90,7 @@ def stationary(
     verify : bool, default False
         Also simulate the model, as an independent check.
     tol : float, optional
-        The error to reach: 1e-4 unless given, or 5% on a fixed mesh.
+        The error to reach: 1e-4 unless given, 1e-3 for a model with t, or 5% on a fixed mesh.
     {mesh}
     {comm}
 
@@ -96,15 +111,18 @@ def stationary(
     >>> round(result.std["x"], 4), round(result.expect["x^2"], 4)
     (0.8, 0.64)
     """
-    settings, task = (
-        settings_from(1e-4, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task("stationary", model, expect),
-    )
+    task = Task("stationary", model, expect, takes=("period",))
+    settings = settings_from(usual_tol(task), tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    if tail and task.period and with_fixed_sides(task.dynamics).motions:
+        raise BadInput(f"{option('tail')} cannot follow moving sides. Ask for the condition with {option('expect')}.")
     if density_tol is not None:
         settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))
     solved = task.solved(settings)
     outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True))
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate", "tail")
+    if task.period:
+        arrays |= outcome.solution.kept("frames") | solved.dynamics.placings(frames=phases(task.period))
+        keys["cycle"].setdefault("expect", {})
     if verify:
         from fpdolfinx.questions.stationary.verify import cross_check
 

@@ -1,11 +1,21 @@
 """The result of `stationary`."""
 
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from fpdolfinx.output.on_mesh import ByName, Steady
-from fpdolfinx.output.result import result
-from fpdolfinx.output.tables import Table
+from fpdolfinx import inputs
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.output.on_mesh import ByName, Steady, snapshot_index
+from fpdolfinx.output.result import Pictures, result
+from fpdolfinx.output.statistics import as_spreadsheet
+from fpdolfinx.output.tables import Column, Table
+from fpdolfinx.output.vtk import write_series
 from fpdolfinx.questions.stationary import table
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.field import Field
 
 
 @result
@@ -21,7 +31,13 @@ class Stationary(Steady):
     expect : dict
         The mean of each expression that was asked for, keyed as typed.
     rate : dict
-        Events per unit time, by reset.
+        Events per unit time, by reset or jump.
+    modes : dict or None
+        The probability of each mode, if the model has any.
+    current : dict or None
+        The mean speed of each periodic coordinate, unwrapped.
+    cycle : dict or None
+        Under periodic forcing: `times` within one period, and the figures at each, as in `Evolution`.
     tail : dict
         The probability of each `tail` condition, keyed as typed.
     density_error : float
@@ -45,10 +61,60 @@ class Stationary(Steady):
     rate: ByName
     mass: float
     min_density: float
+    modes: ByName | None = None
+    current: ByName | None = None
+    cycle: dict[str, Any] | None = None
     tail: ByName | None = None
     density_error: float | None = None
     simulated: dict[str, Any] | None = None
     agrees: bool | None = None
+
+    @property
+    def _density(self) -> "Field":
+        if "placing/frames" in self._arrays:
+            raise BadInput(
+                "the domain's sides move, so this result has a density at each time of its cycle, but no average. "
+                "Use `density_at`."
+            )
+        return self._field("density")
+
+    def _snapshot(self, time: float | None) -> "Field":
+        return self._field("frames", snapshot_index(self.cycle["times"] if self.cycle else None, time or 0.0))
+
+    def density_at(self, points: Any, time: float, *, mode: str | None = None) -> Array:
+        """Under periodic forcing, the density at points at one of the cycle's times."""
+        x, shape = inputs.points(points, len(self._model.state))
+        return self._snapshot(time).in_mode(self._mode(mode))(x).reshape(shape)
+
+    def _pictures(self) -> Pictures:
+        if not self.cycle:
+            return super()._pictures()
+        from fpdolfinx.output.density_pictures import long_run_pictures, snapshots
+        from fpdolfinx.questions.stationary.picture import cycle
+
+        pictures = {
+            "cycle": partial(cycle, self),
+            "snapshots": partial(snapshots, self._model, self.cycle["times"][::4], self._snapshot),
+        }
+        if "placing/frames" in self._arrays:
+            return dict(pictures)
+        return long_run_pictures(self._model, "density over a period", self._density, self._field.mesh) | pictures
+
+    def _write_pictures(self, folder: Path) -> None:
+        super()._write_pictures(folder)
+        if self.cycle:
+            from fpdolfinx.questions.stationary.picture import animate
+
+            animate(self, folder / "cycle.gif")
+
+    def _write_fields(self, folder: Path) -> None:
+        if "placing/frames" not in self._arrays:
+            super()._write_fields(folder)
+        if self.cycle:
+            write_series(folder, ((time, self._snapshot(time)) for time in self.cycle["times"]))
+
+    def _spreadsheets(self) -> dict[str, list[Column]]:
+        return {"cycle": [("time", self.cycle["times"]), *as_spreadsheet(self.cycle)]} if self.cycle else {}
 
     def _tables(self) -> list[Table]:
         return table.tables(self)

@@ -14,7 +14,6 @@ from fpdolfinx.errors import BadInput, NoDensity, NotConverged, place
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.model.parser import canonical
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.folder import checksum, require_writable
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.simulate.function import check_request, simulate
@@ -27,7 +26,7 @@ from fpdolfinx.wording import option, shorten
 
 MAX_VALUES = 10_000
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
-SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread")
+SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread", "start_mode")
 type Vary = str | Mapping[str, inputs.Numbers]
 
 
@@ -76,7 +75,8 @@ def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]
             return Point({"status": problem.status, "message": str(problem)}, np.full((len(names), 2, POINTS), np.nan))
     marginals = []
     for name in names:
-        x, p = result.marginal(name)
+        has_average = "placing/frames" not in result._arrays
+        x, p = result.marginal(name) if has_average else result._snapshot(0).marginal(model.state.index(name))
         ends = np.clip(result.mean[name] + 6 * result.std[name] * np.array([-1, 1]), x[0], x[-1])
         marginals.append([at := between(ends, POINTS), np.interp(at, x, p)])
     return Point(result.to_dict() | {"scales": list(result._arrays.get("expect_scales", ()))}, np.array(marginals))
@@ -98,6 +98,7 @@ def sweep(
     seed: int | None = None,
     start: inputs.Numbers | None = None,
     spread: inputs.Numbers | None = None,
+    start_mode: str | None = None,
     tol: float | None = None,
     interface: Interface | None = None,
     paper_grid: bool = False,
@@ -146,11 +147,27 @@ def sweep(
     >>> [round(std, 3) for std in result.std["x"]]
     [0.5, 1.0]
     """
-    takes = ("paths",) * (inputs.choice(option("method"), method, "stationary", "simulate") == "simulate")
+    takes = ("period", *("paths",) * (inputs.choice(option("method"), method, "stationary", "simulate") == "simulate"))
     (name, values), task = _parse(vary), Task("sweep", model, expect, takes=takes)
     given = zip(
         (*SIMULATION_OPTIONS, *MESH_KEYWORDS),
-        (paths, duration, burn_in, dt, seed, start, spread, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
+        (
+            paths,
+            duration,
+            burn_in,
+            dt,
+            seed,
+            start,
+            spread,
+            start_mode,
+            tol,
+            interface,
+            paper_grid,
+            mesh,
+            refine,
+            degree,
+            max_dofs,
+        ),
         strict=True,
     )
     options: dict[str, Any] = {key: value for key, value in given if value is not None and value is not False}
@@ -221,7 +238,9 @@ def _collected(task: Task, tails: list[str], keys: dict[str, Any], points: list[
         "expect": task.expect,
     }
     names |= {"tail": tails} if tails else {}
-    names["rate"] = [wall.name for wall in dynamics.walls_of(Kind.RESET)]
+    names["rate"] = [jump.name for jump in dynamics.jumps]
+    optional = {"modes": dynamics.modes, "current": [dynamics.state[axis] for axis in dynamics.periodic]}
+    names |= {group: members for group, members in optional.items() if members}
 
     def lists(sources: list[dict[str, Any]]) -> dict[str, Any]:
         found = {

@@ -23,7 +23,7 @@ class Sweep(Result):
         "stationary" or "simulate".
     outcome, messages : list
         The status at each value, and what went wrong there if anything did.
-    mean, std, occupancy, expect, tail, rate, mass
+    mean, std, occupancy, modes, expect, tail, rate, current, mass
         As in `Stationary`, with a list in place of each number. None stands where there is no density.
     errors : list or None
         The error at each value. `error` is the largest, and `dofs` the most unknowns.
@@ -43,6 +43,8 @@ class Sweep(Result):
     std: SeriesByName
     occupancy: SeriesByName
     expect: SeriesByName
+    modes: SeriesByName | None = None
+    current: SeriesByName | None = None
     rate: SeriesByName
     tail: SeriesByName | None = None
     mass: list[Any]

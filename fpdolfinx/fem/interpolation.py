@@ -1,0 +1,102 @@
+"""Writes coefficients that vary in time as a short sum Σ c_k(t) × (the coefficients at the time t_k).
+
+This is the empirical interpolation method of Barrault, Maday, Nguyen and Patera (2004). The times, and as many entries
+of the coefficients at single points, are picked greedily. Those entries then give the weights at any time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.timeline import forcings, in_time
+
+EXACT = 1e-11  # What the sum may leave out, as a share of each coefficient.
+MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
+PLACES, MOST_TIMES = 400, 1200  # The sample that the choice is made on.
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """`weights` gives the c_k at a time. They add up to 1."""
+
+    times: Array
+    weights: Callable[[float], Array]
+
+
+def _places(mesh: Mesh) -> tuple[Array, Array]:
+    """Points from all over the mesh, with some in each piece, and their modes."""
+    random = np.random.default_rng(0)
+    cells = np.concatenate(
+        [
+            random.choice(len(mesh.cells), PLACES),
+            *(random.choice(np.flatnonzero(mesh.piece == tag), 8) for tag in np.unique(mesh.piece)),
+        ]
+    )
+    inner = reference.quadrature(mesh.dimension, 6)[0]
+    xi = mesh.at(inner, cells)[np.arange(len(cells)), random.integers(len(inner), size=len(cells))]
+    return mesh.frame.physical(xi), mesh.mode[cells]
+
+
+def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
+    """All that K is linear in: times by points by entries of f, D and the rates."""
+    shape = len(times), len(x), -1
+    x, mode, t = np.tile(x, (len(times), 1)), np.tile(mode, len(times)), np.repeat(times, len(x))
+    drift, noise = dynamics.coefficients(x, mode=mode, t=t)
+    columns = [drift, np.einsum("nik,njk->nij", noise, noise).reshape(len(x), -1)]
+    for jump in (jump for jump in dynamics.jumps if jump.rate is not None):
+        columns.append(rate := jump.intensity(x, mode, t)[:, None])
+        if (rate < 0).any():
+            raise BadInput(f"jump '{jump.name}', rate: it is negative at time {t[rate.argmin()]:.4g}.")
+    entries = np.hstack(columns)
+    if not (finite := np.isfinite(entries).all(axis=1)).all():
+        raise BadInput(f"the drift, the noise or a rate is not finite at time {t[~finite][0]:.4g}. Change it.")
+    return entries.reshape(shape)
+
+
+def _greedy(rows: Array) -> tuple[list[int], list[int]] | None:
+    """Rows that span all the rest, and as many columns that tell them apart: Gauss's elimination with full pivoting."""
+    rest = rows / np.abs(rows).max(axis=1, keepdims=True)
+    pivots: list[tuple[int, int]] = []
+    while np.abs(rest).max() > EXACT:
+        if len(pivots) == MOST_TERMS:
+            return None
+        pivots.append(divmod(int(np.abs(rest).argmax()), rest.shape[1]))
+        row, column = pivots[-1]
+        rest = rest - np.outer(rest[:, column] / rest[row, column], rest[row])
+    return [row for row, _ in pivots], [column for _, column in pivots]
+
+
+def interpolation(dynamics: Dynamics, mesh: Mesh, knots: Array) -> Interpolation | None:
+    """For the span of some knots. None if no short sum will do, or if the places that jumps land at move."""
+    if any(ex.varies(entry) for jump in dynamics.jumps for entry in jump.to):
+        return None
+    shares = (np.arange(count := max(64 // len(knots), 2)) + 0.382) / count
+    times = (knots[:-1, None] + np.diff(knots)[:, None] * shares).ravel()
+    if len(times) > MOST_TIMES:  # Each forcing's extremes stay, as they may be brief.
+        values = [in_time(part, times) for part in forcings(dynamics.expressions)]
+        extremes = [pick(each) for each in values for pick in (np.argmin, np.argmax)]
+        times = times[np.union1d(np.random.default_rng(0).choice(len(times), MOST_TIMES), extremes)]
+    x, mode = _places(mesh)
+    table = _entries(dynamics, x, mode, times)
+    sizes = np.median(np.abs(table).max(axis=1), axis=0)
+    sizes = np.where(sizes > 0, sizes, np.abs(table).max(axis=(0, 1))) + TINY
+    rows = np.column_stack([(table / sizes).reshape(len(times), -1), np.ones(len(times))])
+    if (chosen := _greedy(rows)) is None:
+        return None
+    which, columns = chosen
+    inverse = np.linalg.inv(rows[which][:, columns])
+    point, entry = np.divmod(np.array(columns), len(sizes))
+    is_one, point = point == len(x), np.minimum(point, len(x) - 1)
+
+    def weights(time: float) -> Array:
+        found = _entries(dynamics, x[point], mode[point], np.array([time]))[0, np.arange(len(point)), entry]
+        return np.asarray(np.where(is_one, 1, found / sizes[entry]) @ inverse)
+
+    return Interpolation(times[which], weights)

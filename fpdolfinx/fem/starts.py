@@ -1,0 +1,127 @@
+"""Where paths start, as integrals against the finite element functions. Any guard that holds there fires first."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fpdolfinx.arrays import Array, between, grid_points
+from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.linalg.solvers import SolverFailure
+from fpdolfinx.meshing.field import Field
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.landing import land
+from fpdolfinx.runtime import parallel
+
+REACH = 7.0  # A Gaussian is taken out to this many standard deviations.
+PANELS = {1: 40, 2: 5}  # By dimension, for each degree: two degrees use two rules, so the estimate sees their error.
+RESOLVED = 3.0  # The cells' own rule serves a Gaussian if none under it is wider than this many standard deviations.
+
+
+class Start(Protocol):
+    def loads(self, space: Space, partition: Partition) -> Array:
+        """∫ w ρ for each copy w, with a mass of 1."""
+
+
+def _of_mass_one(loads: Array) -> Array:
+    if not (mass := loads.sum()) > 0:
+        raise SolverFailure("the start lies outside the mesh, or is too narrow for it. Give it a wider spread.")
+    return np.asarray(loads / mass)
+
+
+def _in_cells(density: Callable[[Array], Array], mode: int, space: Space, dynamics: Dynamics) -> Array:
+    """The loads of a density in the model's coordinates, but for the part that a jump moves elsewhere."""
+    y = space.mesh.frame.physical(space.xi).reshape(-1, space.mesh.dimension)
+    values = np.zeros(len(y))
+    parallel.from_all(lambda: np.copyto(values, density(dynamics.original(y)) * dynamics.volume(y)))
+    if dynamics.is_hybrid:
+        landing = land(dynamics, y, mode)
+        values *= (landing.mode == np.repeat(space.mesh.mode[space.mine], space.xi.shape[1])) & ~landing.shift.any(
+            axis=1
+        )
+    return space.load(values.reshape(space.weights.shape))
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """A density in one mode, up to a factor, given as a function of the model's coordinates."""
+
+    density: Callable[[Array], Array]
+    mode: int = 0
+
+    def loads(self, space: Space, partition: Partition) -> Array:
+        return _of_mass_one(_in_cells(self.density, self.mode, space, partition.dynamics))
+
+
+@dataclass(frozen=True)
+class HandedOn:
+    """A density on another mesh, mode by mode: in the solver's coordinates, unless it `is_a_result`."""
+
+    field: Field
+    is_a_result: bool = False
+
+    def loads(self, space: Space, partition: Partition) -> Array:
+        if not self.is_a_result:
+            return _of_mass_one(space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)))
+        parts = [_in_cells(self.field.in_mode(mode), mode, space, partition.dynamics) for mode in self.field.modes]
+        return _of_mass_one(np.sum(parts, axis=0))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """In the coordinates of the `model`, cut off where paths would already have ended. A spread may be 0."""
+
+    model: Dynamics
+    centre: Array
+    spread: Array
+    mode: int = 0
+
+    def __call__(self, x: Array) -> Array:
+        """The density, before it is cut off. It wraps round a periodic coordinate."""
+        found = np.ones(len(x))
+        for axis, spread in enumerate(self.spread):
+            away = (x[:, axis] - self.centre[axis])[:, None]
+            if axis in self.model.periodic:
+                turn = self.model.widths[axis]
+                spread = min(spread, 2 * turn)  # That is even, to rounding.
+                away = away + turn * np.arange(-(most := np.ceil(REACH * spread / turn)), most + 1)
+            found *= np.exp(-0.5 * (away / spread) ** 2).sum(axis=1) / (spread * np.sqrt(2 * np.pi))
+        return found
+
+    def _rule(self, degree: int) -> tuple[Array, Array]:
+        """Points and weights: Gauss's rule on panels, along each coordinate that has a spread."""
+        nodes, shares = np.polynomial.legendre.leggauss(3)
+        panels, lines, weights = degree * PANELS[int(np.count_nonzero(self.spread)) or 1], [], []
+        for axis, (centre, spread) in enumerate(zip(self.centre, self.spread, strict=True)):
+            ends = centre + REACH * spread * np.array([-1, 1])
+            if axis not in self.model.periodic:
+                ends = np.clip(ends, *self.model.bounds[axis])
+            edges = between(ends, panels + 1)
+            x = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+            lines.append(x if spread else np.array([centre]))
+            bell = np.exp(-0.5 * ((x - centre) / (spread or 1)) ** 2) / ((spread or 1) * np.sqrt(2 * np.pi))
+            weights.append(bell * np.tile(shares, panels) * np.ptp(ends) / (2 * panels) if spread else np.ones(1))
+        return self.model.wrapped(grid_points(lines).reshape(-1, len(lines))), grid_points(weights).prod(
+            axis=-1
+        ).ravel()
+
+    def _is_resolved(self, space: Space, dynamics: Dynamics) -> bool:
+        corners = dynamics.original(space.mesh.frame.physical(space.mesh.points[space.mesh.cells]))
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        under = ((low <= self.centre + 4 * self.spread) & (high >= self.centre - 4 * self.spread)).all(axis=1)
+        return bool(self.spread.all() and ((high - low)[under] < RESOLVED * self.spread).all())
+
+    def loads(self, space: Space, partition: Partition) -> Array:
+        dynamics, (x, weights) = partition.dynamics, self._rule(space.degree)
+        y = np.clip(np.nan_to_num(dynamics.in_own_terms(x)), *dynamics.reach.T)
+        landing, loads = land(dynamics, y, self.mode), np.zeros(space.size)
+        wanted = ~(ex.evaluate(partition.until, landing.x) > 0)
+        if self._is_resolved(space, dynamics):
+            loads, wanted = _in_cells(self, self.mode, space, dynamics), wanted & landing.shift.any(axis=1)
+        if wanted.any():
+            xi = space.mesh.frame.scaled(landing.x[wanted])
+            loads = loads + weights[wanted] @ space.basis_at(xi, mode=landing.mode[wanted])
+        return _of_mass_one(loads)

@@ -1,0 +1,31 @@
+"""The exits of a passage, and the figures that are made from the flux through them."""
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.geometry.tags import UNTIL, wall_tag
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.quantities import Quantities, Quantity
+
+LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
+
+
+def ways_out(partition: Partition) -> dict[int, str]:
+    """The name of each exit, by the tag of its facets."""
+    walls = enumerate(partition.dynamics.walls)
+    ways = {wall_tag(index): wall.name for index, wall in walls if wall.kind is Kind.ABSORB}
+    return ways if partition.until == ex.ZERO else ways | {UNTIL: "until"}
+
+
+def spanning_times(mean: float, std: float) -> Array:
+    return np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41)
+
+
+def curves(times: Array, survival: Array, fluxes: dict[str, Array], std: float) -> Quantities:
+    """The survival curve and each exit's flux. At time 0 nothing has left, and the flux is taken as 0."""
+    fluxes = {name: np.maximum(flux, 0) * (times > 0) for name, flux in fluxes.items()}
+    peak = max(np.sum([*fluxes.values()], axis=0).max(), LOWEST_PEAK / std)
+    survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, 1), 0, 1))
+    return {("survival",): Quantity(survival)} | {("flux", name): Quantity(flux, peak) for name, flux in fluxes.items()}
