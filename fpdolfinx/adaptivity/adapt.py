@@ -92,7 +92,7 @@ def _refine(
             steered.append(steering)
             if steering.error <= enough or (advice := reason_to_stop(steered, tol, most)):
                 break
-            plan = _built(partial(revised, plan, steering, tol), degree, most)
+            plan = _built(partial(revised, plan, steered, tol), degree, most)
         except NotConverged as failure:
             advice, failures = str(failure), failures + 1
             if failures > RETRIES or isinstance(failure, OutOfWork):

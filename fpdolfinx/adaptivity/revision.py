@@ -17,17 +17,31 @@ WHILE_WIDENING = 0.2  # The most that the mesh's error is cut in a round that al
 UNEXPLAINED = 0.1  # If the indicators add up to less than this share of the error, all cells share the rest.
 # How far a side is moved out, for a tail of more than so many tolerances. These suit an exponential tail.
 GROWTHS = ((1e3, 2.5), (10.0, 1.8), (0.0, 1.4))
+POWERS, MOST_GROWTH = (1.0, 6.0), 4.0  # A tail that falls as one of these powers of the width is widened by that law.
 # The frame is replaced if the density's spread, or its aspect, is off by this many factors of e, and is believable.
 SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
 
 
-def revised(plan: Plan, estimate: Enrichment, tol: float) -> Plan:
+def revised(plan: Plan, history: list[Enrichment], tol: float) -> Plan:
+    estimate = history[-1]
     widen = _sides_to_widen(estimate, tol)
     plan = _refined(plan, estimate, tol, widen)
     if widen.any():
         growth = np.select([widen & (estimate.tail > size * tol) for size, _ in GROWTHS], [by for _, by in GROWTHS], 1)
-        plan = plan.widened(growth)
+        plan = plan.widened(np.where(widen, np.maximum(growth, _for_a_power_tail(history, tol)), 1))
     return _reframed(plan, estimate)
+
+
+def _for_a_power_tail(history: list[Enrichment], tol: float) -> Array:
+    """How far each side must move, if the last widening has shown that its tail falls off as a low power."""
+    boxes = [each.solution.equation.box for each in history[-2:]]
+    if len(boxes) < 2 or boxes[0] is None or boxes[1] is None:
+        return np.ones(history[-1].tail.shape)
+    with np.errstate(all="ignore"):
+        grown = np.log(np.ptp(boxes[1].bounds, axis=1) / np.ptp(boxes[0].bounds, axis=1))[:, None]
+        power = np.log(history[-2].tail.sum() / history[-1].tail.sum()) / grown.max()
+        needed = 1.1 * (history[-1].tail / (TAIL_BUDGET * tol)) ** (1 / power)
+    return np.where(POWERS[0] < power < POWERS[1], np.minimum(needed, MOST_GROWTH), 1.0)
 
 
 def _sides_to_widen(estimate: Enrichment, tol: float) -> Array:

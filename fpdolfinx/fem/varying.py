@@ -21,7 +21,7 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import breaks, knots
 
 LINEAR = 1e-8  # A sum stands in for K if it is this close to it, at times that it was not made from.
-SOLVES = 3e-3  # The share of a step's tolerance that each of its linear solves may take.
+SOLVES = 1e-2  # The share of a step's tolerance that each of its linear solves may take.
 # The tolerances of one step, over that of the run: for the solve that is reported, and for its check. They differ, so
 # that the gap between the two shows the error of time stepping too. Each new mesh tightens both.
 FINE, CRUDE, TIGHTER, TIGHTEST = 0.04, 0.25, 0.3, 1e-4

@@ -30,6 +30,11 @@ EMBEDDED = np.array(
     [4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920]
 )
 
+_ONWARD = {
+    index: np.vander([NODES[index]], min(index, 3))[0] @ np.linalg.pinv(np.vander(NODES[:index], min(index, 3)))
+    for index in range(2, len(NODES))
+}
+
 # After a break the slope is found afresh by two steps of Euler's implicit rule, each this share of a step.
 RESTART = 1e-3
 CLEARANCE = 1e-12  # Coefficients are taken this share of the time short of a break, so as to be on its near side.
@@ -58,6 +63,7 @@ class Step(NamedTuple):
 
     time: float
     stages: list[Stage]
+    slopes: Array
     error: float
 
     @property
@@ -86,8 +92,8 @@ class Course:
         return now == self.begin or bool((np.abs(self.breaks - now) <= CLEARANCE * abs(now)).any())
 
 
-def _step(system: System, now: float, end: float, vector: Array, last: Stage | None) -> Step:
-    """`last` is the end of the step before, unless there was a break."""
+def _step(system: System, now: float, end: float, vector: Array, last: Stage | None, like: Step | None = None) -> Step:
+    """`last` is the end of the step before, unless there was a break. A step that this is `like` helps the guesses."""
     stages = []
     if last is None:
         span = RESTART * (end - now)
@@ -102,12 +108,16 @@ def _step(system: System, now: float, end: float, vector: Array, last: Stage | N
     for index, row in enumerate(ROWS, 1):
         time = min(now + NODES[index] * span, end - min(10 * CLEARANCE * abs(end), 1e-3 * span))
         known = vector + span * (row @ slopes[:index])
-        found = system.advance(time, GAMMA * span, known, known + GAMMA * span * slopes[index - 1])
+        guess = slopes[index - 1]
+        if like:
+            guess = guess + like.slopes[index] - like.slopes[index - 1]
+        elif index > 1:  # The slopes so far, fitted by a line or a parabola.
+            guess = _ONWARD[index] @ slopes[:index]
+        found = system.advance(time, GAMMA * span, known, known + GAMMA * span * guess)
         slopes[index] = (found - known) / (GAMMA * span)
         stages.append(Stage(time, span * WEIGHTS[index], found, slopes[index]))
-    stages[-1] = stages[-1]._replace(slope=slopes[-1].copy())
     error = system.size_of(span * ((WEIGHTS - EMBEDDED) @ slopes))
-    return Step(end, [stage for stage in stages if stage.weight], error)
+    return Step(end, [stage for stage in stages if stage.weight], slopes, error)
 
 
 def chosen_steps(
@@ -138,10 +148,10 @@ def chosen_steps(
     raise OutOfWork(f"time stepping reached the bound on its work at time {now:.3g}. Ask for a shorter time.")
 
 
-def given_steps(system: System, course: Course, vector: Array, ends: list[float]) -> Iterator[Step]:
+def given_steps(system: System, course: Course, vector: Array, earlier: list[Step]) -> Iterator[Step]:
     """Steps that end at the times of an earlier run. They make up a linear map."""
     now, last, size = course.begin, None, system.size_of(vector)
-    for end in ends:
-        step = _step(system, now, end, vector, None if course.breaks_at(now) else last)
+    for like in earlier:
+        step = _step(system, now, like.time, vector, None if course.breaks_at(now) else last, like)
         yield step._replace(error=step.error / size)
-        now, vector, last = end, step.vector, step.stages[-1]
+        now, vector, last = like.time, step.vector, step.stages[-1]

@@ -108,15 +108,15 @@ def _knots(parts: tuple[Expr, ...], end: float) -> Array:
             change, np.abs(np.diff(values)) * smooth / ((np.ptp(values) if is_a_burst else nearby[1:]) + TINY)
         )
     covered = np.concatenate([[0], np.cumsum(change)]) / CHANGE
-    covered *= min(1, MOST_KNOTS / (covered[-1] + 1))
+    covered *= min(np.ceil(covered[-1] - 0.01), MOST_KNOTS) / (covered[-1] + TINY)
     # The first and the last percent of a change are marked too, so that a long step does not run into a brief pulse.
-    levels = np.union1d(np.arange(1, covered[-1]), _quiet_edges(times, covered))
+    levels = np.union1d(np.arange(1, covered[-1] - 0.5), _quiet_edges(times, covered))
     return np.unique(np.concatenate([[0, end], sharp, np.interp(levels, covered, times)]))
 
 
 def _quiet_edges(times: Array, covered: Array) -> Array:
     """Levels of the change near each end of any span that is far longer than its neighbour."""
-    whole = np.append(np.arange(0, covered[-1]), covered[-1])
+    whole = np.append(np.arange(0, covered[-1] - 0.5), covered[-1])
     spans = np.diff(np.concatenate([[0], np.interp(whole[1:-1], covered, times), times[-1:]]))
     if len(spans) < 2:
         return np.empty(0)

@@ -3,18 +3,20 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from fpdolfinx.arrays import length
+from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.timeline import knots
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble
 from fpdolfinx.pilot.verdicts import LEAKS, from_sampling
 
 FAR_OUT = 1e5  # In spreads. Out there, noise that does not grow with the state no longer matters.
-STEPS, LONGER = 150, 8  # A first look, and how many more are taken while the paths neither leave nor return.
+STEPS = 1200  # The bound on the work, for paths that neither leave nor return.
 RETURNED, LEFT = 0.3, 1e3  # The factors on the paths' median distance that settle it.
+STEADY = 5.0  # So does growth by this factor in each half of a long run.
 
 
 def require_one_class(dynamics: Dynamics) -> None:
@@ -41,22 +43,34 @@ def require_one_class(dynamics: Dynamics) -> None:
         )
 
 
+def _far_out(dynamics: Dynamics, frame: Frame) -> Array:
+    direction = np.random.default_rng(0).standard_normal((SIZE, dynamics.dimension)) * np.isinf(dynamics.widths)
+    x = frame.physical(FAR_OUT * direction / (length(direction)[:, None] + TINY))
+    return np.where((x < dynamics.low) | (x > dynamics.high), 2 * frame.centre - x, x)
+
+
+def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
+    """Whether the flow far out is the same at all times, as under a force that is only added, and nothing jumps."""
+    if dynamics.is_hybrid or not dynamics.varies:
+        return not dynamics.is_hybrid
+    with np.errstate(all="ignore"):
+        x, times = _far_out(dynamics, frame), knots(dynamics.expressions, dynamics.period or 1.0)[:50]
+        drifts = np.array([dynamics.coefficients(x, t=t)[0] for t in (times[1:] + times[:-1]) / 2]) / frame.scale
+        return bool(np.median(length(np.ptp(drifts, axis=0)) / length(drifts[0])) < 100 / FAR_OUT)
+
+
 def require_return(dynamics: Dynamics, frame: Frame) -> None:
     """Refuse a model whose paths, started far out, run further away, though each mode or moment alone may be stable."""
-    is_open, random = np.isinf(dynamics.widths), np.random.default_rng(0)
-    if not is_open.any() or dynamics.stretches:
+    if not np.isinf(dynamics.widths).any() or dynamics.stretches:
         return
-    direction = random.standard_normal((SIZE, dynamics.dimension)) * is_open
-    x = frame.physical(FAR_OUT * direction / length(direction)[:, None])
-    x = np.where((x < dynamics.low) | (x > dynamics.high), 2 * frame.centre - x, x)
-    ensemble = Ensemble(dynamics, x, mode=random.integers(dynamics.mode_count, size=SIZE))
+    ensemble = Ensemble(dynamics, _far_out(dynamics, frame), mode=np.arange(SIZE) % dynamics.mode_count)
     ensemble.follow(dynamics.period or np.inf)
+    growths: list[float] = []
     with np.errstate(all="ignore"):
-        for step in range(STEPS * LONGER):
-            if not ensemble.step():
+        while len(growths) < STEPS and ensemble.step():
+            growths.append(np.median(length(frame.scaled(ensemble.x))) / FAR_OUT)
+            if growths[-1] < RETURNED * (1e-2 if len(growths) < 30 else 1):
                 return
-            growth = np.median(length(frame.scaled(ensemble.x))) / FAR_OUT
-            if growth < RETURNED * (1e-2 if step < STEPS / 5 else 1):
-                return
-            if growth > LEFT:
+            is_steady = len(growths) > STEPS / 4 and growths[-1] > STEADY * max(STEADY, *growths[: len(growths) // 2])
+            if growths[-1] > LEFT or is_steady:
                 raise from_sampling(LEAKS)

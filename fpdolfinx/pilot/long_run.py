@@ -16,7 +16,7 @@ from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, enclose, frame_of
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
 from fpdolfinx.pilot.farfield import far_wells, is_unstable, outruns
-from fpdolfinx.pilot.hybrid import require_one_class, require_return
+from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require_return
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
@@ -49,6 +49,8 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | in
             raise from_sampling(SPREADS)
         if not (ensemble.escaped or (growth[1] > SUSPECT_GROWTH).any()):
             break
+        if finer == 1 and ensemble.survival == 1 and not has_one_far_field(dynamics, frame := frame_of(seen[0])):
+            require_return(dynamics, frame)
     if ensemble.escaped or (growth[1] > SURE_GROWTH).any():
         raise from_sampling(LEAKS)
     if ensemble.survival < 1 or until != ex.ZERO:
@@ -57,7 +59,7 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | in
     if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
         raise _collapse(ensemble, axis)
-    if not (dynamics.is_hybrid or dynamics.varies) and is_unstable(dynamics, frame_of(ensemble.x)):
+    if has_one_far_field(dynamics, frame := frame_of(ensemble.x)) and is_unstable(dynamics.at_time(0), frame):
         raise from_sampling(LEAKS)
     return ensemble
 
@@ -117,7 +119,7 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = ensemble.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
-    if dynamics.is_hybrid or dynamics.varies:
+    if not has_one_far_field(dynamics, frame):
         require_return(dynamics, frame)
     wells = far_wells(dynamics, frame, clouds[0], is_sure=is_sure or dynamics.is_hybrid or dynamics.varies)
     wells = wells[: 0 if dynamics.is_hybrid else None]

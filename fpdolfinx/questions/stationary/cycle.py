@@ -23,6 +23,8 @@ from fpdolfinx.quantities import Quantities, Quantity, stacked
 from fpdolfinx.questions.stationary.equation import current_scale
 
 MOST_PERIODS, MOST_GRIDS = 60, 4  # The bounds on the work: periods on one grid of times, and grids.
+SETTLED = 3.0  # The cycle is closed once what is left to change is within so many tolerances of one step.
+SKETCH = 3  # In a plane, the first periods are run at this degree, which is far cheaper.
 OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
 SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
@@ -63,11 +65,11 @@ def _settled(system: Varying, vector: Array, correct: Callable[[Array], Array], 
         for _ in range(MOST_PERIODS):
             starts.append(vector)
             changes.append(correct(steps[-1].vector * _mass(space, vector) / _mass(space, steps[-1].vector) - vector))
-            if (left := system.size_of(changes[-1]) / system.size_of(vector)) < tol:
+            if (left := system.size_of(changes[-1]) / system.size_of(vector)) < SETTLED * tol:
                 break
             vector = _mixed(starts, changes, weights)
-            steps = list(given_steps(system, course, vector, [step.time for step in steps]))
-        if left >= tol or max(step.error for step in steps) < OUTGROWN * tol:
+            steps = list(given_steps(system, course, vector, steps))
+        if left >= SETTLED * tol or max(step.error for step in steps) < OUTGROWN * tol:
             break
     return steps, left
 
@@ -98,6 +100,8 @@ class CycleProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+        if earlier is None and space.mesh.dimension == 2 and space.degree > SKETCH:
+            earlier = self.solve(Space(space.distributed, SKETCH), equation, indicators=False, earlier=None)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
         with Varying(space, equation, course, tol) as system, system.averaged() as mean:
             correct = _corrector(mean, self.period)
