@@ -30,9 +30,6 @@ def call(command: str, keyword: str, value: str | None = None) -> str:
     return f"`{command}({option(keyword, value).strip('`')}{'=...' * (value is None)})`"
 
 
-def either(flags: str, keywords: str) -> str:
-    """The first text on the command line, and the second in Python."""
-    return flags if _use_flags else keywords
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

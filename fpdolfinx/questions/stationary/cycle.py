@@ -22,21 +22,23 @@ from fpdolfinx.model.timeline import phases
 from fpdolfinx.quantities import Quantities, Quantity, stacked
 from fpdolfinx.questions.stationary.equation import current_scale
 
-MOST_PERIODS, MOST_GRIDS = 60, 4  # The bounds on the work: periods on one grid of times, and grids.
+MOST_PERIODS, MOST_GRIDS = 60, 3  # The bounds on the work: periods on one grid of times, and grids.
 SETTLED = 3.0  # The cycle is closed once what is left to change is within so many tolerances of one step.
-SKETCH = 3  # In a plane, the first periods are run at this degree, which is far cheaper.
+SKETCH = 50.0  # The first periods only get near the cycle, so their steps may have this many times the error.
 OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
 SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
 
 
-def _mixed(starts: list[Array], changes: list[Array], weights: Array) -> Array:
-    """Anderson's method: the mix of the densities so far whose change is least, moved on by that change."""
-    steps, turns = np.diff(starts, axis=0), np.diff(changes, axis=0)
-    sizes = np.linalg.norm(turns * weights, axis=1) + TINY
-    shares = np.linalg.lstsq((turns * weights).T / sizes, changes[-1] * weights, rcond=1e-10)[0] / sizes
-    return np.asarray(starts[-1] + changes[-1] - shares @ (steps + turns))
+def _mixed(vector: Array, change: Array, moves: list[Array], turns: list[Array], weights: Array) -> Array:
+    """Anderson's method: undo as much of a change as earlier `moves` are known to, from their `turns` of the change."""
+    if not moves:
+        return vector + change
+    weighted = np.array(turns) * weights
+    sizes = np.linalg.norm(weighted, axis=1) + TINY
+    shares = np.linalg.lstsq(weighted.T / sizes, change * weights, rcond=1e-10)[0] / sizes
+    return np.asarray(vector + change - shares @ np.add(moves, turns))
 
 
 def _corrector(mean: Operator, period: float) -> Callable[[Array], Array]:
@@ -59,18 +61,23 @@ def _settled(system: Varying, vector: Array, correct: Callable[[Array], Array], 
     """The steps of a period that ends where it began, and how far from that it may still be."""
     space, course = system.space, system.course
     weights = np.sqrt(np.abs(space.load(1.0))) * (1 + length(space.nodes) ** 2)
-    for _ in range(MOST_GRIDS):
-        steps = list(chosen_steps(system, course, vector, course.stops[0], tol))
-        starts, changes = [], []
+    moves: list[Array] = []
+    turns: list[Array] = []
+    for aim in (SKETCH * tol, *[tol] * MOST_GRIDS):
+        steps, before = list(chosen_steps(system, course, vector, course.stops[0], aim)), None
         for _ in range(MOST_PERIODS):
-            starts.append(vector)
-            changes.append(correct(steps[-1].vector * _mass(space, vector) / _mass(space, steps[-1].vector) - vector))
-            if (left := system.size_of(changes[-1]) / system.size_of(vector)) < SETTLED * tol:
+            change = correct(steps[-1].vector * _mass(space, vector) / _mass(space, steps[-1].vector) - vector)
+            if before is not None:
+                turns.append(change - before)
+            left = system.size_of(change) / system.size_of(vector)
+            later = _mixed(vector, change, moves, turns, weights)
+            if left < SETTLED * aim:
                 break
-            vector = _mixed(starts, changes, weights)
-            steps = list(given_steps(system, course, vector, steps))
-        if left >= SETTLED * tol or max(step.error for step in steps) < OUTGROWN * tol:
+            moves.append(later - vector)
+            vector, before, steps = later, change, list(given_steps(system, course, later, steps))
+        if left >= SETTLED * aim or (aim == tol and max(step.error for step in steps) < OUTGROWN * tol):
             break
+        vector = later
     return steps, left
 
 
@@ -100,8 +107,6 @@ class CycleProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
-        if earlier is None and space.mesh.dimension == 2 and space.degree > SKETCH:
-            earlier = self.solve(Space(space.distributed, SKETCH), equation, indicators=False, earlier=None)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
         with Varying(space, equation, course, tol) as system, system.averaged() as mean:
             correct = _corrector(mean, self.period)

@@ -1,0 +1,1 @@
+"""`fit`: the parameters that make a model match recorded durations or series."""

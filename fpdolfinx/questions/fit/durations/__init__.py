@@ -1,0 +1,1 @@
+"""Fitting durations, by maximum likelihood from the flux through each exit."""

@@ -1,0 +1,44 @@
+"""The curves of any passage, from the adaptive solver."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import NotConverged
+from fpdolfinx.questions.fit.durations.clock import Clock, Curves, cubic
+from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.passage.function import passage
+
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # By level. The true error is mostly far smaller.
+TIMES = 80  # At level 0, and as many more at each.
+USABLE = 0.05  # A solve that misses its tolerance still serves below this error, as the next level checks it.
+RIPPLES = 1e-4  # The share of the tolerance, times the peak, below which a flux is taken for noise.
+
+
+def adaptively(
+    experiment: Experiment, parameters: Mapping[str, float], setting: Setting, clock: Clock, level: int
+) -> Curves:
+    steps, tol = TIMES * (level + 1), TOLERANCES[level]
+    try:
+        result = passage(
+            experiment.model.with_parameters(**parameters),
+            start=setting.start,
+            spread=setting.spread,
+            start_mode=experiment.start_mode,
+            until=experiment.until_text,
+            times=clock.times(steps)[1:],
+            tol=tol,
+        )
+    except NotConverged as problem:
+        if (result := problem.result) is None or result.error > USABLE:
+            raise
+    fluxes = np.array([(result.flux or {}).get(name, np.zeros(steps)) for name in experiment.exits])
+    peak = fluxes.sum(axis=0).max() + 1 / clock.edges[-1]
+    logs = np.log(np.vstack([fluxes + RIPPLES * tol * peak, np.add(result.survival, RIPPLES * tol)]))
+
+    def curves(at: Array) -> Array:
+        which, share = clock.hand(at)
+        return cubic(logs, steps, which, steps * share - 1)
+
+    return curves

@@ -1,0 +1,72 @@
+"""The likelihood of each trial: (1 - lapse) flux(duration - offset) + lapse/(exits × horizon)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.questions.fit.durations import adaptive, interval
+from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Curves
+from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.fit.durations.trials import Trials
+from fpdolfinx.questions.fit.unknowns import Unknowns
+
+INTERVAL_LEVELS = 7
+KEPT = 4096  # The solves that are remembered, since a change of the offset or the lapse needs no new one.
+BEYOND = 1.05  # Passages are solved to this multiple of the longest duration.
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """With `on_an_interval` the quick method is used. Each level of either is more accurate than the last."""
+
+    experiment: Experiment
+    trials: Trials
+    unknowns: Unknowns
+    horizon: float
+    typical: float
+    longest: float
+    on_an_interval: bool
+    _solves: dict[tuple[Setting, float, int], Curves] = field(default_factory=dict)
+
+    @property
+    def levels(self) -> int:
+        return INTERVAL_LEVELS if self.on_an_interval else len(adaptive.TOLERANCES)
+
+    def distribution(self, point: Array, group: int, level: int) -> Callable[[Array], Array]:
+        """For recorded durations in one group: the logarithm of their density by exit, then that of their survival."""
+        parameters = self.unknowns.named(point) | self.trials.setting(group)
+        setting, (offset, lapse) = self.experiment.at(parameters)
+        end = BEYOND * self.longest - min(offset, 0)
+        if (key := (setting, end, level)) not in self._solves:
+            if len(self._solves) >= KEPT:
+                del self._solves[next(iter(self._solves))]
+            self._solves[key] = (
+                interval.on_an_interval(setting, self.experiment.exits, end, self.typical, level)
+                if self.on_an_interval
+                else adaptive.adaptively(self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level)
+            )
+        curves = self._solves[key]
+
+        def logarithms(durations: Array) -> Array:
+            times = durations - offset
+            logs = curves(np.maximum(times, 0))
+            if (early := times <= 0).any():  # The slope leads the search back from an offset that is too long.
+                logs[:-1, early], logs[-1, early] = LOWEST * (1 - times[early] / self.typical), 0
+            if not self.trials.is_by_exit:
+                logs = np.array([np.logaddexp.reduce(logs[:-1]), logs[-1]])
+            if not lapse:
+                return logs
+            even = (durations <= self.horizon) / (self.horizon * (len(logs) - 1))
+            lapses = np.array([*[even] * (len(logs) - 1), np.maximum(1 - durations / self.horizon, 0)])
+            return np.asarray(np.log((1 - lapse) * np.exp(logs) + lapse * lapses + np.exp(LOWEST)))
+
+        return logarithms
+
+    def by_trial(self, level: int, point: Array) -> Array:
+        found, trials = np.empty(len(self.trials.durations)), self.trials
+        for group, members in enumerate(trials.members):
+            logs = self.distribution(point, group, level)(trials.durations[members])
+            found[members] = logs[trials.exit[members], np.arange(len(members))]
+        return found

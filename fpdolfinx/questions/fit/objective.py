@@ -1,0 +1,126 @@
+"""What a fit minimises, and its slope and curvature round a point of the box."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput, Error, NoDensity, NotConverged
+from fpdolfinx.runtime import parallel
+
+# Added to the information in every direction, as though each value were known to within the width of the box. It keeps
+# steps and errors finite where the data say nothing.
+PRIOR = 1.0
+LONGEST_DIFFERENCE = 0.08  # As a share of the box, for directions in which the standard error is far longer.
+SHORTENINGS = 3  # Differences that find no answer on either side are tried so many times, each a quarter as long.
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`terms` gives each trial's log-likelihood if this `is_a_likelihood`, and else residuals of unit variance.
+
+    It raises one of the package's errors at a point where the model has no answer.
+    """
+
+    terms: Callable[[Array], Array]
+    is_a_likelihood: bool
+
+    def at(self, points: Sequence[Array] | Array) -> list[Array | Error]:
+        """The terms at each point, or why there are none. The points are shared among the ranks."""
+
+        def one(index: int) -> Array | Error:
+            try:
+                return self.terms(points[index])
+            except (BadInput, NoDensity, NotConverged) as problem:
+                return type(problem)(str(problem))
+
+        found = parallel.share_out(one, list(range(len(points))))
+        return [found[index] for index in range(len(points))]
+
+    def cost(self, terms: Array | Error) -> float:
+        if isinstance(terms, Error):
+            return np.inf
+        return float(-terms.sum() if self.is_a_likelihood else terms @ terms / 2)
+
+    def gradient(self, terms: Array, slopes: Array) -> Array:
+        return np.asarray(-slopes.sum(axis=0) if self.is_a_likelihood else terms @ slopes)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The objective round a point. `slopes` are those of the terms, and `curvature` that of the cost."""
+
+    point: Array
+    terms: Array
+    slopes: Array
+    gradient: Array
+    curvature: Array
+
+    @property
+    def information(self) -> Array:
+        """The outer product of the slopes. It is singular wherever parameters act only together."""
+        return np.asarray(self.slopes.T @ self.slopes)
+
+    @property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.curvature + PRIOR * np.eye(len(self.point)))
+
+    def best(self) -> Array:
+        """The lowest point within the box."""
+        if not len(self.point):
+            return self.point
+        root = np.linalg.cholesky(self.curvature + PRIOR * np.eye(len(self.point)))
+        found = lsq_linear(root.T, -np.linalg.solve(root, self.gradient), (-self.point, 1 - self.point), "bvls")
+        return np.where(found.active_mask, found.active_mask > 0, np.clip(self.point + found.x, 0, 1))
+
+    def in_standard_errors(self, move: Array) -> float:
+        return float(np.max(np.abs(move) / np.sqrt(np.diag(self.inverse)), initial=0))
+
+
+def quadratic(objective: Objective, point: Array, information: Array, reach: float) -> Quadratic:
+    """By central differences of `reach` standard errors, along the principal axes of some earlier `information`.
+
+    Differences that long are not spoilt by a solver's roughness, and those axes keep a narrow valley from hiding.
+    """
+    sizes, axes = np.linalg.eigh(information + PRIOR * np.eye(len(point)))
+    steps = (axes * np.minimum(reach / np.sqrt(np.abs(sizes)), LONGEST_DIFFERENCE)).T
+    for _ in range(SHORTENINGS):
+        terms, *around = objective.at([point, *(point + steps), *(point - steps)])
+        if isinstance(terms, Error):
+            raise terms
+        changes = [_change(terms, *sides) for sides in zip(around[: len(point)], around[len(point) :], strict=True)]
+        if all(change is not None for change in changes):
+            break
+        steps = steps / 4
+    else:
+        raise NotConverged("the model has an answer at the best values that were found, but at none near them.")
+    back = np.linalg.inv(steps)
+    slopes = (back @ np.array(changes).reshape(len(point), len(terms))).T
+    curvature = slopes.T @ slopes
+    if objective.is_a_likelihood and len(point):
+        rises = np.array([objective.cost(each) for each in around]).reshape(2, -1).sum(axis=0)
+        observed = _second_differences(objective, point, steps, rises, objective.cost(terms))
+        if np.isfinite(observed).all() and np.linalg.eigvalsh(back @ observed @ back.T).min() > 0:
+            curvature = back @ observed @ back.T
+    return Quadratic(point, terms, slopes, objective.gradient(terms, slopes), curvature)
+
+
+def _change(terms: Array, ahead: Array | Error, behind: Array | Error) -> Array | None:
+    """The change over one step, from one side if the other has no answer."""
+    if isinstance(ahead, Error):
+        return None if isinstance(behind, Error) else terms - behind
+    return ahead - terms if isinstance(behind, Error) else (ahead - behind) / 2
+
+
+def _second_differences(objective: Objective, point: Array, steps: Array, sums: Array, cost: float) -> Array:
+    """`sums` adds the costs one step ahead and one behind, for each of the steps."""
+    found, pairs = np.diag(sums - 2 * cost), list(combinations(range(len(steps)), 2))
+    corners = objective.at([point + sign * (steps[i] + steps[j]) for i, j in pairs for sign in (1, -1)])
+    both = np.array([objective.cost(each) for each in corners]).reshape(-1, 2).sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        for (i, j), total in zip(pairs, both, strict=True):
+            found[i, j] = found[j, i] = (total - 2 * cost - found[i, i] - found[j, j]) / 2
+    return found

@@ -1,0 +1,64 @@
+"""Standard errors and intervals, and the parameters that cannot be given any."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.questions.fit.objective import PRIOR, Quadratic
+from fpdolfinx.questions.fit.unknowns import Unknowns
+
+Z95 = 1.959964  # The normal quantile of a 95% interval.
+VAGUE = 0.25  # With a standard error past this share of the box, the interval is as wide as the bounds themselves.
+FLAT = 4.0  # Along a direction with less information than this, the whole box is within two standard errors.
+ON_A_RIDGE = 0.75  # A parameter with this share of its variance from such directions is pinned only by the bounds.
+ON_A_BOUND = 1e-6
+
+
+class Estimate(NamedTuple):
+    """Where a fit has ended. `error` is numerical and in standard errors, and `advice` goes with a large one.
+
+    `scatter` is the covariance of the gradient, where that is not the curvature.
+    """
+
+    point: Array
+    near: Quadratic
+    error: float
+    p_value: float | None
+    keys: dict[str, Any]
+    arrays: dict[str, Array]
+    advice: str = ""
+    scatter: Array | None = None
+
+
+def _on_a_ridge(information: Array) -> Array:
+    sizes, axes = np.linalg.eigh(information)
+    shares = axes**2 / (np.abs(sizes) + PRIOR)
+    return np.asarray(shares[:, sizes < FLAT].sum(axis=1) > ON_A_RIDGE * shares.sum(axis=1))
+
+
+def uncertainty(unknowns: Unknowns, estimate: Estimate) -> dict[str, Any]:
+    """The keys `stderr`, `interval`, `correlation`, `at_bound` and `undetermined`."""
+    point, near, names = estimate.point, estimate.near, unknowns.names
+    covariance = near.inverse
+    if estimate.scatter is not None:
+        covariance = covariance @ (estimate.scatter + PRIOR * np.eye(len(point))) @ covariance
+    spread = np.sqrt(np.diag(covariance))
+    at_bound, vague = np.minimum(point, 1 - point) < ON_A_BOUND, (spread > VAGUE) | _on_a_ridge(near.information)
+    ends = [
+        unknowns.values(np.where(vague, end, np.clip(point + (2 * end - 1) * Z95 * spread, 0, 1))) for end in (0, 1)
+    ]
+    stderr = np.where(at_bound | vague, np.array(None), spread * unknowns.slopes(point))
+    correlation = np.clip(covariance / np.outer(spread, spread), -1, 1)
+    np.fill_diagonal(correlation, 1)
+
+    def by_name(values: Array) -> dict[str, Any]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    return {
+        "stderr": by_name(stderr),
+        "interval": by_name(np.transpose(ends)),
+        "correlation": dict(zip(names, map(by_name, correlation), strict=True)),
+        "at_bound": [name for name, flag in by_name(at_bound).items() if flag],
+        "undetermined": [name for name, flag in by_name(vague).items() if flag],
+    }

@@ -1,0 +1,1 @@
+"""Tables of measurements, read however they were saved."""
