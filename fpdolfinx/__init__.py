@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from fpdolfinx.questions.converge.result import Convergence
     from fpdolfinx.questions.evolve.function import evolve
     from fpdolfinx.questions.evolve.result import Evolution
+    from fpdolfinx.questions.fit.function import fit
+    from fpdolfinx.questions.fit.result import Fit
     from fpdolfinx.questions.mesh.function import mesh
     from fpdolfinx.questions.mesh.result import Meshing
     from fpdolfinx.questions.passage.function import passage
@@ -61,6 +63,8 @@ _NAMES = {
     "questions.converge.result": ["Convergence"],
     "questions.evolve.function": ["evolve"],
     "questions.evolve.result": ["Evolution"],
+    "questions.fit.function": ["fit"],
+    "questions.fit.result": ["Fit"],
     "questions.mesh.function": ["mesh"],
     "questions.mesh.result": ["Meshing"],
     "questions.passage.function": ["passage"],
@@ -78,9 +82,9 @@ _NAMES = {
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = [
-    "Action", "BadInput", "Boundary", "Chain", "Control", "Convergence", "DolfinxData", "Error", "Evolution",
+    "Action", "BadInput", "Boundary", "Chain", "Control", "Convergence", "DolfinxData", "Error", "Evolution", "Fit",
     "Jump", "Matrices", "Meshing", "Model", "NoDensity", "NotConverged", "Passage", "Policy", "Region", "Reproduction",
-    "Result", "Simulation", "Spectrum", "Stationary", "Sweep", "chain", "control", "converge", "evolve", "load",
+    "Result", "Simulation", "Spectrum", "Stationary", "Sweep", "chain", "control", "converge", "evolve", "fit", "load",
     "matrices", "mesh", "models", "passage", "read", "reproduce", "simulate", "spectrum", "stationary", "sweep",
 ]  # fmt: skip
 

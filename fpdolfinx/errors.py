@@ -41,6 +41,14 @@ class NotConverged(Error):
         self.result = result
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the best `result` so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+
 @contextmanager
 def place(where: str) -> Iterator[None]:
     """Put the place in front of any complaint about the input."""

@@ -9,6 +9,7 @@ from fpdolfinx.questions.chain.result import Chain
 from fpdolfinx.questions.control.result import Control
 from fpdolfinx.questions.converge.result import Convergence
 from fpdolfinx.questions.evolve.result import Evolution
+from fpdolfinx.questions.fit.result import Fit
 from fpdolfinx.questions.mesh.result import Meshing
 from fpdolfinx.questions.passage.result import Passage
 from fpdolfinx.questions.simulate.result import Simulation
@@ -26,6 +27,7 @@ _BY_COMMAND: dict[str, type[Result]] = {
     "passage": Passage,
     "converge": Convergence,
     "control": Control,
+    "fit": Fit,
     "mesh": Meshing,
     "reproduce": Reproduction,
 }

@@ -30,8 +30,6 @@ def call(command: str, keyword: str, value: str | None = None) -> str:
     return f"`{command}({option(keyword, value).strip('`')}{'=...' * (value is None)})`"
 
 
-
-
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to `word`, or else lists the choices."""
     names = list(choices)

@@ -77,6 +77,15 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
         "A mesh refinement study: errors, observed order and extrapolation.",
         {"levels": o.Levels} | MEASURED | MESH,
     ),
+    "fit": (
+        "Parameters from recorded durations or series, with their errors.",
+        MODEL
+        | {"data": o.Data, "free": o.Free, "rows": o.Rows, "method": o.FitMethod, "seed": o.FitSeed, "tol": o.FitTol}
+        | {"durations": o.Durations, "exits": o.Exits, "codes": o.Codes, "offset": o.Offset, "lapse": o.Lapse}
+        | {"horizon": o.Horizon, "start": o.Start, "spread": o.Spread, "start_mode": o.StartMode, "until": o.Until}
+        | {"series": o.Series, "clock": o.Clock, "sample_rate": o.SampleRate, "records": o.Records}
+        | {"centre": o.Centre, "filter": o.Filter, "band": o.Band},
+    ),
     "mesh": ("Write the first mesh, with its regions and switching curves tagged.", MEASURED | MESH),
     "reproduce": ("Compute figures 2 to 6 of the paper, and test its claims.", {"full": o.Full}),
 }
@@ -90,8 +99,8 @@ def _register(name: str, text: str, options: dict[str, Any]) -> None:
 
         return run(name, given)
 
-    command.__annotations__ = options = options | {"out": o.Out, "json": o.Json}
-    defaults = {str: inspect.Parameter.empty, bool: False}
+    command.__annotations__ = options = options | {"out": o.Out, "json": o.Json, "no_pictures": o.NoPictures}
+    defaults = {str: inspect.Parameter.empty, list[str]: inspect.Parameter.empty, bool: False}
     parameters = [
         inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=defaults.get(kind.__origin__), annotation=kind)
         for key, kind in options.items()

@@ -13,6 +13,12 @@ from fpdolfinx.runtime import parallel
 INTERRUPTED = 130
 
 
+class Stopped(Error):
+    """An interrupt after which something was saved. Typer would swallow a KeyboardInterrupt."""
+
+    status, exit_code = "interrupted", INTERRUPTED
+
+
 def report_failure(status: str, message: str, details: dict[str, Any] | None = None) -> None:
     from fpdolfinx.output.files import FORMAT
 
@@ -56,6 +62,8 @@ def run_to_exit() -> NoReturn:
         code = problem.exit_code
         if parallel.speaks():
             report_failure(problem.status, str(problem), problem._details)
+        if code == INTERRUPTED:
+            parallel.abort(code)
     except KeyboardInterrupt:
         code = INTERRUPTED
         if parallel.speaks():

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-MESH, PATHS, OUTPUT = "Mesh and error", "Simulation", "Output"
+MESH, PATHS, OUTPUT, DURATIONS, SERIES = "Mesh and error", "Simulation", "Output", "Durations", "Series"
 
 
 def _option(name: str, metavar: str, text: str, panel: str | None = None) -> Any:
@@ -22,6 +22,7 @@ Expect = Annotated[
 ]
 Out = Annotated[Text, _option("--out", "DIR", "Where files go: results/MODEL-COMMAND unless given.", OUTPUT)]
 Json = Annotated[bool, _option("--json", "", "Print one JSON object in place of the table.", OUTPUT)]
+NoPictures = Annotated[bool, _option("--no-pictures", "", "Write the folder without pictures.", OUTPUT)]
 
 Tol = Annotated[Text, _option("--tol", "X", "The error to reach.", MESH)]
 Interface = Annotated[
@@ -76,3 +77,34 @@ Until = Annotated[Text, _option("--until", "CONDITION", "What ends a path, besid
 Levels = Annotated[Text, _option("--levels", "N", "The number of meshes: 4 unless given, or 3 on the paper's grid.")]
 Discount = Annotated[Text, _option("--discount", "RATE", "Minimise the cost from --start, discounted at this rate.")]
 Full = Annotated[bool, _option("--full", "", "Use the paper's sample sizes and time step.")]
+
+
+Data = Annotated[
+    list[str], typer.Argument(metavar="DATA...", help="Tables: CSV, TSV, text in columns, or xlsx.", show_default=False)
+]
+Free = Annotated[
+    list[str] | None, _option("--free", "NAME=LOW:HIGH", "A parameter to fit, with its bounds. Repeatable.")
+]
+Rows = Annotated[Text, _option("--rows", "CONDITION", "Keep the rows where this holds. Its names are columns.")]
+FitMethod = Annotated[Text, _option("--method", "density|simulate", "density wherever the model allows it.")]
+FitSeed = Annotated[Text, _option("--seed", "N", "One seed gives one answer: 0 unless given.")]
+FitTol = Annotated[Text, _option("--tol", "X", "The numerical error to reach, in standard errors: 0.05 unless given.")]
+Durations = Annotated[Text, _option("--durations", "COLUMN", "The durations, one row a trial.", DURATIONS)]
+Exits = Annotated[Text, _option("--exits", "COLUMN", "The exit taken. An empty cell had not ended.", DURATIONS)]
+Codes = Annotated[Text, _option("--codes", "1=upper,0=lower", "The exit that each code stands for.", DURATIONS)]
+Offset = Annotated[Text, _option("--offset", "EXPR", "A time that is added to each passage.", DURATIONS)]
+Lapse = Annotated[Text, _option("--lapse", "EXPR", "The share of trials that end at random.", DURATIONS)]
+Horizon = Annotated[
+    Text, _option("--horizon", "T", "Lapses end by this: the longest duration unless given.", DURATIONS)
+]
+Series = Annotated[
+    list[str] | None, _option("--series", "COLUMN=EXPR", "The column records this expression. Repeatable.", SERIES)
+]
+Clock = Annotated[Text, _option("--clock", "COLUMN", "The samples' times.", SERIES)]
+SampleRate = Annotated[Text, _option("--sample-rate", "HZ", "Samples per unit time, in place of a clock.", SERIES)]
+Records = Annotated[Text, _option("--records", "COLUMN", "Tells records apart. Each file is separate too.", SERIES)]
+Centre = Annotated[bool, _option("--centre", "", "Leave each record's mean out.", SERIES)]
+Filter = Annotated[
+    Text, _option("--filter", "EXPR", "A gain in the frequency f, applied to the records first.", SERIES)
+]
+Band = Annotated[Text, _option("--band", "LOW:HIGH", "Trust only these frequencies.", SERIES)]

@@ -1,6 +1,7 @@
 """Runs one command: loads the model, shows progress, saves the result and prints it."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any
 
 import fpdolfinx
 from fpdolfinx import inputs
-from fpdolfinx.errors import BadInput, NotConverged, place
+from fpdolfinx.cli.ending import Stopped
+from fpdolfinx.errors import BadInput, Interrupted, NotConverged, place
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import as_json
 from fpdolfinx.output.folder import require_writable
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import shorten
+
+GRACE = 5.0  # The seconds that the first rank gets to save an interrupted run.
 
 
 @contextmanager
@@ -44,23 +48,42 @@ def run(command: str, given: dict[str, Any]) -> int:
     """`given` holds the command's options by their Python names. Gives the exit code."""
     options = {name: value for name, value in given.items() if value is not None and value is not False}
     as_object, changes = options.pop("json", False), options.pop("set", [])
+    pictures = not options.pop("no_pictures", False)
     models = [load(options.pop("model"), changes)] if "model" in options else []
     folder = Path(
         inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}"))
     )
     parallel.from_root(lambda: require_writable(folder))
     code, saves_itself = 0, command == "sweep"
-    with _showing_progress():
-        try:
-            result = getattr(fpdolfinx, command)(*models, **options, **({"out": folder} if saves_itself else {}))
-        except NotConverged as problem:
-            if problem.result is None:
-                raise
-            result, code = problem.result, problem.exit_code
-        if not saves_itself:
-            result.save(folder)
+    options |= {"out": folder, "pictures": pictures} if saves_itself else {}
+    try:
+        with _showing_progress():
+            result = getattr(fpdolfinx, command)(*models, **options)
+    except NotConverged as problem:
+        if problem.result is None:
+            raise
+        result, code = problem.result, problem.exit_code
+    except Interrupted as stop:
+        _keep(stop.result, folder, as_object=as_object)
+        raise Stopped(f"the best values so far are saved in {folder}.", fitted=stop.result.fitted) from None
+    if parallel.speaks() and not as_object:
+        print(repr(result), flush=True)
+    if not saves_itself:
+        with _showing_progress():
+            result.save(folder, pictures=pictures)
     if parallel.speaks():
-        print(as_json(result.to_dict()) if as_object else f"{result!r}\nSaved in {folder}", flush=True)
+        print(as_json(result.to_dict()) if as_object else f"Saved in {folder}", flush=True)
         if code:
             print(f"fpdolfinx: {result.status}: {result.message}", file=sys.stderr)
     return code
+
+
+def _keep(result: Any, folder: Path, *, as_object: bool) -> None:
+    """Save an interrupted run. The other ranks may be anywhere, so the first acts alone while they wait."""
+    if not parallel.speaks():
+        time.sleep(GRACE)
+        return
+    with parallel.alone():
+        result.save(folder)
+    if not as_object:
+        print(repr(result), flush=True)

@@ -71,13 +71,13 @@ class Result:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @exclusively
-    def save(self, folder: str | os.PathLike[str], *, comm: Any = None) -> None:
-        """Write the result, its fields and its pictures. An earlier result there is replaced whole or not at all.
+    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True, comm: Any = None) -> None:
+        """Write the result, its fields and its `pictures`. An earlier result there is replaced whole or not at all.
 
         Call it on every rank of `comm`, which is the communicator that the result was computed on unless given.
         """
         path = Path(inputs.path("the folder", folder))
-        parallel.from_root(lambda: replace_result(path, self._write))
+        parallel.from_root(lambda: replace_result(path, lambda draft: self._write(draft, pictures=pictures)))
 
     @exclusively
     def plot(self) -> "Figure":
@@ -118,13 +118,14 @@ class Result:
     def _notes(self) -> list[str]:
         return [", ".join(self._facts()), *([self.message] if self.message and self.status == "ok" else [])]
 
-    def _write(self, folder: Path) -> None:
+    def _write(self, folder: Path, *, pictures: bool) -> None:
         write_stored(Stored(self.to_dict(), self._model, self._arrays, self._files), folder)
         for name, columns in self._spreadsheets().items():
             write_spreadsheet(folder / f"{name}.csv", columns)
         self._write_fields(folder)
-        progress.report("drawing")
-        self._write_pictures(folder)
+        if pictures:
+            progress.report("drawing")
+            self._write_pictures(folder)
 
     @classmethod
     def _from_stored(cls, stored: Stored) -> Self:

@@ -4,10 +4,13 @@ import inspect
 import os
 import re
 import textwrap
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import wraps
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import as_model
@@ -123,6 +126,10 @@ def _comparable(value: Any) -> Any:
         return _comparable(to_tables(value) | {"parameters": value._scope().values})
     if isinstance(value, Result):
         return _comparable(value.to_dict() | {"seconds": 0})
+    if hasattr(value, "columns"):
+        return _comparable({str(name): value[name] for name in value.columns})
+    if hasattr(value, "__array__") and np.size(value) > 1000 and np.asarray(value).dtype != object:
+        return zlib.crc32(np.asarray(value).tobytes())
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):

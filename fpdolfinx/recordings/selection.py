@@ -11,13 +11,14 @@ from fpdolfinx.model.scope import tree_of
 from fpdolfinx.recordings import cells
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import option, shorten
+from fpdolfinx.arrays import Array
 
 _IS_TEXT = re.compile(rf"""({NAME})\s*(==|!=)\s*(?:"([^"]*)"|'([^']*)')""")
 
 
 def selected(table: Table, condition: str) -> Table:
     """Besides numbers, a column may be compared with text in quotes, by == and !=."""
-    known = {}
+    known: dict[str, Array] = {}
 
     def as_a_column(found: re.Match[str]) -> str:
         index, labels = table.labels(found[1])

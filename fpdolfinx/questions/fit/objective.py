@@ -80,13 +80,15 @@ class Quadratic:
         return float(np.max(np.abs(move) / np.sqrt(np.diag(self.inverse)), initial=0))
 
 
-def quadratic(objective: Objective, point: Array, information: Array, reach: float) -> Quadratic:
+def quadratic(
+    objective: Objective, point: Array, information: Array, reach: float, longest: float = LONGEST_DIFFERENCE
+) -> Quadratic:
     """By central differences of `reach` standard errors, along the principal axes of some earlier `information`.
 
     Differences that long are not spoilt by a solver's roughness, and those axes keep a narrow valley from hiding.
     """
     sizes, axes = np.linalg.eigh(information + PRIOR * np.eye(len(point)))
-    steps = (axes * np.minimum(reach / np.sqrt(np.abs(sizes)), LONGEST_DIFFERENCE)).T
+    steps = (axes * np.minimum(reach / np.sqrt(np.abs(sizes)), longest)).T
     for _ in range(SHORTENINGS):
         terms, *around = objective.at([point, *(point + steps), *(point - steps)])
         if isinstance(terms, Error):

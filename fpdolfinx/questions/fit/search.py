@@ -30,7 +30,7 @@ class Search:
 
     def __init__(self, unknowns: Unknowns, own: Array, seed: int) -> None:
         """`own` is the point of the model's own values."""
-        self.unknowns, self.seed, self._own = unknowns, seed, own
+        self.unknowns, self.seed, self.own = unknowns, seed, own
         self.point: Array | None = None
         self._lowest = np.inf
 
@@ -46,7 +46,8 @@ class Search:
     def explore(self, objective: Objective, step: float) -> list[Quadratic]:
         """The ends of some descents, from the lowest up. `step` is that of the differences, as a share of the box."""
         self._lowest = np.inf
-        points, costs, starts = *self._look(objective), []
+        points, costs = self._look(objective)
+        starts: list[Array] = []
         for point in points[np.argsort(costs)][: np.isfinite(costs).sum()]:
             if len(starts) < STARTS and all(length(point - other) > APART for other in starts):
                 starts.append(point)
@@ -57,10 +58,10 @@ class Search:
 
     def _look(self, objective: Objective) -> tuple[Array, Array]:
         """Sobol's points and their costs. If none has an answer, this raises the reason at the model's own values."""
-        count = len(self._own)
+        count = len(self.own)
         sobol = qmc.Sobol(max(count, 1), seed=self.seed)
         size = 2 ** int(np.ceil(np.log2(POINTS_EACH * count))) if count else 0
-        points, costs, reasons = [self._own], list[float](), []
+        points, costs, reasons = [self.own], list[float](), []
         for _ in range(1 + MORE_LOOKS):
             points += list(sobol.random(size)) if size else []
             while batch := points[len(costs) : len(costs) + POINTS_EACH]:
@@ -116,7 +117,9 @@ class Search:
         lift = 100 * (abs(objective.cost(first.terms)) + len(first.terms))  # Keeps that square positive.
         if len(start):
             with suppress(_Arrived, AssertionError, ValueError):  # The start, moved off a bound, may have no answer.
-                least_squares(residuals, start, jacobian, (0, 1), ftol=None, gtol=None, xtol=step / 10, max_nfev=MOST_DESCENT)
+                least_squares(
+                    residuals, start, jacobian, (0, 1), ftol=None, gtol=None, xtol=step / 10, max_nfev=MOST_DESCENT
+                )
         return min(seen, key=lambda each: objective.cost(each.terms))
 
     def settle(self, objective: Objective, near: Quadratic, reach: float, within: float) -> tuple[Quadratic, float]:
@@ -145,6 +148,6 @@ def _apart(near: Quadratic, point: Array) -> float:
     return float(np.sqrt(abs(move @ near.information @ move)))
 
 
-def moved(near: Quadratic, objective: Objective, point: Array, terms: Array) -> Quadratic:
-    """An expansion with its slopes kept, at a point nearby whose terms are known."""
-    return replace(near, point=point, terms=terms, gradient=objective.gradient(terms, near.slopes))
+def moved(near: Quadratic, point: Array, residuals: Array) -> Quadratic:
+    """An expansion with its slopes kept, at a point nearby whose residuals are known."""
+    return replace(near, point=point, terms=residuals, gradient=residuals @ near.slopes)

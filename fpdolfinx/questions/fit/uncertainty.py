@@ -18,7 +18,7 @@ ON_A_BOUND = 1e-6
 class Estimate(NamedTuple):
     """Where a fit has ended. `error` is numerical and in standard errors, and `advice` goes with a large one.
 
-    `scatter` is the covariance of the gradient, where that is not the curvature.
+    `scatter` is the covariance of the gradient, where that is not the curvature. `note` is for the user.
     """
 
     point: Array
@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
     arrays: dict[str, Array]
     advice: str = ""
     scatter: Array | None = None
+    note: str = ""
 
 
 def _on_a_ridge(information: Array) -> Array:
@@ -62,3 +63,9 @@ def uncertainty(unknowns: Unknowns, estimate: Estimate) -> dict[str, Any]:
         "at_bound": [name for name, flag in by_name(at_bound).items() if flag],
         "undetermined": [name for name, flag in by_name(vague).items() if flag],
     }
+
+
+def without_uncertainty(unknowns: Unknowns) -> dict[str, Any]:
+    """The same keys for a fit that was cut short: nothing is known but the bounds."""
+    bounds = dict(zip(unknowns.names, np.column_stack([unknowns.low, unknowns.high]).tolist(), strict=True))
+    return {"stderr": dict.fromkeys(bounds), "interval": bounds, "correlation": {}, "at_bound": [], "undetermined": []}

@@ -37,7 +37,9 @@ class Unknowns:
 
     def values(self, point: Array) -> Array:
         even = self.low + point * (self.high - self.low)
-        return np.where(point == 1, self.high, np.where(self._is_logarithmic, self.low * np.exp(point * self._logarithms), even))
+        return np.where(
+            point == 1, self.high, np.where(self._is_logarithmic, self.low * np.exp(point * self._logarithms), even)
+        )
 
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(point).tolist(), strict=True))

@@ -111,7 +111,11 @@ class SpectrumProblem:
                 ("autocorrelation",): Quantity(correlation),
                 ("variance",): Quantity(variance, 2 * variance),
             }
-            arrays = solution.arrays | {"frequency": frequencies, "lag": lags}
+            arrays = solution.arrays | {
+                "frequency": frequencies,
+                "lag": lags,
+                "poles": poles._replace(weights=variance * poles.weights),
+            }
             solution = replace(solution, figures=figures, error=max(unsettled, stepping), arrays=arrays)
             probes = np.append(_spaced(np.maximum(omega, QUASI_STATIC * steady.slowest), LOCATED), rate)
             return _with_own_needs(solution, resolvent, g, probes)

@@ -1,10 +1,11 @@
 """`spectrum`."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fpdolfinx import inputs
-from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.adaptivity.settings import File, Interface, Settings, settings_from
+from fpdolfinx.arrays import Array
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
@@ -14,7 +15,23 @@ from fpdolfinx.questions.stationary.function import estimate_domain
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.wording import option
 
+if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.solution import Outcome
+
 CAUTION = 100  # A spectrum at high frequencies needs a mesh that would give the density this much more accurately.
+
+
+def solve_spectrum(
+    task: Task, settings: Settings, text: str, frequencies: Array | None, lags: Array | None
+) -> "Outcome":
+    variable, settings = task.expression(option("of"), text), dataclasses.replace(settings, caution=CAUTION)
+    domain = estimate_domain(task, settings)
+    with solving():
+        from fpdolfinx.adaptivity.solve import solve
+        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
+
+        problem = SpectrumProblem(text, variable, task.expect, frequencies, lags, settings.aim)
+        return solve(problem, task.partition(variable), domain, settings)
 
 
 @public
@@ -74,19 +91,11 @@ def spectrum(
     )
     task = task.solved(settings)
     text = task.dynamics.state[0] if of is None else str(of)
-    variable = task.expression(option("of"), text)
     asked = [
         None if values is None else inputs.not_negative(name, values)
         for name, values in ((option("frequencies"), frequencies), (option("lags"), lags))
     ]
-    settings = dataclasses.replace(settings, caution=CAUTION)
-    domain = estimate_domain(task, settings)
-    with solving():
-        from fpdolfinx.adaptivity.solve import solve
-        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
-
-        problem = SpectrumProblem(text, variable, task.expect, asked[0], asked[1], settings.aim)
-        outcome = solve(problem, task.partition(variable), domain, settings)
+    outcome = solve_spectrum(task, settings, text, asked[0], asked[1])
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
     keys |= nested({(key,): outcome.solution.arrays[key] for key in ("frequency", "lag")})
     return task.finish(Spectrum, outcome, settings, arrays, of=text, **keys)

@@ -43,6 +43,13 @@ class Poles(NamedTuple):
             (np.exp(-lags[:, None] * (np.abs(self.rates.real) + 1j * self.rates.imag)) @ self.weights).real
         )
 
+    def covariance(self, lags: Array) -> Array:
+        """That of the process whose spectrum is exactly this model's, even where a spurious mode grows."""
+        grows, found = self.rates.real < 0, np.zeros(len(lags))
+        for rate, weight in zip(*(np.where(grows, -part.conj(), part) for part in self), strict=True):
+            found += (weight * np.exp(-rate * lags)).real
+        return found
+
 
 class Resolvent:
     def __init__(self, steady: SteadyState, source: Array, functional: Array) -> None:

@@ -91,6 +91,7 @@ def sweep(
     expect: Expect = (),
     tail: Expect = (),
     out: str | os.PathLike[str] | None = None,
+    pictures: bool = True,
     paths: int | None = None,
     duration: float | None = None,
     burn_in: float | None = None,
@@ -124,6 +125,8 @@ def sweep(
         As in `stationary`.
     out : str or path, optional
         Save the result in this folder. An interrupted sweep takes up its finished values from there.
+    pictures : bool, default True
+        Whether that folder gets pictures.
     {paths}
     tol : float, optional
         The error to reach: 1e-4 unless given, or 5% on a fixed mesh.
@@ -219,7 +222,7 @@ def sweep(
     }
     result = _collected(task, tails, header, [points[index] for index in range(len(values))])
     if folder is not None:
-        result.save(folder)
+        result.save(folder, pictures=pictures)
         parallel.from_root(checkpoints.clear)
     if result.status != "ok":
         raise NotConverged(result.message or "", result)

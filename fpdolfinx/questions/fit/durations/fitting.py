@@ -18,6 +18,7 @@ from fpdolfinx.questions.fit.uncertainty import Estimate
 from fpdolfinx.questions.fit.unknowns import Unknowns
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
+from typing import Any
 
 # The differences of the descent, as a share of the box, and those of settling, in standard errors: for the method on
 # an interval, which is smooth in the parameters, and for the adaptive one, which is not.
@@ -36,10 +37,14 @@ def _likelihood(experiment: Experiment, trials: Trials, unknowns: Unknowns, hori
         with suppress(BadInput):
             setting = experiment.at(unknowns.named(point) | trials.setting(-(index % 2)))[0]
             verdicts.append(interval.suits(setting, BEYOND * longest, typical))
-    return Likelihood(experiment, trials, unknowns, horizon or longest, typical, longest, any(verdicts) and all(verdicts))
+    return Likelihood(
+        experiment, trials, unknowns, horizon or longest, typical, longest, any(verdicts) and all(verdicts)
+    )
 
 
-def fit_durations(experiment: Experiment, trials: Trials, horizon: float | None, search: Search, tol: float) -> Estimate:
+def fit_durations(
+    experiment: Experiment, trials: Trials, horizon: float | None, search: Search, tol: float
+) -> Estimate:
     likelihood = _likelihood(experiment, trials, search.unknowns, horizon)
     is_smooth = likelihood.on_an_interval
 
@@ -69,7 +74,7 @@ def fit_durations(experiment: Experiment, trials: Trials, horizon: float | None,
         )
     search.report("comparing with the data")
     comparison = Comparison(likelihood, level - 1)
-    keys = {"log_likelihood": float(terms.sum()), "conditions": trials.varied}
+    keys: dict[str, Any] = {"log_likelihood": float(terms.sum())}
     keys["exits"] = experiment.exits if trials.is_by_exit else []
     with parallel.alone():
         arrays = comparison.for_the_picture(point)

@@ -43,12 +43,14 @@ class Comparison:
 
     def _cells(self, point: Array, edges: list[Array]) -> tuple[Array, Array]:
         """The observed and the expected counts, by class, exit and span. `edges` are those of each group's spans."""
-        trials, observed, expected = self.likelihood.trials, {}, {}
+        trials, observed, expected = self.likelihood.trials, dict[int, Array](), dict[int, Array]()
         for group, (members, own) in enumerate(zip(trials.members, _classes(trials), strict=True)):
             times, logs = self._curves(point, group)
             hazards = cumulative_trapezoid(np.exp(np.minimum(logs[:-1] - logs[-1], 50)), times, initial=0)
             durations, taken = trials.durations[members], trials.exit[members]
-            exposed = [[np.interp(np.minimum(durations, edge), times, each).sum() for edge in edges[group]] for each in hazards]
+            exposed = [
+                [np.interp(np.minimum(durations, edge), times, each).sum() for edge in edges[group]] for each in hazards
+            ]
             counts = [np.histogram(durations[taken == way], edges[group])[0] for way in range(len(hazards))]
             observed[own] = observed.get(own, 0) + np.array(counts)
             expected[own] = expected.get(own, 0) + np.diff(exposed)
@@ -90,7 +92,11 @@ class Comparison:
         """By class and exit, as densities over all of the class's trials: the data's bars, and the model's curves."""
         trials = self.likelihood.trials
         classes, last = _classes(trials), np.quantile(trials.durations, SHOWN)
-        sizes, edges, times = np.bincount(classes[trials.group]), np.linspace(0, last, BARS + 1), np.linspace(0, last, 300)
+        sizes, edges, times = (
+            np.bincount(classes[trials.group]),
+            np.linspace(0, last, BARS + 1),
+            np.linspace(0, last, 300),
+        )
         ways = len(self.likelihood.experiment.exits) if trials.is_by_exit else 1
         bars, curves = np.zeros((len(sizes), ways, BARS)), np.zeros((len(sizes), ways, len(times)))
         for group, (members, own) in enumerate(zip(trials.members, classes, strict=True)):
@@ -101,5 +107,14 @@ class Comparison:
             curves[own] += np.exp(logs(times)[:-1]) * np.maximum(len(members) - lost, 0) / sizes[own]
             for way in range(ways):
                 bars[own, way] += np.histogram(durations[taken == way], edges)[0] / (sizes[own] * edges[1])
-        ranges = [[part(trials.conditions[classes == own], axis=0) for part in (np.min, np.max)] for own in range(len(sizes))]
-        return {"edges": edges, "bars": bars, "times": times, "curves": curves, "sizes": sizes, "ranges": np.array(ranges)}
+        ranges = [
+            [part(trials.conditions[classes == own], axis=0) for part in (np.min, np.max)] for own in range(len(sizes))
+        ]
+        return {
+            "edges": edges,
+            "bars": bars,
+            "times": times,
+            "curves": curves,
+            "sizes": sizes,
+            "ranges": np.array(ranges),
+        }

@@ -72,7 +72,7 @@ def suits(setting: Setting, end: float, typical: float) -> bool:
 
 
 def _clock(setting: Setting, end: float, typical: float) -> Clock:
-    sharp = breaks(setting.dynamics.expressions, end) if setting.dynamics.varies else []
+    sharp = breaks(setting.dynamics.expressions, end) if setting.dynamics.varies else np.empty(0)
     return Clock(np.array([0, *sharp, end]), typical)
 
 
@@ -109,7 +109,9 @@ def _moved(nodes: Array, ends: list[End], times: Array) -> Array:
         return np.asarray(nodes + low + high)
     width = nodes[-1] - nodes[0]
     stretch = np.minimum.accumulate(np.where(width + high - low > CLOSED * width, np.inf, CLOSED))
-    return np.asarray(nodes[0] + low + (nodes - nodes[0]) * np.minimum(np.maximum(1 + (high - low) / width, CLOSED), stretch))
+    return np.asarray(
+        nodes[0] + low + (nodes - nodes[0]) * np.minimum(np.maximum(1 + (high - low) / width, CLOSED), stretch)
+    )
 
 
 def _solved(setting: Setting, ends: list[End], nodes: Array, times: Array) -> Array:
@@ -118,7 +120,7 @@ def _solved(setting: Setting, ends: list[End], nodes: Array, times: Array) -> Ar
     if any(end.track for end in ends):
         moved = _moved(nodes, ends, times)
         faces = (moved[1:] + moved[:-1]) / 2
-        velocity = np.diff(moved[:, 1:] + moved[:, :-1], axis=0) / (2 * np.diff(times)[:, None])  # type: ignore[assignment]
+        velocity = np.diff(moved[:, 1:] + moved[:, :-1], axis=0) / (2 * np.diff(times)[:, None])
     shape = len(middles), len(nodes) - 1
     x, t = np.broadcast_to((faces[:, 1:] + faces[:, :-1]) / 2, shape), np.broadcast_to(middles, shape)
     drift, noise = dynamics.coefficients(x.reshape(-1, 1), t=t.ravel())

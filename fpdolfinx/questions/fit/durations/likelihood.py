@@ -45,7 +45,9 @@ class Likelihood:
             self._solves[key] = (
                 interval.on_an_interval(setting, self.experiment.exits, end, self.typical, level)
                 if self.on_an_interval
-                else adaptive.adaptively(self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level)
+                else adaptive.adaptively(
+                    self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level
+                )
             )
         curves = self._solves[key]
 

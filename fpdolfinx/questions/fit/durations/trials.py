@@ -103,6 +103,10 @@ def trials_from(
     varied = [name for name in model.parameters if any(name in own for own in columns)]
     values = np.zeros((len(times), len(varied)))
     for place, name in enumerate(varied):
-        values[:, place] = np.concatenate([t.numbers(own.get(name, name)) for t, own in zip(tables, columns, strict=True)])
-    conditions, group = np.unique(values, axis=0, return_inverse=True) if varied else (values[:1], np.zeros(len(times), int))
+        values[:, place] = np.concatenate(
+            [t.numbers(own.get(name, name)) for t, own in zip(tables, columns, strict=True)]
+        )
+    conditions, group = (
+        np.unique(values, axis=0, return_inverse=True) if varied else (values[:1], np.zeros(len(times), int))
+    )
     return Trials(times, np.concatenate(taken), exits is not None, varied, conditions, group.ravel())

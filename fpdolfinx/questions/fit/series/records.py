@@ -1,0 +1,98 @@
+"""The records of some tables: unbroken runs of evenly spaced samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
+from fpdolfinx.recordings.table import Table
+from fpdolfinx.wording import option, shorten
+
+SHORTEST = 16  # The samples that a record needs for any spectrum.
+JITTER = 0.01  # The share of the spacing by which a clock may be uneven, besides its rounding.
+
+
+class Records(NamedTuple):
+    """Each record's `values` are by series and sample."""
+
+    values: list[Array]
+    spacing: float
+
+
+def _members(table: Table, column: str | None) -> list[Array]:
+    """The rows of each record."""
+    if column is None:
+        return [np.arange(len(table.rows))]
+    index, labels = table.labels(column)
+    if "" in labels:
+        raise table.fault(np.argmax(index == labels.index("")), column, "the cell is empty. Name the row's record.")
+    return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+
+
+def _rounding(times: Array, spacing: float) -> float:
+    """The unit of a clock's last digit, if that is fine enough to tell from a gap."""
+    first = int(np.ceil(-np.log10(spacing / 3)))
+    for unit in 10.0 ** -np.arange(first, first + 3):
+        if (np.abs(times / unit - np.round(times / unit)) < 1e-3).all():
+            return float(unit)
+    return 0.0
+
+
+def _spacing(table: Table, clock: str, times: Array, rows: Array, usual: float | None) -> float:
+    """That of one record, which must match the `usual` one of those before it."""
+    steps = np.diff(times)
+    if (steps <= 0).any():
+        at = np.argmax(steps <= 0)
+        cause = f"the clock goes from {times[at]:g} to {times[at + 1]:g}."
+        raise table.fault(rows[at + 1], clock, f"{cause} If a new record starts here, give {option('records')}.")
+    typical = usual or float(np.median(steps))
+    allowed = _rounding(times, typical) + JITTER * typical
+    if (uneven := np.abs(steps - typical) > allowed).any():
+        at = uneven.argmax()
+        kind = "there is a gap" if steps[at] > 1.5 * typical else "the clock is uneven"
+        cause = f"{kind}: a step of {steps[at]:g}, where others are {typical:g}."
+        raise table.fault(rows[at + 1], clock, f"{cause} Resample it, or part it there with {option('records')}.")
+    drift = np.abs(times - np.linspace(times[0], times[-1], len(times)))
+    if drift.max() > allowed + typical:
+        raise table.fault(rows[drift.argmax()], clock, "the clock is uneven: its rate changes here. Resample it.")
+    return float(steps.mean())
+
+
+def _places(whole: Table, chosen: Table, records: str | None) -> Array:
+    """Each chosen row's count within its record, before any were left out."""
+    places = np.empty(len(whole.rows), int)
+    index = np.zeros(len(places), int) if records is None else whole.labels(records)[0]
+    places[np.argsort(index, kind="stable")] = np.arange(len(places))
+    return places[np.searchsorted(whole.rows, chosen.rows)]
+
+
+def records_from(
+    tables: list[tuple[Table, Table]], columns: list[str], clock: str | None, rate: float | None, records: str | None
+) -> Records:
+    """Each table comes as it was read, and with only its chosen rows."""
+    found, spacings = [], list[float]()
+    for whole, table in tables:
+        remedy = f"A series may have no gap: fill it, or part the record there with {option('records')}."
+        values = np.array([table.numbers(column, remedy) for column in columns])
+        times = _places(whole, table, records) if clock is None else table.numbers(clock, remedy)
+        for rows in _members(table, records):
+            if len(rows) < SHORTEST:
+                cause = f"the record that starts here has {len(rows)} samples, and needs at least {SHORTEST}."
+                raise table.fault(rows[0], records or columns[0], cause)
+            if clock is not None:
+                spacings.append(_spacing(table, clock, times[rows], rows, spacings[0] if spacings else None))
+            elif (gaps := np.diff(times[rows]) > 1).any():
+                raise table.fault(rows[gaps.argmax() + 1], columns[0], f"{option('rows')} leaves a gap before it.")
+            found.append(values[:, rows])
+            for column, series in zip(columns, found[-1], strict=True):
+                if not np.ptp(series):
+                    cause = f"the series is constant from here to row {table.rows[rows[-1]]}. Leave that record out."
+                    raise table.fault(rows[0], column, cause)
+                if np.abs(series).max() > 1e100:
+                    raise table.fault(rows[np.abs(series).argmax()], column, "the number is too large to square.")
+    if rate is not None:
+        return Records(found, 1 / rate)
+    if not spacings:
+        raise BadInput(f"there are no samples of '{shorten(columns[0])}'.")
+    return Records(found, float(np.average(spacings, weights=[each.shape[1] for each in found])))

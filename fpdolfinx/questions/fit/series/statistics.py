@@ -1,0 +1,121 @@
+"""The statistics that records and model are compared by: the power in some bands, and the shape of the histogram.
+
+Records and simulated paths go through the same steps, so that a short record biases both alike.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy import fft
+
+from fpdolfinx.arrays import TINY, Array
+from typing import Any
+
+TAPERED = 0.25  # The share of a record under the ends of Tukey's window. Its leakage falls as the sixth power.
+SOFTNESS = 0.3  # The width of the steps that measure the histogram, in standard deviations.
+
+
+@lru_cache(maxsize=32)
+def taper(length: int) -> Array:
+    place = (np.arange(length) + 0.5) / length
+    window = np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / (TAPERED / 2), 1)) ** 2
+    return np.asarray(window / np.sqrt(window @ window))
+
+
+def with_gain(x: Array, spacing: float, gain: Callable[[Array], Array]) -> Array:
+    """Filter along the last axis. The cosine transform mirrors each end, so that no jump is made there."""
+    return np.asarray(fft.idct(fft.dct(x) * gain(np.arange(x.shape[-1]) / (2 * x.shape[-1] * spacing))))
+
+
+def periodogram(x: Array) -> Array:
+    """Along the last axis, of the samples less their mean."""
+    window = taper(x.shape[-1])
+    spectrum = fft.rfft((x - (x @ window / window.sum())[..., None]) * window)
+    return np.asarray(spectrum.real**2 + spectrum.imag**2)
+
+
+def expected_periodogram(covariance: Array) -> Array:
+    """The mean of `periodogram` for a process with this autocovariance, at lags of 0, 1, ... samples."""
+    length, window = len(covariance), taper(len(covariance))
+    padded = fft.rfft(window, 2 * length)
+    lagged = covariance * fft.irfft(np.abs(padded) ** 2)[:length]
+    smoothed = fft.irfft(padded * fft.rfft(np.concatenate([covariance, [0], covariance[:0:-1]])))[:length]
+    with_mean, leak = fft.rfft(window * smoothed), fft.rfft(window) / window.sum()
+    plain = 2 * fft.rfft(lagged).real - lagged[0]
+    return np.asarray(plain - 2 * (leak.conj() * with_mean).real + np.abs(leak) ** 2 * with_mean[0].real)
+
+
+@dataclass(frozen=True)
+class View:
+    """What is trusted of a record: the frequencies in `band`, and its mean unless it is `centred`."""
+
+    spacing: float
+    band: tuple[float, float]
+    centred: bool
+
+    @property
+    def is_cut(self) -> bool:
+        return self.band[0] > 0 or self.band[1] < 0.5 / self.spacing
+
+    @property
+    def has_mean(self) -> bool:
+        return not self.centred and self.band[0] == 0
+
+    def trusted(self, x: Array) -> Array:
+        if self.is_cut:
+            x = with_gain(x, self.spacing, lambda f: (f >= self.band[0]) & (f <= self.band[1]))
+        return x if self.has_mean else x - x.mean(axis=-1, keepdims=True)
+
+    def frequencies(self, length: int) -> Array:
+        return np.asarray(fft.rfftfreq(length, self.spacing))
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sums over a record's frequencies and samples, which add up over records.
+
+    First comes the power between each two `edges`, series by series. Then, if there are `levels`, come the sums of
+    `shapes`. Their samples are scaled by the data's `centre` and `scale`.
+    """
+
+    view: View
+    edges: Array
+    centre: Array
+    scale: Array
+    levels: list[Array]
+
+    @property
+    def powers(self) -> int:
+        return len(self.centre) * (len(self.edges) - 1)
+
+    def in_bands(self, by_frequency: Array, length: int) -> Array:
+        ends = np.searchsorted(self.view.frequencies(length), self.edges)
+        return np.stack([by_frequency[..., a:b].sum(axis=-1) for a, b in pairwise(ends)], axis=-1)
+
+    def bins(self, lengths: Iterable[int]) -> Array:
+        """The number of frequencies in each band, over records of these lengths."""
+        found = [np.diff(np.searchsorted(self.view.frequencies(length), self.edges)) for length in lengths]
+        return np.asarray(np.sum(found, axis=0))
+
+    def shapes(self, series: list[Any]) -> list[Any]:
+        """The mean, smooth steps at some levels, and products of two series. They may be arrays or expressions."""
+        if not self.levels:
+            return []
+        z = [(x - float(m)) / float(s) for x, m, s in zip(series, self.centre, self.scale, strict=True)]
+        moved = [each - float(level) for each, levels in zip(z, self.levels, strict=True) for level in levels]
+        steps = [u / (SOFTNESS**2 + u * u) ** 0.5 for u in moved]
+        return [*z * self.view.has_mean, *steps, *(a * b for a, b in combinations(z, 2))]
+
+    def of(self, x: Array) -> Array:
+        """By record, from samples by record, series and time."""
+        power = self.in_bands(periodogram(x), x.shape[-1]).reshape(len(x), -1)
+        series = list(np.moveaxis(self.view.trusted(x), 1, 0)) if self.levels else []
+        return np.column_stack([power, *(each.sum(axis=-1) for each in self.shapes(series))])
+
+    def compared(self, sums: Array, samples: int) -> Array:
+        """Sums over all records, on scales where chance moves them about normally."""
+        power, shape = sums[..., : self.powers], sums[..., self.powers :]
+        return np.concatenate([np.log(np.abs(power) + TINY), np.arcsinh(shape / samples)], axis=-1)
