@@ -128,7 +128,7 @@ class Equations:
 
 def _at_first(end: Expr) -> float:
     """A side's position at time 0."""
-    return constant(ex.substitute(end, {ex.TIME: ex.ZERO}), {})
+    return end.value if end.op == "number" else constant(ex.substitute(end, {ex.TIME: ex.ZERO}), {})
 
 
 def _jump(jump: Transition, values: Values) -> Transition:
@@ -157,6 +157,9 @@ def _require_landing_inside(dynamics: Dynamics) -> None:
 
 def _matching(side: Side, position: Expr, walls: list[Wall]) -> Wall:
     _at_first(position)
+    for wall in walls:
+        if wall.axis == side.axis and position == (wall.track or ex.number(wall.position)):
+            return wall
     times = np.append(0, np.geomspace(1.1e-6, 1e6, 25))
     for wall in (wall for wall in walls if wall.axis == side.axis):
         own, given = (

@@ -83,11 +83,21 @@ class Scope:
                 trees[self._declare(name)] = tree_of(formula)
         self._meaning |= {name: ex.parameter(name) for name in trees}
         self._needs = {name: [n for n in ex.names(tree) if n in trees] for name, tree in trees.items()}
-        self.values: dict[str, float] = {}
+        self._formulas = {}
         for name in self._in_order():
             with place(f"parameter '{self._spelling[name]}'"):
-                self.values[name] = constant(self._resolved(trees[name]), self.values)
+                self._formulas[name] = self._resolved(trees[name])
+        self.values = self.values_with({})
         self._used.clear()
+
+    def values_with(self, changes: Mapping[str, float]) -> dict[str, float]:
+        """The parameters' values, if some were replaced by these numbers."""
+        values = {canonical(name): value for name, value in changes.items()}
+        for name, formula in self._formulas.items():
+            if name not in values:
+                with place(f"parameter '{self._spelling[name]}'"):
+                    values[name] = constant(formula, values)
+        return values
 
     def _declare(self, name: str) -> str:
         key = check_name(name)

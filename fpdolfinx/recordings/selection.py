@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.parser import NAME
@@ -11,7 +12,6 @@ from fpdolfinx.model.scope import tree_of
 from fpdolfinx.recordings import cells
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import option, shorten
-from fpdolfinx.arrays import Array
 
 _IS_TEXT = re.compile(rf"""({NAME})\s*(==|!=)\s*(?:"([^"]*)"|'([^']*)')""")
 

@@ -1,7 +1,7 @@
 """What a fit minimises, and its slope and curvature round a point of the box."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -126,3 +126,16 @@ def _second_differences(objective: Objective, point: Array, steps: Array, sums: 
         for (i, j), total in zip(pairs, both, strict=True):
             found[i, j] = found[j, i] = (total - 2 * cost - found[i, i] - found[j, j]) / 2
     return found
+
+
+def corrected(cheap: Objective, exact: Objective, point: Array, step: float) -> Objective:
+    """A cheap objective, made to agree with an exact one at a point in value and slope. `step` is a share of the box."""
+    steps = np.where(point < 0.5, step, -step)
+    points = [point, *(point + np.diag(steps))]
+    defects = []
+    for good, rough in zip(exact.at(points), cheap.at(points), strict=True):
+        if isinstance(good, Error) or isinstance(rough, Error):
+            return exact
+        defects.append(good - rough)
+    slopes = (np.array(defects)[1:] - defects[0]).T / steps
+    return replace(cheap, terms=lambda at: cheap.terms(at) + defects[0] + slopes @ (at - point))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
-from fpdolfinx.questions.fit.durations.clock import Clock, Curves, cubic
+from fpdolfinx.questions.fit.durations.clock import Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
 from fpdolfinx.questions.passage.function import passage
 
@@ -18,7 +18,7 @@ RIPPLES = 1e-4  # The share of the tolerance, times the peak, below which a flux
 
 def adaptively(
     experiment: Experiment, parameters: Mapping[str, float], setting: Setting, clock: Clock, level: int
-) -> Curves:
+) -> Solve:
     steps, tol = TIMES * (level + 1), TOLERANCES[level]
     try:
         result = passage(
@@ -41,4 +41,4 @@ def adaptively(
         which, share = clock.hand(at)
         return cubic(logs, steps, which, steps * share - 1)
 
-    return curves
+    return Solve(curves, 0.0)

@@ -2,15 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.montecarlo.compiling import compiled
 
 LOWEST = -200.0  # The logarithm that stands for a likelihood of 0.
 
-type Curves = Callable[[Array], Array]
-"""At positive times: the logarithm of each exit's flux, and then that of the survival."""
+
+class Solve(NamedTuple):
+    """At positive times, `curves` gives the logarithm of each exit's flux, and then that of the survival.
+
+    `doubt` is the share of the probability that a coarser solve puts elsewhere.
+    """
+
+    curves: Callable[[Array], Array]
+    doubt: float
 
 
 @dataclass(frozen=True)
@@ -38,12 +47,17 @@ class Clock:
         return which, np.arcsinh(np.sqrt((times - self.edges[which]) / self.typical)) / self._rates[which]
 
 
+@compiled
 def cubic(table: Array, steps: int, which: Array, place: Array) -> Array:
     """Lagrange's cubic through the rows of a table with `steps` columns a round, at places counted in columns."""
-    place = np.clip(place, 0, steps - 0.5)
-    first = np.clip(place.astype(int) - 1, 0, steps - 4)
-    a = place - first
-    b, c, d = a - 1, a - 2, a - 3
-    weights = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-    near = table[:, which * steps + first + np.arange(4)[:, None]]
-    return np.asarray(np.minimum((near * weights).sum(axis=1), near.max(axis=1) + 1))
+    out = np.empty((len(table), len(place)))
+    for index in range(len(place)):
+        at = min(max(place[index], 0.0), steps - 0.5)
+        first = min(max(int(at) - 1, 0), steps - 4)
+        a, column = at - first, which[index] * steps + first
+        b, c, d = a - 1, a - 2, a - 3
+        for row in range(len(table)):
+            p, q, r, s = table[row, column], table[row, column + 1], table[row, column + 2], table[row, column + 3]
+            value = (a * b * c * s - b * c * d * p) / 6 + a * d * (c * q - b * r) / 2
+            out[row, index] = min(value, max(p, q, r, s) + 1)
+    return out

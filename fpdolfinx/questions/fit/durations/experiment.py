@@ -49,7 +49,7 @@ class Experiment:
 
     def at(self, parameters: Mapping[str, float]) -> tuple[Setting, Delay]:
         """Raises BadInput if these values make no sense."""
-        values = Scope(self.model.state, {**self.model.parameters, **parameters}).values
+        values = self.scope.values_with(parameters)
 
         def number(keyword: str, expr: Expr, low: float = -np.inf, high: float = np.inf) -> float:
             with place(option(keyword)):

@@ -2,28 +2,30 @@
 
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fpdolfinx.errors import BadInput
+from fpdolfinx.errors import BadInput, Error
 from fpdolfinx.questions.fit.durations import interval
 from fpdolfinx.questions.fit.durations.clock import LOWEST
 from fpdolfinx.questions.fit.durations.experiment import Experiment
 from fpdolfinx.questions.fit.durations.goodness import Comparison
 from fpdolfinx.questions.fit.durations.likelihood import BEYOND, Likelihood
 from fpdolfinx.questions.fit.durations.trials import Trials
-from fpdolfinx.questions.fit.objective import Objective
+from fpdolfinx.questions.fit.objective import Objective, Quadratic, corrected
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.uncertainty import Estimate
 from fpdolfinx.questions.fit.unknowns import Unknowns
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
-from typing import Any
 
 # The differences of the descent, as a share of the box, and those of settling, in standard errors: for the method on
 # an interval, which is smooth in the parameters, and for the adaptive one, which is not.
 STEP, REACH = {True: 1e-6, False: 3e-3}, {True: 0.1, False: 0.5}
-SETTLED = 0.2  # The share of the tolerance that the last step may take.
+SETTLED = 0.4  # The share of the tolerance that the last step may take.
+GAIN = 3.0  # A level's error is at most the change from the last over this, as it has at least order 2.
+CAUTION, RESOLVED, SEARCH_LEVELS = 1.0, 0.06, 3  # A search that ends in more doubt than this is run a level finer.
 # The log-likelihood itself is held to the tolerance, or with many trials to this share of its own spread, which is
 # about the root of their number.
 OF_ITS_SPREAD = 0.02
@@ -42,30 +44,54 @@ def _likelihood(experiment: Experiment, trials: Trials, unknowns: Unknowns, hori
     )
 
 
+def _objective(likelihood: Likelihood, level: int, caution: float = 0.0) -> Objective:
+    return Objective(partial(likelihood.by_trial, level, caution=caution), is_a_likelihood=True)
+
+
+def _explore(likelihood: Likelihood, search: Search) -> tuple[Quadratic, int]:
+    """The best place, and the first level that resolves the passages there."""
+    for level in range(SEARCH_LEVELS):
+        near = search.explore(_objective(likelihood, level, CAUTION), STEP[likelihood.on_an_interval])[0]
+        if likelihood.doubt(level, near.point) < RESOLVED:
+            break
+    return near, level
+
+
+def _polish(likelihood: Likelihood, search: Search, tol: float) -> tuple[Quadratic, int, float]:
+    """Settle at one level after another. Gives the last expansion, its level, and the error."""
+    near, first = _explore(likelihood, search)
+    is_smooth, before = likelihood.on_an_interval, None
+    first += is_smooth
+    for level in range(first, likelihood.levels):
+        objective, earlier = _objective(likelihood, level), near.best()
+        with progress.within(f"accuracy {level + 1}"):
+            if is_smooth and level > first:
+                objective = corrected(_objective(likelihood, first), objective, near.point, STEP[is_smooth])
+            # The last level's point is tried at this one, which shows how far off that level was.
+            drift = np.inf if before is None else abs(objective.cost(objective.at([near.point])[0]) - before)
+            near, left = search.settle(objective, near, REACH[is_smooth], SETTLED * tol)
+        drift /= GAIN * max(1, OF_ITS_SPREAD * len(likelihood.trials.durations) ** 0.5)
+        error, before = (
+            max(near.in_standard_errors(near.best() - earlier) / GAIN, drift, left),
+            objective.cost(near.terms),
+        )
+        if error < tol:
+            break
+    return near, level, error
+
+
 def fit_durations(
     experiment: Experiment, trials: Trials, horizon: float | None, search: Search, tol: float
 ) -> Estimate:
     likelihood = _likelihood(experiment, trials, search.unknowns, horizon)
-    is_smooth = likelihood.on_an_interval
-
-    def objective(level: int) -> Objective:
-        return Objective(partial(likelihood.by_trial, level), is_a_likelihood=True)
-
-    near, before = search.explore(objective(0), STEP[is_smooth])[0], None
-    for level in range(likelihood.levels):
-        with progress.within(f"accuracy {level + 1}"):
-            # The last level's answer is tried at this one, which shows how far off that level was.
-            drift = 0.0 if before is None else abs(objective(level).cost(objective(level).at([near.point])[0]) - before)
-            earlier = near.best()
-            near, left = search.settle(objective(level), near, REACH[is_smooth], SETTLED * tol)
-        drift /= max(1, OF_ITS_SPREAD * len(trials.durations) ** 0.5)
-        error = max(near.in_standard_errors(near.best() - earlier), drift, left) if level else np.inf
-        before = objective(level).cost(near.terms)
-        if error < tol:
-            break
-    point, advice = near.best() if left < tol else near.point, f"Try a larger {option('tol')}."
-    terms = objective(level).at([point])[0]
-    point, terms = (point, terms) if isinstance(terms, np.ndarray) else (near.point, near.terms)
+    near, level, error = _polish(likelihood, search, tol)
+    objective, advice = (
+        _objective(likelihood, level),
+        f"Try a larger {option('tol')}.",
+    )
+    point, terms = near.best(), objective.at([near.best()])[0]
+    if isinstance(terms, Error) or objective.cost(terms) > objective.cost(near.terms) + tol:
+        point, terms = near.point, near.terms
     if impossible := int((terms < LOWEST + 1).sum()):
         error = max(error, 1.0)
         advice = (
@@ -73,7 +99,7 @@ def fit_durations(
             f"Allow for such with {option('lapse')}, widen the bounds, or leave them out with {option('rows')}."
         )
     search.report("comparing with the data")
-    comparison = Comparison(likelihood, level - 1)
+    comparison = Comparison(likelihood, max(level - 1, 0))
     keys: dict[str, Any] = {"log_likelihood": float(terms.sum())}
     keys["exits"] = experiment.exits if trials.is_by_exit else []
     with parallel.alone():

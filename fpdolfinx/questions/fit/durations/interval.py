@@ -17,12 +17,12 @@ from fpdolfinx.model.branches import switches, zero_levels
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import breaks, in_time, knots
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Curves, cubic
+from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Setting
 from fpdolfinx.questions.fit.durations.stepping import drain
 from fpdolfinx.wording import option
 
-CELLS, STEPS = 12, 24  # On each side of the start, and in each round of the clock, at level 0. Each level doubles both.
+CELLS, STEPS = 16, 32  # On each side of the start, and in each round of the clock, at level 0. Each level doubles both.
 MOST_BREAKS = 8
 REACH = 5.0  # An open side is cut this many spreads of free diffusion out, and further at each level.
 CLOSED = 1e-6  # Ends that have met are kept this share of their first distance apart, which lets all paths out.
@@ -76,15 +76,15 @@ def _clock(setting: Setting, end: float, typical: float) -> Clock:
     return Clock(np.array([0, *sharp, end]), typical)
 
 
-def _nodes(setting: Setting, ends: list[End], end: float, level: int) -> Array:
+def _nodes(setting: Setting, ends: list[End], end: float, typical: float, level: int) -> Array:
     """The finer of the two sets of nodes at time 0. One is the start, and they spread out toward a far end."""
     (start,), (spread,), dynamics = setting.start, setting.spread, setting.dynamics
     near = 2 * min((abs(each.position - start) for each in ends if each.exit), default=np.inf) + spread
-    sides = []
+    drift, noise = dynamics.coefficients(np.array([[start]]))
+    near, sides = min(near, spread + np.sqrt((noise**2).sum() * typical)) or near, []
     for sign, each in zip((-1, 1), ends, strict=True):
         distance, count = abs(each.position - start), CELLS * 2 ** (level + 1)
         if distance == np.inf:
-            drift, noise = dynamics.coefficients(np.array([[start]]))
             free = REACH * (np.sqrt((noise**2).sum() * end) + spread) + max(sign * drift[0, 0], 0) * end
             distance, count = (near + free) * 1.5**level, 2 * count
         shares = np.arange(1, count + 1 if distance else 0) / count
@@ -132,12 +132,12 @@ def _solved(setting: Setting, ends: list[End], nodes: Array, times: Array) -> Ar
     return np.maximum(drain(first, drift.reshape(shape) - velocity, diffusion, width, times, absorbs), LOWEST)
 
 
-def on_an_interval(setting: Setting, exits: list[str], end: float, typical: float, level: int) -> Curves:
+def on_an_interval(setting: Setting, exits: list[str], end: float, typical: float, level: int) -> Solve:
     """The curves up to the time `end`, for durations near `typical`."""
     ends, clock, steps = _ends(setting), _clock(setting, end, typical), STEPS * 2**level
     if not any(each.exit for each in ends):
         raise BadInput("no path can reach an exit.")
-    nodes, times = _nodes(setting, ends, end, level), clock.times(2 * steps)
+    nodes, times = _nodes(setting, ends, end, typical, level), clock.times(2 * steps)
     fine, coarse = _solved(setting, ends, nodes, times), _solved(setting, ends, nodes[::2], times[::2])
 
     def curves(at: Array) -> Array:
@@ -151,4 +151,5 @@ def on_an_interval(setting: Setting, exits: list[str], end: float, typical: floa
         found[-1] = np.minimum(logs[2], 0)
         return found
 
-    return curves
+    mass = np.diff(times[::2]) * (np.exp(fine[:2, ::2]) + np.exp(fine[:2, 1::2])) / 2
+    return Solve(curves, float(np.abs(mass - np.diff(times[::2]) * np.exp(coarse[:2])).sum()))

@@ -7,8 +7,8 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.questions.fit.durations import adaptive, interval
-from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Curves
-from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve
+from fpdolfinx.questions.fit.durations.experiment import Delay, Experiment, Setting
 from fpdolfinx.questions.fit.durations.trials import Trials
 from fpdolfinx.questions.fit.unknowns import Unknowns
 
@@ -28,17 +28,16 @@ class Likelihood:
     typical: float
     longest: float
     on_an_interval: bool
-    _solves: dict[tuple[Setting, float, int], Curves] = field(default_factory=dict)
+    _solves: dict[tuple[Setting, float, int], Solve] = field(default_factory=dict)
 
     @property
     def levels(self) -> int:
         return INTERVAL_LEVELS if self.on_an_interval else len(adaptive.TOLERANCES)
 
-    def distribution(self, point: Array, group: int, level: int) -> Callable[[Array], Array]:
-        """For recorded durations in one group: the logarithm of their density by exit, then that of their survival."""
+    def _solve(self, point: Array, group: int, level: int) -> tuple[Solve, Delay]:
         parameters = self.unknowns.named(point) | self.trials.setting(group)
-        setting, (offset, lapse) = self.experiment.at(parameters)
-        end = BEYOND * self.longest - min(offset, 0)
+        setting, delay = self.experiment.at(parameters)
+        end = BEYOND * self.longest - min(delay.offset, 0)
         if (key := (setting, end, level)) not in self._solves:
             if len(self._solves) >= KEPT:
                 del self._solves[next(iter(self._solves))]
@@ -49,7 +48,14 @@ class Likelihood:
                     self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level
                 )
             )
-        curves = self._solves[key]
+        return self._solves[key], delay
+
+    def distribution(self, point: Array, group: int, level: int) -> Callable[[Array], Array]:
+        """For recorded durations in one group: the logarithm of their density by exit, then that of their survival."""
+        return self._recorded(*self._solve(point, group, level))
+
+    def _recorded(self, solve: Solve, delay: Delay) -> Callable[[Array], Array]:
+        curves, (offset, lapse) = solve.curves, delay
 
         def logarithms(durations: Array) -> Array:
             times = durations - offset
@@ -66,9 +72,15 @@ class Likelihood:
 
         return logarithms
 
-    def by_trial(self, level: int, point: Array) -> Array:
+    def by_trial(self, level: int, point: Array, caution: float = 0.0) -> Array:
+        """With `caution`, each loses that multiple of its solve's squared doubt, so that no search profits from error."""
         found, trials = np.empty(len(self.trials.durations)), self.trials
         for group, members in enumerate(trials.members):
-            logs = self.distribution(point, group, level)(trials.durations[members])
-            found[members] = logs[trials.exit[members], np.arange(len(members))]
+            solve, delay = self._solve(point, group, level)
+            logs = self._recorded(solve, delay)(trials.durations[members])
+            found[members] = logs[trials.exit[members], np.arange(len(members))] - caution * solve.doubt**2
         return found
+
+    def doubt(self, level: int, point: Array) -> float:
+        doubts = [self._solve(point, group, level)[0].doubt for group in range(len(self.trials.members))]
+        return float(np.mean(np.array(doubts)[self.trials.group]))

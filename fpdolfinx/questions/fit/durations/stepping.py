@@ -13,7 +13,7 @@ def drain(mass: Array, speed: Array, diffusion: Array, width: Array, times: Arra
     """For each step, the logarithms of the mean flux out of the low end, of that out of the high end, and of the mass.
 
     `mass` is by node. The coefficients are by step and cell, with one row if they do not vary. The unknown is Dρ, and
-    the flux across a cell is Scharfetter and Gummel's, which is exact for a steady flow.
+    the flux across a cell is central, and turns smoothly to upwind where the cell's Péclet number passes 2.
     """
     last, out = len(mass) - 1, np.empty((3, len(times) - 1))
     right, left = np.empty(last), np.empty(last)
@@ -26,9 +26,9 @@ def drain(mass: Array, speed: Array, diffusion: Array, width: Array, times: Arra
             capacity[:] = 0.0
             for j in range(last):
                 h, d = width[step, j], diffusion[step, j]
-                peclet = min(max(speed[step, j] * h / d, -600.0), 600.0)
-                against = (peclet / np.expm1(peclet) if abs(peclet) > 1e-8 else 1 - peclet / 2) / h
-                left[j], right[j] = against, max(against + peclet / h, 0.0)
+                half = speed[step, j] * h / (2 * d)
+                spreading = np.sqrt(np.sqrt(1 + half**4))
+                left[j], right[j] = max(spreading - half, 0.0) / h, max(spreading + half, 0.0) / h
                 capacity[j] += h / (2 * d)
                 capacity[j + 1] += h / (2 * d)
         span = GAMMA * (times[step + 1] - times[step])

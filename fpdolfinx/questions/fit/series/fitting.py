@@ -39,7 +39,7 @@ TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # Of the spectrum, by level.
 RATIO = 4  # Between the time steps of the three runs that are extrapolated.
 NOISE, NOISE_SHARE = (
     2.0,
-    0.85,
+    0.8,
 )  # The error from sampling is NOISE/√copies: 1.37 from extrapolating, times 1.5 to be safe.
 MOST_WORK = 2e11  # The bound on the time steps of one run, which is some ten minutes.
 
@@ -163,8 +163,7 @@ class SeriesFit:
         wanted = (NOISE / (NOISE_SHARE * self.tol)) ** 2 if len(near.point) else 4 * LANES
         for _ in range(MOST_STEPS):
             copies = min(wanted, MOST_WORK / (self.design.samples * stride))
-            if self._share < 1:  # The quick time step may have left it many standard errors off.
-                near = self._step(near, partial(residuals, copies / 16))[0]
+            near = self._step(near, partial(residuals, copies / 12))[0]  # Takes out the quick time step's bias.
             near, left = self._step(near, partial(residuals, copies))
             noise = NOISE / copies**0.5 if len(near.point) else 0.0
             error = float(np.linalg.norm([noise, left_over[0], SLOPE_ERROR * left]))

@@ -29,11 +29,12 @@ class Observer:
     """A model and the expressions that the series record, with their parameters still live."""
 
     model: Model
+    scope: Scope
     texts: list[str]
     series: list[Expr]
 
     def at(self, parameters: Mapping[str, float]) -> tuple[Dynamics, list[Expr]]:
-        values = Scope(self.model.state, {**self.model.parameters, **parameters}).values
+        values = self.scope.values_with(parameters)
         return self.model._equations.at(values), [evaluated(each, values) for each in self.series]
 
     def schedule(self, parameters: Mapping[str, float]) -> Schedule:

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from fpdolfinx.arrays import TINY, Array
-from typing import Any
 
 TAPERED = 0.25  # The share of a record under the ends of Tukey's window. Its leakage falls as the sixth power.
 SOFTNESS = 0.3  # The width of the steps that measure the histogram, in standard deviations.

@@ -74,7 +74,7 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
         records = [with_gain(record, spacing, gain) for record in records]
         fixed = dict.fromkeys(used, f"{option('filter')} uses it, and is applied to the data only once")
     design = design_for(records, view, shapes=method == "simulate" or (view.has_mean and not view.is_cut))
-    observer = Observer(model, [str(text) for _, text in named], series)
+    observer = Observer(model, scope, [str(text) for _, text in named], series)
 
     def estimate(search: Search, tol: float) -> Estimate:
         return SeriesFit(observer, design, search, tol).estimate(method)
