@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fpdolfinx.adaptivity.enrichment import Enrichment, check_degree, solve_enriched
+from fpdolfinx.adaptivity.neighbour import Neighbour
 from fpdolfinx.adaptivity.plan import Plan, first_plan
 from fpdolfinx.adaptivity.revision import revised
 from fpdolfinx.adaptivity.settings import Settings
@@ -70,6 +71,14 @@ def adapt(problem: Problem, partition: Partition, domain: DomainEstimate, settin
     return min(outcome, again, key=lambda each: each.error)
 
 
+def _neighbour(plan: Plan, estimate: Enrichment, domain: DomainEstimate) -> Neighbour | None:
+    """There is none if the pilot found anything that the next model would need it to find again."""
+    dynamics = plan.layout.partition.dynamics
+    if domain.wells or domain.rare or domain.envelope or dynamics.stretches or dynamics.varies:
+        return None
+    return Neighbour(plan, estimate, plan.layout.frame.scaled(domain.clouds[-1]), estimate.solution.frame)
+
+
 def _refine(
     problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings, enough: float
 ) -> Outcome:
@@ -90,7 +99,9 @@ def _refine(
             history.append(estimate)
             steering = estimate.with_density(tol / settings.density_tol) if settings.density_tol else estimate
             steered.append(steering)
-            if steering.error <= enough or (advice := reason_to_stop(steered, tol, most)):
+            if steering.error <= enough:
+                return replace(estimate.outcome(STALLED), neighbour=_neighbour(plan, estimate, domain))
+            if advice := reason_to_stop(steered, tol, most):
                 break
             plan = _built(partial(revised, plan, steered, tol), degree, most)
         except NotConverged as failure:

@@ -73,6 +73,12 @@ class Plan:
         mesh = self._with_layers(BLUNT)[0]
         return self.mesh if np.array_equal(mesh.points, self.mesh.points) else mesh
 
+    def for_model(self, partition: Partition) -> "Plan":
+        """The same cells, for a model with the same outline. The layers follow its own coefficients."""
+        plan = replace(self, layout=replace(self.layout, partition=partition))
+        plan.__dict__["base"] = self.base
+        return plan
+
     def scaled_by(self, factor: float) -> "Plan":
         return replace(self, sizes=self.sizes * factor, layer=min(self.layer * max(factor, 1), 2.0))
 
@@ -80,7 +86,7 @@ class Plan:
         near = length(xi[:, None] - self.layout.junctions).min(axis=1) < 10 * GRAZING
         return np.where(near & (self.blunter is not self.mesh), GRAZING, SMALLEST)
 
-    def refined(self, indicators: Array, reduction: float, order: float) -> "Plan":
+    def refined(self, indicators: Array, reduction: float, order: float, most_growth: float = 1.05) -> "Plan":
         """Share the error equally among cells, so that its total falls by `reduction`."""
         base, dimension = self.base, self.base.dimension
         error = np.bincount(self._layered[1], indicators, len(base.cells))
@@ -89,10 +95,10 @@ class Plan:
             copy_of = np.unique(centres, axis=0, return_inverse=True)[1].ravel()
             error = (np.bincount(copy_of, error) / np.bincount(copy_of))[copy_of]
         error = error / (error.sum() + TINY) + TINY
-        low, high = -700.0, 0.0
+        low, high = -700.0, np.log(max(reduction, 1))
         for _ in range(20):
             level = (low + high) / 2
-            ratio = np.clip((np.exp(level) / error) ** (1 / (order + dimension)), 1 / 3, 1.05)
+            ratio = np.clip((np.exp(level) / error) ** (1 / (order + dimension)), 1 / 3, most_growth)
             low, high = (low, level) if (error * ratio**order).sum() > reduction else (level, high)
         # A junction may be singular, and then only a much smaller cell helps.
         junctions = self.layout.junctions

@@ -1,7 +1,7 @@
 """What one solve, on one mesh at one degree, hands to the refinement loop, and what that loop hands back."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.storage import mesh_arrays
 from fpdolfinx.quantities import Quantities
+
+if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.neighbour import Neighbour
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Outcome:
     """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try.
 
     `density_error` is ∫ |ρ - exact|, and `doubts` the relative error of some fields in each cell.
+    `neighbour` is what a solve at nearby parameters can start from.
     """
 
     solution: Solution
@@ -92,3 +96,4 @@ class Outcome:
     advice: str = ""
     density_error: float = 0.0
     doubts: dict[str, Array] = field(default_factory=dict)
+    neighbour: "Neighbour | None" = None

@@ -92,7 +92,7 @@ class Operator(Pencil):
             own.dynamics,
             ex.substitute(equation.partition.until, {ex.TIME: ex.number(own.time)}),
         )
-        coefficients = coefficients or own
+        self.coefficients = coefficients = coefficients or own
         if equation.envelope:
             coefficients = partial(enveloped, coefficients, equation.envelope, self.mesh)
             self.clock = self.clock * equation.envelope.at(self.mesh.frame, space.xi)[0]

@@ -84,6 +84,10 @@ class Solved(Result):
 
     dofs: int
     error: float
+    _neighbour: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_neighbour": None}
 
 
 @result

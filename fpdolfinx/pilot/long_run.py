@@ -174,3 +174,21 @@ def control_domain(dynamics: Dynamics, start: Array | None, tol: float) -> Domai
         )
     path = [] if start is None else [cloud + share * (start - frame.centre) for share in (0.5, 1.0)]
     return DomainEstimate(frame, enclose(dynamics, frame, np.vstack([cloud, *path]), tol), [cloud, *path])
+
+
+def looks_the_same(dynamics: Dynamics, cloud: Array) -> bool:
+    """Whether a model can do without the ensemble, given a sample of a nearby model's density.
+
+    Every other test for a density is made, and none may find a reason against one, or a well that the sample misses.
+    """
+    frame = frame_of(cloud)
+    try:
+        require_noise(dynamics)
+        require_mixing(dynamics)
+        require_one_class(dynamics)
+        if not has_one_far_field(dynamics, frame):
+            require_return(dynamics, frame)
+        wells = far_wells(dynamics, frame, cloud, is_sure=dynamics.is_hybrid)
+    except NoDensity:
+        return False
+    return dynamics.is_hybrid or not len(wells)

@@ -57,6 +57,9 @@ _SHARED = {
             The standard deviations of a Gaussian round `start`: 0 unless given.
         start_mode : str, optional
             The mode that paths start in: the first unless given.""",
+    "near": """
+        near : result, optional
+            An earlier result at nearby parameters. Starting from its scale and mesh is quicker, and as well checked.""",
     "comm": """
         comm : mpi4py.MPI.Comm, optional
             The ranks that share the work: ``COMM_WORLD`` unless given. All must pass the same model and options.""",

@@ -222,7 +222,9 @@ class Task:
             scales = [figure.error_scale for key, figure in solution.figures.items() if key[0] == group]
             arrays = arrays | {f"{group}_scales": np.array(scales)}
         arrays |= {f"doubt/{name}": doubt for name, doubt in outcome.doubts.items() if name in arrays}
-        result = kind(**self.header(), dofs=solution.dofs, error=error, _arrays=arrays, **keys)
+        result = kind(
+            **self.header(), dofs=solution.dofs, error=error, _arrays=arrays, _neighbour=outcome.neighbour, **keys
+        )
         if error > settings.limit:
             worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
             missed = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}."

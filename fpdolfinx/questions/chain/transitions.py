@@ -12,6 +12,7 @@ from scipy import sparse
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, gather
@@ -25,6 +26,7 @@ from fpdolfinx.wording import option
 
 BLOCK = 125
 POLE, SOLVES = 6.0, 6  # A rational approximation that is good to about 1e-2.
+ROUGH_DEGREE = 3  # In a plane this degree gives the rows their shape.
 LINE_PARTS = 8  # On a line a lag is taken in so many parts, which gets the far ends of a row right too, at little cost.
 MATCHED_MODES = 8  # With up to so many modes, each row has exactly the right chance and mean in each.
 LONGEST = 1.5  # In characteristic times. A longer lag is reached by squaring the matrix of a shorter one.
@@ -157,7 +159,14 @@ def transition_matrix(operator: Operator, steady: SteadyState, states: States, l
         lambda: require_memory(needed, f"a chain with {count:,} states", f"Ask for fewer {option('states')}.")
     )
     short = lag / 2**squarings
-    matrix = _rows(_carried_hats(operator, states, short), states, conditional_moments(operator, steady, short, states))
+    wanted, space = conditional_moments(operator, steady, short, states), operator.space
+    with Owner() as owner:
+        rough = operator
+        if space.mesh.dimension == 2 and space.degree > ROUGH_DEGREE and space.size > len(states.xi):
+            rough = owner.own(
+                Operator(Space(space.distributed, ROUGH_DEGREE), operator.equation, operator.coefficients)
+            )
+        matrix = _rows(_carried_hats(rough, states, short), states, wanted)
     if not squarings:
         return matrix
     dense = matrix.toarray().astype(np.float32)

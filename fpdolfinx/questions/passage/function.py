@@ -1,11 +1,11 @@
 """`passage`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fpdolfinx import inputs
-from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.adaptivity.settings import File, Interface, Settings, settings_from
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
@@ -16,16 +16,21 @@ from fpdolfinx.model.landing import land
 from fpdolfinx.model.timeline import ENDLESS
 from fpdolfinx.model.timing import meeting_time
 from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.ends import within_reach
 from fpdolfinx.pilot.ensemble import scattered
 from fpdolfinx.pilot.transient import passage_domain
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.passage.result import Passage
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
+
+if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.solution import Problem
 
 
 def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Expr, until: str | None) -> None:
@@ -38,6 +43,20 @@ def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Exp
             raise BadInput(f"{already} on the absorbing side '{wall.name}'. Start further in.")
     if ex.evaluate(condition, point + np.abs(point) * 1e-12 * np.array([[0], [1], [-1]])).any():
         raise BadInput(f"{already} where '{shorten(until)}' holds. Start further in.")
+
+
+def _domain(
+    task: Task, settings: Settings, start: Array, spread: Array, until: Expr, mode: int
+) -> tuple[DomainEstimate, float]:
+    progress.report("finding where paths go")
+    dynamics, point = task.dynamics, task.placed(start)
+    sample = scattered(dynamics, point)
+    if spread.any():
+        drawn = scattered(task.original, start, np.maximum(spread, 1e-9 * np.abs(start) + 1e-12))
+        sample = np.clip(np.nan_to_num(dynamics.in_own_terms(drawn), nan=-np.inf), *dynamics.reach.T)
+    return parallel.from_root(
+        lambda: passage_domain(task.original, dynamics, point, until, settings.box_tol, sample, mode)
+    )
 
 
 @public
@@ -56,6 +75,7 @@ def passage(
     refine: int | None = None,
     degree: int | None = None,
     max_dofs: int | None = None,
+    near: Passage | None = None,
     comm: Any = None,
 ) -> Passage:
     """Find the time that paths take to reach an absorbing side or a condition.
@@ -76,6 +96,7 @@ def passage(
     tol : float, optional
         The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
     {mesh}
+    {near}
     {comm}
 
     Returns
@@ -115,27 +136,29 @@ def passage(
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
     _require_running(dynamics, point, mode, condition, until)
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
-    progress.report("finding where paths go")
-    sample = scattered(dynamics, point)
-    if widths.any():
-        drawn = scattered(task.original, given, np.maximum(widths, 1e-9 * np.abs(given) + 1e-12))
-        sample = np.clip(np.nan_to_num(dynamics.in_own_terms(drawn), nan=-np.inf), *dynamics.reach.T)
-    domain, horizon = parallel.from_root(
-        lambda: passage_domain(task.original, dynamics, point, condition, settings.box_tol, sample, mode)
-    )
-    with solving():
-        from fpdolfinx.adaptivity.solve import solve
+    meeting = meeting_time(task.original)
+    partition = task.partition(until=condition, end=min(meeting, ENDLESS))
+
+    def problem(horizon: float = 0.0) -> "Problem":
         from fpdolfinx.fem.starts import Gaussian
         from fpdolfinx.questions.passage.equation import PassageProblem
         from fpdolfinx.questions.passage.varying import VaryingPassage
 
-        first, meeting = Gaussian(task.original, given, widths, mode), meeting_time(task.original)
-        problem = (
+        first = Gaussian(task.original, given, widths, mode)
+        return (
             VaryingPassage(first, when, settings.aim, horizon, meeting)
             if dynamics.varies
             else PassageProblem(first, when, settings.aim)
         )
-        outcome = solve(problem, task.partition(until=condition, end=min(meeting, ENDLESS)), domain, settings)
+
+    neighbour = neighbour_of(near, task)
+    has_same_start = isinstance(near, Passage) and (near.start, near.spread) == (given.tolist(), widths.tolist())
+    if not (outcome := from_neighbour(neighbour if has_same_start else None, task, settings, partition, problem)):
+        domain, horizon = _domain(task, settings, given, widths, condition, mode)
+        with solving():
+            from fpdolfinx.adaptivity.solve import solve
+
+            outcome = solve(problem(horizon), partition, domain, settings)
     solution = outcome.solution
     keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given, ("spread",): widths})
     never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.

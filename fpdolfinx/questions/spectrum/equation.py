@@ -1,6 +1,8 @@
 """The power spectrum and autocorrelation of an expression of the state.
 
 With g the variable less its mean, S(f) = 4 Re ∫ g u, where (K + 2πi f M) u = ∫ w g ρ̄.
+If no noise drives g, as for a position, S falls as f⁻⁴ and is soon lost in the mesh's error. Then the spectrum of
+λ g + dg/dt is found, which is exactly (λ² + ω²) S and falls only as f⁻².
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +18,10 @@ from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState, steady_state
 from fpdolfinx.linalg.propagation import Propagator
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.branches import switches
+from fpdolfinx.model.calculus import differentiate
+from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantity
 from fpdolfinx.questions.spectrum.resolvent import Resolvent
@@ -46,6 +52,18 @@ def autocorrelation(steady: SteadyState, g: Array, lags: Array, tol: float) -> t
     values = np.array([disturbance @ state.vector * np.exp(state.decay) for state in states])
     variance = operator.space.integral(g**2 * steady.density)
     return np.where(lags > 0, values / variance, 1.0), max(state.error for state in states)
+
+
+def _time_derivative(dynamics: Dynamics, variable: Expr) -> Expr | None:
+    """dg/dt as a smooth function of the state. None if noise, a wall, a jump or a switch acts on g."""
+    axes = sorted({node.value for node in ex.walk(variable) if node.op == "state"})
+    drifts = {tuple(law.drift[axis] for axis in axes) for law in dynamics.laws}
+    is_noisy = any(entry != ex.ZERO for law in dynamics.laws for axis in axes for entry in law.noise[axis])
+    is_bounded = np.isfinite(dynamics.bounds[axes]).any()
+    if is_noisy or is_bounded or dynamics.jumps or len(drifts) > 1 or switches([variable, *(drift := drifts.pop())]):
+        return None
+    slopes = (differentiate(variable, ex.coordinate(axis)) for axis in axes)
+    return ex.total([ex.apply("*", slope, push) for slope, push in zip(slopes, drift, strict=True)])
 
 
 def _spaced(values: Array, count: int) -> Array:
@@ -99,7 +117,14 @@ class SpectrumProblem:
             g, variance = self._standardised(steady)
             frequencies, lags = self._ranges(steady, g, earlier)
             omega, rate = 2 * np.pi * frequencies, steady.characteristic_rate
-            resolvent = Resolvent(steady, operator.source(g * steady.density), operator.functional(g))
+            driven, smoothing = g, 0.0
+            if (speed := _time_derivative(operator.dynamics, self.variable)) is not None:
+                change = observe(operator, self.text, speed) / variance**0.5
+                change = change - space.integral(change * steady.density)
+                smoothing = abs(space.integral(change**2 * steady.density)) ** 0.5
+                driven = smoothing * g + change
+            source, functional = operator.source(driven * steady.density), operator.functional(driven)
+            resolvent = Resolvent(steady, source, functional, smoothing)
             floor = ZERO_LEVEL / rate * (omega < QUASI_STATIC * min(steady.slowest, rate))
             poles, unsettled, stepping = resolvent.converge(omega, lags, floor, REDUCTION * self.tol)
             psd, floor = 4 * variance * poles.transform(omega).real, 4 * variance * floor
@@ -118,7 +143,7 @@ class SpectrumProblem:
             }
             solution = replace(solution, figures=figures, error=max(unsettled, stepping), arrays=arrays)
             probes = np.append(_spaced(np.maximum(omega, QUASI_STATIC * steady.slowest), LOCATED), rate)
-            return _with_own_needs(solution, resolvent, g, probes)
+            return _with_own_needs(solution, resolvent, driven / (smoothing or 1), probes)
 
 
 def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: Array) -> Solution:
@@ -130,7 +155,7 @@ def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: A
             [part @ basis.vectors for part in (c.real, c.imag)]
             for c, basis in ((forward, resolvent.forward), (adjoint / value.real, resolvent.adjoint))
         )
-        through_density = g * operator.test_function(z[0])
+        through_density = g * (resolvent.smoothing or 1) * operator.test_function(z[0])
         weight = np.maximum(weight, CANCELLATION * np.abs(through_density))
         if solution.indicators is not None:
             pairs += [

@@ -10,28 +10,43 @@ from fpdolfinx.model.files import ModelLike
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.spectrum.result import Spectrum
 from fpdolfinx.questions.stationary.function import estimate_domain
+from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
-    from fpdolfinx.adaptivity.solution import Outcome
+    from fpdolfinx.adaptivity.neighbour import Neighbour
+    from fpdolfinx.adaptivity.solution import Outcome, Problem
 
-CAUTION = 100  # A spectrum at high frequencies needs a mesh that would give the density this much more accurately.
+CAUTION = 10  # A spectrum at high frequencies needs a mesh that would give the density this much more accurately.
 
 
 def solve_spectrum(
-    task: Task, settings: Settings, text: str, frequencies: Array | None, lags: Array | None
+    task: Task,
+    settings: Settings,
+    text: str,
+    frequencies: Array | None,
+    lags: Array | None,
+    neighbour: "Neighbour | None",
 ) -> "Outcome":
     variable, settings = task.expression(option("of"), text), dataclasses.replace(settings, caution=CAUTION)
+    partition = task.partition(variable)
+
+    def problem() -> "Problem":
+        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
+
+        return SpectrumProblem(text, variable, task.expect, frequencies, lags, settings.aim)
+
+    if outcome := from_neighbour(neighbour, task, settings, partition, problem):
+        return outcome
     domain = estimate_domain(task, settings)
     with solving():
         from fpdolfinx.adaptivity.solve import solve
-        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
 
-        problem = SpectrumProblem(text, variable, task.expect, frequencies, lags, settings.aim)
-        return solve(problem, task.partition(variable), domain, settings)
+        return solve(problem(), partition, domain, settings)
 
 
 @public
@@ -49,6 +64,7 @@ def spectrum(
     refine: int | None = None,
     degree: int | None = None,
     max_dofs: int | None = None,
+    near: Stationary | None = None,
     comm: Any = None,
 ) -> Spectrum:
     """Find the power spectrum and the autocorrelation of an expression of the state.
@@ -66,6 +82,7 @@ def spectrum(
     tol : float, optional
         The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
     {mesh}
+    {near}
     {comm}
 
     Returns
@@ -95,7 +112,7 @@ def spectrum(
         None if values is None else inputs.not_negative(name, values)
         for name, values in ((option("frequencies"), frequencies), (option("lags"), lags))
     ]
-    outcome = solve_spectrum(task, settings, text, asked[0], asked[1])
+    outcome = solve_spectrum(task, settings, text, asked[0], asked[1], neighbour_of(near, task))
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
     keys |= nested({(key,): outcome.solution.arrays[key] for key in ("frequency", "lag")})
     return task.finish(Spectrum, outcome, settings, arrays, of=text, **keys)

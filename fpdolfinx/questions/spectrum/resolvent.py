@@ -38,22 +38,23 @@ class Poles(NamedTuple):
         return np.asarray((1 / (self.rates + 1j * omega[:, None])) @ self.weights)
 
     def correlation(self, lags: Array) -> Array:
-        """No true mode grows. A spurious one has almost no weight, and is turned round."""
-        return np.asarray(
-            (np.exp(-lags[:, None] * (np.abs(self.rates.real) + 1j * self.rates.imag)) @ self.weights).real
-        )
+        blocks = np.array_split(lags, 1 + len(lags) // 4096)
+        return np.concatenate([(np.exp(-block[:, None] * self.rates) @ self.weights).real for block in blocks])
 
-    def covariance(self, lags: Array) -> Array:
-        """That of the process whose spectrum is exactly this model's, even where a spurious mode grows."""
-        grows, found = self.rates.real < 0, np.zeros(len(lags))
-        for rate, weight in zip(*(np.where(grows, -part.conj(), part) for part in self), strict=True):
-            found += (weight * np.exp(-rate * lags)).real
-        return found
+    def decaying(self) -> "Poles":
+        """No true mode grows. A spurious one is mirrored, which leaves the spectrum as it is."""
+        return Poles(*(np.where(self.rates.real < 0, -part.conj(), part) for part in self))
+
+    def smoothed(self, rate: float) -> "Poles":
+        """The modes of g, if these are those of rate g + dg/dt. Its spectrum is theirs over rate² + ω²."""
+        weights = self.weights / (rate**2 - self.rates**2)
+        return Poles(np.append(self.rates, rate), np.append(weights, -weights @ self.rates / rate))
 
 
 class Resolvent:
-    def __init__(self, steady: SteadyState, source: Array, functional: Array) -> None:
-        self.steady, self.source, self.functional = steady, source, functional
+    def __init__(self, steady: SteadyState, source: Array, functional: Array, smoothing: float = 0.0) -> None:
+        """With a `smoothing` rate, the poles are those of the variable that `Poles.smoothed` gives."""
+        self.steady, self.source, self.functional, self.smoothing = steady, source, functional, smoothing
         height = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
         self.forward, self.adjoint = Basis(steady.operator, MOST), Basis(steady.operator, MOST, height)
         self._mean = steady.operator.source(steady.density)
@@ -91,7 +92,8 @@ class Resolvent:
         )
         values, modes = np.linalg.eig(inverted[:, :n])
         values = values.astype(complex) + 1e-200
-        return Poles(1 / values - shift, functional @ modes * np.linalg.solve(modes, inverted[:, n]) / values)
+        poles = Poles(1 / values - shift, functional @ modes * np.linalg.solve(modes, inverted[:, n]) / values)
+        return poles.decaying().smoothed(self.smoothing) if self.smoothing else poles.decaying()
 
     def at(self, omega: Array) -> Response:
         """By direct solves, for a few frequencies."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fpdolfinx import inputs
@@ -17,6 +18,7 @@ from fpdolfinx.pilot.verdicts import infinite_moment, is_a_regular_line
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
@@ -45,16 +47,20 @@ def usual_tol(task: Task) -> float:
 
 
 def solve_stationary(
-    task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None, *, plain: bool = False
+    task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None, *, plain: bool = False, near: object = None
 ) -> "Outcome":
     """A `plain` solution has a mesh that resolves the density itself, with no envelope."""
     tails = tails or {}
+    partition, neighbour = task.partition(*tails.values()), neighbour_of(near, task)
+    problem = partial(long_run_problem, task, settings, tails)
+    if not tails and (outcome := from_neighbour(neighbour, task, settings, partition, problem)):
+        return outcome
     domain = estimate_domain(task, settings, list(tails.values()))
     domain = replace(domain, envelope=None) if plain or task.period else domain
     with solving():
         from fpdolfinx.adaptivity.solve import solve
 
-        outcome = solve(long_run_problem(task, settings, tails), task.partition(*tails.values()), domain, settings)
+        outcome = solve(problem(), partition, domain, settings)
     if is_a_regular_line(task.original) and (infinite := infinite_moment(task.original)):
         return replace(outcome, error=max(outcome.error, 1.0), worst="", advice=f"{infinite} Try walls under [domain].")
     return outcome
@@ -75,6 +81,7 @@ def stationary(
     refine: int | None = None,
     degree: int | None = None,
     max_dofs: int | None = None,
+    near: Stationary | None = None,
     comm: Any = None,
 ) -> Stationary:
     """Find the stationary density and its statistics, or under periodic forcing their averages over a cycle.
@@ -92,6 +99,7 @@ def stationary(
     tol : float, optional
         The error to reach: 1e-4 unless given, 1e-3 for a model with t, or 5% on a fixed mesh.
     {mesh}
+    {near}
     {comm}
 
     Returns
@@ -118,7 +126,7 @@ def stationary(
     if density_tol is not None:
         settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))
     solved = task.solved(settings)
-    outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True))
+    outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True), near=near)
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate", "tail")
     if task.period:
         arrays |= outcome.solution.kept("frames") | solved.dynamics.placings(frames=phases(task.period))

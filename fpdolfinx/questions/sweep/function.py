@@ -18,6 +18,7 @@ from fpdolfinx.output.folder import checksum, require_writable
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.simulate.function import check_request, simulate
 from fpdolfinx.questions.stationary.function import stationary
+from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.sweep.checkpoints import Checkpoints, Point
 from fpdolfinx.questions.sweep.result import Sweep
 from fpdolfinx.questions.task import Expect, Task
@@ -26,6 +27,7 @@ from fpdolfinx.wording import option, shorten
 
 MAX_VALUES = 10_000
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
+CUTS = 120  # The lines across a plane that each is found from.
 SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread", "start_mode")
 type Vary = str | Mapping[str, inputs.Numbers]
 
@@ -66,20 +68,27 @@ def _check_options(task: Task, method: str, options: dict[str, Any]) -> dict[str
     return vars(settings) | {"mesh": settings.mesh and parallel.from_root(lambda: checksum(Path(str(settings.mesh))))}
 
 
-def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]) -> Point:
+def _marginal(result: Any, name: str) -> list[Array]:
+    if isinstance(result, Stationary):
+        field = result._snapshot(0) if "placing/frames" in result._arrays else result._density
+        x, p = field.marginal(result._axis(name), CUTS if len(result.mean) == 2 else 5 * POINTS)
+    else:
+        x, p = result.marginal(name)
+    ends = np.clip(result.mean[name] + 6 * result.std[name] * np.array([-1, 1]), x[0], x[-1])
+    return [at := between(ends, POINTS), np.interp(at, x, p)]
+
+
+def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]) -> tuple[Point, Any]:
+    """One value's figures, and its result if it has one."""
     names = model.state[:2]
     try:
         result: Any = (simulate if method == "simulate" else stationary)(model, expect=expect, **options)
     except (BadInput, NoDensity, NotConverged) as problem:
         if (result := getattr(problem, "result", None)) is None:
-            return Point({"status": problem.status, "message": str(problem)}, np.full((len(names), 2, POINTS), np.nan))
-    marginals = []
-    for name in names:
-        has_average = "placing/frames" not in result._arrays
-        x, p = result.marginal(name) if has_average else result._snapshot(0).marginal(model.state.index(name))
-        ends = np.clip(result.mean[name] + 6 * result.std[name] * np.array([-1, 1]), x[0], x[-1])
-        marginals.append([at := between(ends, POINTS), np.interp(at, x, p)])
-    return Point(result.to_dict() | {"scales": list(result._arrays.get("expect_scales", ()))}, np.array(marginals))
+            failure = {"status": problem.status, "message": str(problem)}
+            return Point(failure, np.full((len(names), 2, POINTS), np.nan)), None
+    content = result.to_dict() | {"scales": list(result._arrays.get("expect_scales", ()))}
+    return Point(content, np.array([_marginal(result, name) for name in names])), result
 
 
 @public
@@ -199,15 +208,17 @@ def sweep(
     points = parallel.from_root(
         lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))}
     )
-    resumed = len(points)
+    resumed, last = len(points), dict[str, Any]()
 
     def solve(index: int) -> Point:
         with progress.within(f"{name} = {values[index]:g}, value {index + 1} of {len(values)}"):
-            point = _solve(tasks[index].model, method, list(task.expect), options)
+            point, result = _solve(tasks[index].model, method, list(task.expect), options | last)
+        if method == "stationary":
+            last["near"] = result
         checkpoints.put(recipes[index], point)
         return point
 
-    points |= parallel.share_out(solve, [index for index in range(len(values)) if index not in points])
+    points |= parallel.share_out(solve, [index for index in np.argsort(values).tolist() if index not in points])
     fixed = {
         key: value
         for key, value in in_effect[0].items()

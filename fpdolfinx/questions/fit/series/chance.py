@@ -37,9 +37,7 @@ class Chance:
 
     @classmethod
     def of(cls, design: Design, pool: list[Array], seed: int) -> "Chance":
-        sums, mean = (
-            design.statistics.compared(each, design.samples) for each in drawn_sums(pool, design.counts.values(), seed)
-        )
+        sums, mean = (design.compared(each) for each in drawn_sums(pool, design.counts.values(), seed))
         return cls(design, sums - mean)
 
     @cached_property
@@ -58,8 +56,12 @@ class Chance:
         return np.asarray((self.misfits - self._bias) @ self._whitening.T)
 
     def residuals(self, expected: Array) -> Array:
-        """Those of the data against some expected sums. If the model is true, each has a variance of about 1."""
-        return np.asarray(self._whitening @ (self.design.misfit(expected) - self._bias))
+        """Those of the data, given `Imitation.expected`. If the model is true, each has a variance of about 1."""
+        return np.asarray(self._whitening @ (self.design.misfit(expected) - self._bias * (not self.design.is_short)))
+
+    def against_sums(self, sums: Array) -> Array:
+        """The same, given the expected sums."""
+        return np.asarray(self._whitening @ (self.design.misfit(self.design.compared(sums)) - self._bias))
 
     def scatter(self, slopes: Array) -> Array:
         """The covariance of the cost's gradient."""

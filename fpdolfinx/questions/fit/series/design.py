@@ -17,6 +17,7 @@ from fpdolfinx.wording import option
 MEMORIES, PIECE = 50, (4096, 131_072)
 BANDS, BY_POWER = 12, 6  # Bands that are even in the logarithm, and more edges that share the power evenly.
 FEWEST_BINS = 4  # A band has so many frequencies over all records, which makes its log power about normal.
+FEW_PIECES = 32
 LEVELS = (0.08, 0.35, 0.65, 0.92)  # The quantiles at which the histogram is measured.
 
 
@@ -44,9 +45,17 @@ class Design:
     def sums(self) -> Array:
         return np.asarray(sum(self.statistics.of(each).sum(axis=0) for each in self.pieces.values()))
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the pieces are so few that the mean of a statistic is far from the statistic of the mean sums."""
+        return sum(self.counts.values()) <= FEW_PIECES
+
+    def compared(self, sums: Array) -> Array:
+        return self.statistics.compared(sums, self.samples)
+
     def misfit(self, expected: Array) -> Array:
-        """The data's statistics, less those of some expected sums."""
-        return self.statistics.compared(self.sums, self.samples) - self.statistics.compared(expected, self.samples)
+        """The data's statistics, less some expected ones."""
+        return self.compared(self.sums) - expected
 
     def rough_scatter(self) -> Array:
         """The standard deviation of each statistic, were the process Gaussian with the data's own spectrum."""

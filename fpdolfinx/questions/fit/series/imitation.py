@@ -105,9 +105,20 @@ class Imitation:
         return found
 
     def expected(self, parameters: Mapping[str, float]) -> Array:
-        """The mean of the data's sums, under the model."""
-        pool = self.pool(parameters, lambda x: self.design.statistics.of(x).mean(axis=0, keepdims=True))
-        return np.asarray(sum(n * each.mean(axis=0) for n, each in zip(self.design.counts.values(), pool, strict=True)))
+        """The mean of the data's statistics under the model; or unless the data are short, those of the mean sums."""
+        design, counts = self.design, self.design.counts.values()
+        if not design.is_short:
+            pool = self.pool(parameters, lambda x: design.statistics.of(x).mean(axis=0, keepdims=True))
+            return design.compared(
+                np.sum([n * each.mean(axis=0) for n, each in zip(counts, pool, strict=True)], axis=0)
+            )
+        pool = self.pool(parameters, design.statistics.of)
+        sets = max(-(-len(each) // n) for n, each in zip(counts, pool, strict=True))
+        by_length = [
+            np.resize(each, (n * sets, each.shape[1])).reshape(sets, n, -1).sum(axis=1)
+            for n, each in zip(counts, pool, strict=True)
+        ]
+        return np.asarray(design.compared(np.sum(by_length, axis=0)).mean(axis=0))
 
     def require_settled(self, parameters: Mapping[str, float]) -> None:
         """Raises NoDensity if the paths go on spreading."""

@@ -49,10 +49,10 @@ def expected_sums(observer: Observer, design: Design, parameters: Mapping[str, f
     powers, means = [], list[float]()
     for text in observer.texts:
         task = Task("fit", model, [] if means else shapes).solved(settings)
-        outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2])
+        outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2], None)
         if not outcome.error < USABLE:
             raise NotConverged(f"the spectrum of {text} has an error of {outcome.error:.1e}. {outcome.advice}")
-        covariance, figures = outcome.solution.arrays["poles"].covariance(lags), outcome.solution.figures
+        covariance, figures = outcome.solution.arrays["poles"].correlation(lags), outcome.solution.figures
         means = means or [float(figures["expect", shape].value) for shape in shapes]
         by_length = (n * statistics.in_bands(expected_periodogram(covariance[:m]), m) for m, n in design.counts.items())
         powers.append(np.sum(list(by_length), axis=0))
