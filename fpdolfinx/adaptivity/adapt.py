@@ -103,7 +103,11 @@ def _refine(
                 return replace(estimate.outcome(STALLED), neighbour=_neighbour(plan, estimate, domain))
             if advice := reason_to_stop(steered, tol, most):
                 break
-            plan = _built(partial(revised, plan, steered, tol), degree, most)
+            plan = _built(
+                partial(revised, plan, steered, tol, keep_frame=len(domain.clouds) > 1 and settings.is_steep),
+                degree,
+                most,
+            )
         except NotConverged as failure:
             advice, failures = str(failure), failures + 1
             if failures > RETRIES or isinstance(failure, OutOfWork):

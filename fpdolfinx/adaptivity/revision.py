@@ -22,14 +22,14 @@ POWERS, MOST_GROWTH = (1.0, 6.0), 4.0  # A tail that falls as one of these power
 SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
 
 
-def revised(plan: Plan, history: list[Enrichment], tol: float) -> Plan:
+def revised(plan: Plan, history: list[Enrichment], tol: float, *, keep_frame: bool = False) -> Plan:
     estimate = history[-1]
     widen = _sides_to_widen(estimate, tol)
     plan = _refined(plan, estimate, tol, widen)
     if widen.any():
         growth = np.select([widen & (estimate.tail > size * tol) for size, _ in GROWTHS], [by for _, by in GROWTHS], 1)
         plan = plan.widened(np.where(widen, np.maximum(growth, _for_a_power_tail(history, tol)), 1))
-    return _reframed(plan, estimate)
+    return plan if keep_frame else _reframed(plan, estimate)
 
 
 def _for_a_power_tail(history: list[Enrichment], tol: float) -> Array:

@@ -42,8 +42,14 @@ class Level:
     def _slope(self) -> Array:
         return ex.gradient(self.expr, self.frame.centre) * self.frame.scale
 
+    @cached_property
+    def _steepness(self) -> float:
+        return float(length(self._slope))
+
     def distance(self, xi: Array) -> Array:
         """The distance to the curve, to first order."""
+        if self.straight and 0 < self._steepness < np.inf:
+            return np.asarray(np.abs(ex.value_of(self.expr, self.frame.physical(xi))) / self._steepness)
         with np.errstate(all="ignore"):
             value = np.abs(self.value(xi))
             return np.where(

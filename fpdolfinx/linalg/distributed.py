@@ -42,6 +42,10 @@ class Owner:
         self._owned.append(thing)
         return thing
 
+    def release(self) -> None:
+        """Leave everything to another owner."""
+        self._owned.clear()
+
     def destroy(self) -> None:
         while self._owned:
             self._owned.pop().destroy()

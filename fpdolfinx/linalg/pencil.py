@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import EPSILON, Array
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, diagonal
-from fpdolfinx.linalg.solvers import Solver
+from fpdolfinx.linalg.solvers import Solver, for_many_solves
 
 
 class Pencil(Owner):
@@ -34,11 +34,11 @@ class Pencil(Owner):
         """The functional of |ρ| that gives roughly how much probability rounding in K leaks in unit time."""
         return EPSILON * np.abs(diagonal(self.K))
 
-    def shifted(self, shift: float) -> Solver:
-        """K + shift M, factorised. The caller destroys it."""
+    def shifted(self, shift: float, *, often: bool = False) -> Solver:
+        """K + shift M, factorised, for a few solves or to be used `often`. The caller destroys it."""
         matrix = self.K.copy()
         matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return _factorised(matrix)
+        return _factorised(matrix, often=often)
 
     def plus_diagonal(self, entries: Array) -> Solver:
         """K plus a diagonal matrix, factorised. The caller destroys it."""
@@ -58,7 +58,7 @@ class Pencil(Owner):
         return self._mass_solver.solve(source, transpose=transpose)
 
 
-def _factorised(matrix: Any) -> Solver:
-    solver = Solver(matrix)
+def _factorised(matrix: Any, *, often: bool = False) -> Solver:
+    solver = for_many_solves(matrix) if often else Solver(matrix)
     solver.own(matrix)
     return solver

@@ -1,6 +1,7 @@
 """Direct solves with PETSc, and eigenvectors with SLEPc. Every outcome is checked."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fpdolfinx.wording import option
 
 PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
+SMALL, HARMLESS = 50_000, 1e-10  # MUMPS is quicker past so many unknowns, and safer past this error of a trial solve.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
     "mat_mumps_icntl_7": 2,  # Minimum fill ordering, the quickest overall from ten thousand unknowns to a million.
@@ -32,6 +34,8 @@ def _configure(ksp: Any, pivoting: bool) -> None:
     ksp.getPC().setType("lu")
     if pivoting or parallel.size() > 1:
         ksp.getPC().setFactorSolverType("mumps")
+    elif PETSc.Sys.hasExternalPackage("metis"):
+        ksp.getPC().setFactorOrdering("metisnd")
     options = PETSc.Options(PREFIX)
     for name, value in _MUMPS.items():
         if not options.hasName(name):
@@ -77,6 +81,18 @@ class Solver(Owner):
         """Raise if the last solve failed."""
         if (reason := self.ksp.getConvergedReason()) <= 0:
             raise _failure(f"PETSc's reason is {reason}")
+
+
+def for_many_solves(matrix: Any) -> Solver:
+    """A small matrix is factorised without pivoting, for solves that are twice as quick, if a trial shows no harm."""
+    if parallel.size() == 1 and matrix.getSize()[0] < SMALL:
+        trial = np.random.default_rng(0).uniform(0.5, 1.5, matrix.getSize()[0])
+        with suppress(SolverFailure), Owner() as doubtful:
+            solver = doubtful.own(Solver(matrix, pivoting=False))
+            if np.abs(solver.solve(multiply(matrix, trial)) - trial).max() < HARMLESS:
+                doubtful.release()
+                return solver
+    return Solver(matrix)
 
 
 class _Shell:

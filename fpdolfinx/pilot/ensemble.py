@@ -208,6 +208,8 @@ class Ensemble:
     def _confined(self, x: Array, noise: Array, dt: float) -> Array:
         """Paths after the walls, the jumps and the stopping condition have acted on them."""
         dynamics, now, x = self.dynamics, self.time + dt, self.dynamics.wrapped(x)
+        if not (dynamics.walls or dynamics.is_hybrid) and self.until == ex.ZERO:
+            return x
         ended, due = np.full(len(x), False), np.full(len(x), -1)
         if dynamics.is_hybrid:
             chances = np.cumsum(self._intensities(self.x), axis=0) * dt

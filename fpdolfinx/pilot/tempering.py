@@ -11,6 +11,9 @@ from fpdolfinx.pilot.ensemble import SIZE, Ensemble
 
 APART = 6.0  # Paths are in different wells if their means over time are this many of their own spreads apart.
 MOST_WELLS = 8  # With more groups than this, the paths are just slow along some curve.
+# A point is midway between two groups if the nearer is at least this share as far as the other. Wells leave about 1% of
+# the points there, and paths that only creep along a curve leave about 20%.
+MIDWAY, EMPTY = 0.6, 0.05
 LOUDER = (1.5, 2.2, 3.2, 4.5, 6.5, 9.0)  # Factors on the noise. The last reaches over a barrier of about 200 kT.
 HOPPING = 0.1  # The share of paths that must reach another well.
 STEPS = 300  # The bound on the steps at each loudness.
@@ -38,7 +41,10 @@ def split_into_wells(ensemble: Ensemble, cloud: Array) -> list[Array]:
 
 
 def between_wells(domain: DomainEstimate, dynamics: Dynamics) -> DomainEstimate:
-    """The domain scaled by the wells' own spread, with cells for the passes between them."""
+    """The domain scaled by the wells' own spread, with cells for the passes between them.
+
+    Paths that creep along a curve need such cells too, but their groups are no wells.
+    """
     wells = tuple(map(frame_of, domain.clouds))
     frame = Frame(domain.frame.centre, np.exp(np.mean([np.log(well.scale) for well in wells], axis=0)))
     centres = frame.scaled(np.array([well.centre for well in wells]))
@@ -47,9 +53,11 @@ def between_wells(domain: DomainEstimate, dynamics: Dynamics) -> DomainEstimate:
     ends = np.quantile(np.vstack([cloud, *domain.clouds]), [0.001, 0.999], axis=0).T
     room = np.maximum(np.ptp(ends, axis=1) / 2, ROOM * frame.scale)
     box = boxed(dynamics, ends + room[:, None] * [-1, 1])
+    two = np.sort(length(frame.scaled(np.vstack(domain.clouds))[:, None] - centres))[:, :2]
+    only_creep = np.mean(two[:, 0] > MIDWAY * two[:, 1]) > EMPTY
     cloud = cloud[((cloud >= box.bounds[:, 0]) & (cloud <= box.bounds[:, 1])).all(axis=1)]
     passes = Resolution(cloud, np.broadcast_to(PASS_LENGTH * frame.scale, cloud.shape))
-    return DomainEstimate(frame, box, domain.clouds, wells, (passes,))
+    return DomainEstimate(frame, box, domain.clouds, () if only_creep else wells, (passes,))
 
 
 def _bridges(centres: Array) -> Array:

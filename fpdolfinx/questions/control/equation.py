@@ -103,7 +103,7 @@ class ControlProblem:
                 change = max(change, abs(cost - tried[-1].figures["cost",].value) / scale)
             arrays = solution.arrays | {"policy": q, "peclet": policies.peclet}
             tried.append(replace(solution, error=solution.error + change, arrays=arrays))
-            if change < SETTLED * self.tol:
+            if change < SETTLED * max(self.tol, solution.bias):  # A mesh that is too coarse needs no finer policy.
                 break
             q = better if step < FULL_STEPS else (q + better) / 2
         return min(tried, key=lambda solution: solution.error)
