@@ -30,7 +30,9 @@ SIZE_PER_DEGREE, REFERENCE_TOL, SIZE_LIMITS = 0.13, 1e-4, (0.3, 1.0)
 def starting_plan(partition: Partition, domain: DomainEstimate, tol: float, degree: int) -> Plan:
     """The first plan, with its mesh, on every rank."""
     size = SIZE_PER_DEGREE * degree * (tol / REFERENCE_TOL) ** (1 / (2 * degree + 2))
-    return _built(lambda: first_plan(partition, domain, float(np.clip(size, *SIZE_LIMITS))), degree, None)
+    return _built(
+        lambda: first_plan(partition, domain, domain.coarser * float(np.clip(size, *SIZE_LIMITS))), degree, None
+    )
 
 
 def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:

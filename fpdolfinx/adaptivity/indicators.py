@@ -16,6 +16,7 @@ SLOWEST_DECAY = 0.95  # Caps the geometric series of a tail that does not fall o
 ONE_SIGNED = 0.9  # A band whose sum is less than this share of the sum of its absolute values holds only ripples.
 SOFTENED = 0.3  # The share of the outermost band that the added diffusion may have moved.
 ON_THE_WAY = 0.2  # A cut turns a path back within about this share of the characteristic time.
+CELLS_AT_ONCE = 8192  # Bounds the memory that the indicators take.
 TAIL_MARGIN = 2.0  # A power tail falls off more slowly than the geometric series that is fitted to it.
 
 
@@ -42,28 +43,42 @@ def dual_weighted_residual(
     solution, plus what the stabilisation changes. Each pair is a density's unknowns and its adjoints, scaled
     to the unit of the error. The equation is that of K + shift M.
     """
-    space = operator.space
-    slopes = reference.slopes(space.degree, space.points)
-    back = inverse(space.mesh.jacobian(space.points, space.mine))
-    own, high = space.copies[space.mine], filters(space.mesh.dimension, space.degree, space.degree - 1)
-    total = np.zeros(len(own))
+    total, cells = np.zeros(len(operator.space.mine)), len(operator.space.mine)
     for density, adjoints in pairs:
-        left = surplus(operator, operator.glue.G @ density)
-        rise = sum(back[..., r, :] * (left @ slope.T)[..., None] for r, slope in enumerate(slopes))
-        flux = (operator.diffusion * rise[..., None, :]).sum(axis=-1) - operator.b * (left @ space.basis.T)[..., None]  # type: ignore[index]
-        pulled = [(back[..., r, :] * flux).sum(axis=-1) * space.weights for r in range(len(slopes))]
-        stabilised = ((operator.glue.G @ density)[own] @ high * operator.stabilisation.T[..., None]).sum(axis=0)
-        for adjoint in adjoints:
-            right = surplus(operator, copies := operator.glue.T @ adjoint)
-            local = sum(part * (right @ slope.T) for part, slope in zip(pulled, slopes, strict=True))
-            if shift or operator.dynamics.is_hybrid:
-                local = local + (shift * operator.clock + operator.jump_rate) * space.weights * (
-                    left @ space.basis.T
-                ) * (right @ space.basis.T)
-            total = np.maximum(
-                total, np.abs(local).sum(axis=1) + np.abs((stabilised * (copies[own] - copies[own[:, :1]])).sum(axis=1))
-            )
-    return space.distributed.everywhere(total)
+        left, rights = operator.glue.G @ density, [operator.glue.T @ adjoint for adjoint in adjoints]
+        for part in (slice(start, start + CELLS_AT_ONCE) for start in range(0, cells, CELLS_AT_ONCE)):
+            total[part] = np.maximum(total[part], _in_cells(operator, part, left, rights, shift))
+    return operator.space.distributed.everywhere(total)
+
+
+def _in_cells(operator: Operator, part: slice, density: Array, adjoints: list[Array], shift: float) -> Array:
+    """The same in some of this rank's cells, for one density and its adjoints on the copies."""
+    space, dimension = operator.space, operator.mesh.dimension
+    own, weights, slopes = (
+        space.copies[space.mine[part]],
+        space.weights[part],
+        reference.slopes(space.degree, space.points),
+    )
+    back = inverse(space.mesh.jacobian(space.points, space.mine[part]))
+    left = density[own] @ _surplus(dimension, space.degree)
+    rise = np.sum([back[..., r, :] * (left @ slope.T)[..., None] for r, slope in enumerate(slopes)], axis=0)
+    flux = (
+        np.einsum("cpij,cpj->cpi", operator.diffusion[part], rise)
+        - operator.b[part] * (left @ space.basis.T)[..., None]
+    )
+    pulled = [np.einsum("cpi,cpi->cp", back[..., r, :], flux) * weights for r in range(dimension)]
+    high = filters(dimension, space.degree, space.degree - 1)
+    stabilised = (density[own] @ high * operator.stabilisation[part].T[..., None]).sum(axis=0)
+    lost = (shift * operator.clock[part] + operator.jump_rate[part]) * weights * (left @ space.basis.T)
+    total = np.zeros(len(own))
+    for adjoint in adjoints:
+        right = adjoint[own] @ _surplus(dimension, space.degree)
+        local = lost * (right @ space.basis.T) + sum(
+            a * (right @ slope.T) for a, slope in zip(pulled, slopes, strict=True)
+        )
+        damped = (stabilised * (adjoint[own] - adjoint[own[:, :1]])).sum(axis=1)
+        total = np.maximum(total, np.abs(local).sum(axis=1) + np.abs(damped))
+    return total
 
 
 def roughness(operator: Operator, copies: Array, weight: Array) -> Array:

@@ -1,10 +1,14 @@
 """The command line: options in, exit codes out. Only here is the process tuned, since it is ours alone."""
 
+import atexit
 import ctypes
+import gc
 import os
 import platform
 
 from fpdolfinx.wording import use_flags
+
+YOUNG_OBJECTS = 100_000  # Between two collections. Python's own 700 spends a tenth of the imports' time on them.
 
 
 def _keep_freed_memory() -> None:
@@ -21,6 +25,8 @@ def _keep_freed_memory() -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before NumPy loads, or it starts a thread for each core.
     _keep_freed_memory()
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # The last collection would free only what the system takes back anyway.
     use_flags()
     from fpdolfinx.cli.ending import run_to_exit
 

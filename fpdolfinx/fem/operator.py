@@ -86,7 +86,7 @@ class Operator(Pencil):
         """
         super().__init__()
         self.space, self.mesh, self.equation = space, space.mesh, equation
-        self.clock = np.ones(space.weights.shape) if clock is None else clock
+        self.clock = np.broadcast_to(1.0, space.weights.shape) if clock is None else clock
         self.own_coefficients = own = Coefficients(self.mesh, equation.partition, time)
         self.dynamics, self.until = (
             own.dynamics,
@@ -98,6 +98,7 @@ class Operator(Pencil):
             self.clock = self.clock * equation.envelope.at(self.mesh.frame, space.xi)[0]
         drift, self.diffusion, divergence = coefficients(space.points, space.mine)
         self.b = drift - divergence
+        del drift, divergence  # With a million unknowns, each is worth freeing before the matrices are made.
         parallel.from_all(self._check_finite)
         softening, self.stabilisation = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
         self.diffusion += softening[..., None] * np.eye(self.mesh.dimension)

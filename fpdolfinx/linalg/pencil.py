@@ -38,16 +38,26 @@ class Pencil(Owner):
         """K + shift M, factorised, for a few solves or to be used `often`. The caller destroys it."""
         matrix = self.K.copy()
         matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return _factorised(matrix, often=often)
+        solver = for_many_solves(matrix) if often else Solver(matrix)
+        solver.own(matrix)
+        return solver
 
     def plus_diagonal(self, entries: Array) -> Solver:
-        """K plus a diagonal matrix, factorised. The caller destroys it."""
-        matrix, added = self.K.copy(), self.K.createVecLeft()
-        added.array[:] = entries[slice(*added.getOwnershipRange())]
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.setDiagonal(added, PETSc.InsertMode.ADD)
-        added.destroy()
-        return _factorised(matrix)
+        """K plus a diagonal matrix, factorised. The caller destroys it.
+
+        A copy of K would add a tenth to the peak memory. So K itself is changed, and put back once it is factorised.
+        """
+        with Owner() as owner:
+            own, shifted = owner.own(self.K.getDiagonal()), owner.own(self.K.getDiagonal())
+            shifted.array[:] += entries[slice(*shifted.getOwnershipRange())]
+            self.K.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            self.K.setDiagonal(shifted)
+            try:
+                solver = Solver(self.K)
+            finally:
+                self.K.setDiagonal(own)
+        solver.ksp.getPC().setReusePreconditioner(True)
+        return solver
 
     @cached_property
     def _mass_solver(self) -> Solver:
@@ -56,9 +66,3 @@ class Pencil(Owner):
     def project(self, source: Array, *, transpose: bool = False) -> Array:
         """The L² projection M⁻¹ source: the density, or with `transpose` the test function, with these integrals."""
         return self._mass_solver.solve(source, transpose=transpose)
-
-
-def _factorised(matrix: Any, *, often: bool = False) -> Solver:
-    solver = for_many_solves(matrix) if often else Solver(matrix)
-    solver.own(matrix)
-    return solver

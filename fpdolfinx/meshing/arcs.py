@@ -17,7 +17,7 @@ from fpdolfinx.meshing.sizes import GRADING, Sizes
 TURN = 0.4  # The most that a curve may turn along one cell, in radians. Degree 4 then follows a circle to 1e-8.
 
 
-MOST_STATIONS = 300_000  # The bound on the work of dividing one arc.
+MOST_STATIONS, MOST_QUARTERINGS = 300_000, 60  # The bounds on the work of dividing one arc.
 
 
 class Drawing(NamedTuple):
@@ -72,12 +72,12 @@ def _on_both_sides(sizes: Sizes, arc: Arc, layout: Layout, xi: Array) -> Array:
 def stations(total: float, size_at: Callable[[Array], Array], least: int) -> Array:
     """Distances along an arc that divide it into parts of the sizes wanted."""
     along = np.linspace(0, total, 33)
-    for _ in range(60):
+    for attempt in range(1, MOST_QUARTERINGS + 1):
         size = size_at(along)
         coarse = np.diff(along) > 0.7 * np.minimum(size[1:], size[:-1])
         if not coarse.any():
             break
-        if len(along) > MOST_STATIONS:
+        if len(along) > MOST_STATIONS or attempt == MOST_QUARTERINGS:
             raise OutOfWork(
                 "a wall or a switching curve would need more cells than any mesh may have. Smooth it, or move it."
             )

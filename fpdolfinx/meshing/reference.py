@@ -12,6 +12,7 @@ with needing("DOLFINx"):
     import basix
 
 GEOMETRY_DEGREE = 4
+MANY = 1000  # Past so many points, products in NumPy are several times as quick as Basix.
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 FACET_CORNERS = {1: np.array([[0], [1]]), 2: np.array([[1, 2], [0, 2], [0, 1]])}
 
@@ -27,7 +28,24 @@ def nodes(dimension: int, degree: int) -> Array:
 
 def values(degree: int, points: Array) -> Array:
     """The basis at reference points: points by functions."""
+    if points.shape[1] == 2 and len(points) > MANY:
+        return np.asarray(_bernstein(degree, points) @ _from_bernstein(degree))
     return np.asarray(element(points.shape[1], degree).tabulate(0, np.ascontiguousarray(points))[0, :, :, 0])
+
+
+def _bernstein(degree: int, points: Array) -> Array:
+    """The products of so many barycentric coordinates."""
+    powers = np.ones((degree + 1, 3, len(points)))
+    powers[1] = 1 - points.sum(axis=1), *points.T
+    for power in range(2, degree + 1):
+        powers[power] = powers[power - 1] * powers[1]
+    pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.array([powers[degree - i - j, 0] * powers[i, 1] * powers[j, 2] for i, j in pairs]).T
+
+
+@cache
+def _from_bernstein(degree: int) -> Array:
+    return np.linalg.inv(_bernstein(degree, nodes(2, degree)))
 
 
 def slopes(degree: int, points: Array) -> Array:

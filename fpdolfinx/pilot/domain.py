@@ -28,7 +28,8 @@ class Resolution(NamedTuple):
 class DomainEstimate:
     """`clouds` are samples of each shape that the mesh must resolve, and `wells` those of them that paths seldom leave.
 
-    `rare` asks for cells where the density is too low for any sample, and yet matters.
+    `rare` asks for cells where the density is too low for any sample, and yet matters. The first cells may be
+    `coarser` than usual.
     """
 
     frame: Frame
@@ -37,6 +38,7 @@ class DomainEstimate:
     wells: tuple[Frame, ...] = ()
     rare: tuple[Resolution, ...] = ()
     envelope: Envelope | None = None
+    coarser: float = 1.0
 
 
 def frame_of(cloud: Array) -> Frame:

@@ -27,6 +27,7 @@ DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 # than this share of the spread. Each is about twice what chance gives.
 SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
 JUMPING = 0.25  # The share of paths that may jump in one step.
+TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
 PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
@@ -131,6 +132,9 @@ class Ensemble:
         inverses += [abs(rate.imag) / RINGING for rate in rates if abs(rate.imag) > -rate.real]
         if self.dynamics.is_hybrid:
             inverses.append(np.quantile(self._intensities(self.x).sum(axis=0), 0.8) / JUMPING)
+        for axis in self.dynamics.periodic:
+            arc = TURNING * self.dynamics.widths[axis]
+            inverses.append(self._mean @ (np.abs(drift[:, axis]) / arc + (noise[:, axis] ** 2).sum(axis=1) / arc**2))
         if self._gentle:
             moving = np.abs(self._mean @ drift) / (GENTLE_MOVE * spread)
             is_young = self.steps[-1] > 0.02 * self.time

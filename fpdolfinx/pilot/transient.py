@@ -1,5 +1,6 @@
 """The scale and domain of a density on the move."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -25,6 +26,8 @@ ENDLESS = (
     "the mean time is infinite: some paths wander off for ever, or for too long. "
     "Close the domain with another side, or get the survival curve from `evolve`."
 )
+# Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
+MANY_CLOUDS, TRAVELLING = 20, 1.6
 GROUND = 30  # The most ground that one mesh covers, in units of the narrowest spread on it.
 
 
@@ -71,9 +74,9 @@ def time_slabs(
             starts.append(step - 1)
     ends = [*(ensemble.times[step] for step in starts[1:]), end]
     spans = pairwise([*starts, len(history)])
-    return {
-        time: _travelled(ensemble, tol, slice(first, last + 1)) for time, (first, last) in zip(ends, spans, strict=True)
-    }
+    slabs = [_travelled(ensemble, tol, slice(first, last + 1)) for first, last in spans]
+    travels = dynamics.dimension == 2 and not whole and sum(len(slab.clouds) for slab in slabs) > MANY_CLOUDS
+    return {time: replace(slab, coarser=TRAVELLING if travels else 1.0) for time, slab in zip(ends, slabs, strict=True)}
 
 
 def narrow_spread(dynamics: Dynamics, start: Array, end: float, mode: int) -> Array:

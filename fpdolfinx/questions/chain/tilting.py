@@ -79,13 +79,12 @@ def tilted(rough: Array, states: States, rows: slice, wanted: Wanted) -> sparse.
     """
     mean, dimension = wanted.mean[rows], wanted.mean.shape[1]
     unit = np.sqrt(np.maximum(np.einsum("rii->ri", wanted.covariance[rows]), (0.5 * states.spacing[rows]) ** 2))
-    distance = sum(
-        states.apart(states.xi[:, i], mean[:, i, None], i)[1] / unit[:, i, None] ** 2 for i in range(dimension)
-    )
-    nearby = np.exp(-(distance - np.min(distance, axis=1, keepdims=True)) / 3)
+    xi, centre, size = (each.astype(np.float32) for each in (states.xi, mean, unit))  # Enough for a prior.
+    distance = sum(states.apart(xi[:, i], centre[:, i, None], i)[1] / size[:, i, None] ** 2 for i in range(dimension))
+    nearby = np.exp(np.maximum(np.min(distance, axis=1, keepdims=True) - distance, -150) / 3)
     prior = np.maximum(rough, 0) / (rough.max(axis=1, keepdims=True) + TINY)
     if not wanted.may_jump:
-        prior /= 1 + (distance / RIPPLES[dimension] ** 2) ** 4
+        prior /= 1 + np.square(np.square(np.minimum(distance / RIPPLES[dimension] ** 2, 1e9)))
     prior += GAUSSIAN * FAINT[dimension] * nearby
     prior[prior < FAINT[dimension] * prior.max(axis=1, keepdims=True)] = 0
     columns = np.argsort(prior == 0, axis=1, kind="stable")[:, : np.count_nonzero(prior, axis=1).max()]
