@@ -21,6 +21,7 @@ from fpdolfinx.montecarlo.soft_walls import soft_walls
 
 ABSORBED, ESCAPED, ENDLESS, STUCK = 1, 2, 3, 4
 OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
+NOISE_REACH = 5.0  # A path that is further past a curve than so many of those was carried there by the drift.
 LONGEST_PUSH = 0.25  # Near a wall where it is infinite, the drift moves a path by at most so many spreads in a step.
 _HALF_STEP = Expr("half step")  # Coefficients are taken in the middle of a step, and sides at its end.
 _CALLS = {"atan": "np.arctan", "asinh": "np.arcsinh", "abs": "abs", "min": "min", "max": "max", "sign": "np.sign"}
@@ -274,15 +275,16 @@ class Source:
         holds = (
             f"({after} + {outward * OVERSHOOT} * np.sqrt(abs({name}) * dt) {'>=' if '=' in condition.op else '>'} 0)"
         )
+        by_noise = f"{after} ** 2 < {NOISE_REACH**2} * {name} * dt"
         crossings.append(
             [
                 f"if {outward} * {before} < 0 and {holds} == {outward > 0}:",
                 *(
-                    f"    a{i} = y{i} - {after} * {name}_{i} / {name} if {name} > 0 else y{i} - (y{i} - x{i}) * "
+                    f"    a{i} = y{i} - {after} * {name}_{i} / {name} if {by_noise} else y{i} - (y{i} - x{i}) * "
                     f"{after} / ({after} - {before})"
                     for i in self.axes
                 ),
-                *(f"    rest{i} = 0.0 if {name} > 0 else y{i} - a{i}" for i in self.axes),
+                *(f"    rest{i} = 0.0 if {by_noise} else y{i} - a{i}" for i in self.axes),
             ]
         )
         return f"(1.0 * {holds})"
