@@ -16,7 +16,7 @@ from fpdolfinx.runtime import parallel
 
 
 def main(warm_up: str, expression: str, repeats: int) -> None:
-    names = {"fp": fp, "np": np} | ({"peers": import_module("peers")} if "peers" in expression else {})
+    names = {"fp": fp, "np": np} | {name: import_module(name) for name in ("peers", "problems") if name in expression}
     eval(warm_up, names)
     seconds = []
     for _ in range(repeats):

@@ -1,9 +1,12 @@
-"""What fpdolfinx is timed against: FiPy, and a plain Numba loop. Both are written for `postural` alone."""
+"""What fpdolfinx is timed against: FiPy and a plain Numba loop for `postural`, and PyDDM for choices."""
 
+import logging
 import os
+from typing import Any
 
 import numba
 import numpy as np
+import problems
 
 INERTIA, GRAVITY, DELAY, SIGMA, SLOPE = 60.0, 60 * 9.81, 0.2, 0.2, -0.4
 ON_INERTIA = INERTIA - 10 * DELAY
@@ -47,3 +50,29 @@ def plain_loop(random: np.random.Generator, paths: int, steps: int, dt: float) -
             theta, omega = theta + omega * dt, omega + kick
             total += theta * theta
     return float(np.sqrt(total / (paths * steps)))
+
+
+def pyddm_flux(step: float) -> list[float]:
+    """That of `collapsing` through its upper bound, at 200 times up to 2."""
+    import pyddm
+
+    model = pyddm.gddm(
+        drift=lambda x: 1.2 - 0.25 * x, bound=lambda t: 1.5 * np.exp(-t), mixture_coef=0, T_dur=2, dx=step, dt=step
+    )
+    return np.interp(np.linspace(0.01, 2, 200), model.t_domain(), model.solve().pdf("correct")).tolist()
+
+
+def pyddm_fit(trials: dict[str, Any], kind: str) -> dict[str, float]:
+    """With PyDDM's default grid, optimiser, 2% of lapses and horizon of 2."""
+    import pandas as pd
+    import pyddm
+
+    pyddm.set_log_level(logging.ERROR)
+    np.random.seed(0)
+    if kind == "fixed":
+        parts = {"drift": lambda k, coh: k * coh, "bound": "B"}
+    else:
+        parts = {"drift": lambda k, coh, leak, x: k * coh - leak * x, "bound": lambda B, r, t: B * np.exp(-r * t)}
+    model = pyddm.gddm(**parts, nondecision="t0", parameters=problems.FREE[kind], conditions=["coh"])
+    model.fit(pyddm.Sample.from_pandas_dataframe(pd.DataFrame(trials), "rt", "correct"), verbose=False)
+    return dict(zip(model.get_model_parameter_names(), map(float, model.get_model_parameters()), strict=True))

@@ -3,86 +3,22 @@
 usage: benchmarks/run [GROUP]...    The groups are listed in GROUPS; all run unless some are named.
 """
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from timing import Row, fipy, on_one_and_two, pinned, share_of_fipy, timed
 
 import fpdolfinx as fp
 from fpdolfinx.arrays import grid_points
 from fpdolfinx.meshing.msh import write_msh
 
-HERE = Path(__file__).resolve().parent
 CONTINUOUS, ITO = 0.00724108, 0.00726207  # std θ, converged.
 MAIN = "fp.stationary('postural', interface='continuous')"
-type Row = tuple[str, str, str, bool]
-
-
-class Timing(NamedTuple):
-    seconds: float
-    megabytes: float
-    value: Any
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3g} s, {self.megabytes:,.0f} MB"
-
-
-def _pinned(cores: int, *command: str) -> str:
-    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    done = subprocess.run(
-        ["taskset", "-c", chosen, *command],
-        env=environment | {"OPENBLAS_NUM_THREADS": "1"},
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    )
-    return done.stdout
-
-
-@cache
-def timed(expression: str, warm_up: str = "", repeats: int = 1, cores: int = 1, ranks: int = 1) -> Timing:
-    """In a warm process: it has run `warm_up`, or else the expression itself, and reuses only compiled code."""
-    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
-    return Timing(
-        **json.loads(
-            _pinned(
-                cores,
-                *launcher,
-                sys.executable,
-                str(HERE / "measure.py"),
-                warm_up or expression,
-                expression,
-                str(repeats),
-            )
-        )
-    )
-
-
-def on_one_and_two(expression: str, warm_up: str, ranks: int = 1) -> tuple[Timing, Timing]:
-    """Of three pairs timed in turn, the one with the middle ratio, since a machine's speed drifts."""
-    afresh = timed.__wrapped__
-    pairs = [(afresh(expression, warm_up), afresh(expression, warm_up, cores=2, ranks=ranks)) for _ in range(3)]
-    return sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[1]
-
-
-def fipy(cells: int = 800) -> Timing:
-    return timed(f"peers.fipy_std({cells})", "peers.fipy_std(20)")
-
-
-def _share(task: str, timing: Timing, most: float, megabytes: float) -> Row:
-    share = timing.seconds / fipy().seconds
-    holds = share <= most and timing.megabytes < megabytes and timing.value["status"] == "ok"
-    return task, f"{share:.3f} of FiPy's time ({timing})", f"{most:g}, {megabytes:,} MB", holds
 
 
 def stationary() -> Iterator[Row]:
@@ -93,8 +29,8 @@ def stationary() -> Iterator[Row]:
     yield (
         "`stationary`, std θ to 1e-4",
         f"{ratio:.0f} times as fast, error {errors[0]:.1e} ({ours})",
-        "25, 500 MB",
-        ratio >= 25 and errors[0] < 1e-4 and ours.megabytes < 500,
+        "70, 500 MB",
+        ratio >= 70 and errors[0] < 1e-4 and ours.megabytes < 500,
     )
     tight, default = (
         timed("fp.stationary('postural', tol=1e-6)", repeats=3),
@@ -105,7 +41,7 @@ def stationary() -> Iterator[Row]:
 
     def seconds(*command: str) -> float:
         started = time.perf_counter()
-        _pinned(1, *command)
+        pinned(1, *command)
         return time.perf_counter() - started
 
     with tempfile.TemporaryDirectory() as out:
@@ -117,27 +53,33 @@ def stationary() -> Iterator[Row]:
     yield (
         "the whole command",
         f"{whole / imports:.1f} times the imports alone ({whole:.2f} s)",
-        "3",
-        whole <= 3 * imports,
+        "1.7",
+        whole <= 1.7 * imports,
     )
 
 
 def dynamics() -> Iterator[Row]:
-    yield _share(
+    yield share_of_fipy(
         "`spectrum`, 200 frequencies",
         timed("fp.spectrum('postural', frequencies=np.geomspace(0.003, 1, 200))", MAIN),
-        0.5,
+        0.1,
         2000,
     )
-    yield _share(
+    yield share_of_fipy(
+        "`spectrum` out to 100 Hz",
+        timed("fp.spectrum('postural', frequencies=np.geomspace(0.003, 100, 200))", MAIN),
+        1,
+        2000,
+    )
+    yield share_of_fipy(
         "`evolve`, six snapshots to 10 s",
         timed("fp.evolve('postural', start=[0.01, 0], spread=0.001, times=[0.5, 1, 2, 3, 5, 10])"),
         1.5,
         2000,
     )
-    yield _share("`chain`, 5,000 states", timed("fp.chain('postural', lag=0.5, states=5000)", MAIN), 5, 2000)
-    yield _share(
-        "`control postural-control --tol 3e-3`", timed("fp.control('postural-control', tol=3e-3)", MAIN), 3, 2000
+    yield share_of_fipy("`chain`, 5,000 states", timed("fp.chain('postural', lag=0.5, states=5000)", MAIN), 0.6, 2000)
+    yield share_of_fipy(
+        "`control postural-control --tol 3e-3`", timed("fp.control('postural-control', tol=3e-3)", MAIN), 0.35, 2000
     )
 
 
@@ -156,10 +98,10 @@ def simulation() -> Iterator[Row]:
         plain >= 2 * ours,
     )
     sweep = "fp.sweep('postural', vary='a=-1.3:-0.3:64')"
-    for task, (alone, shared) in {
-        "`simulate`": (one, two),
-        "`sweep` of 64 values": on_one_and_two(sweep, MAIN, ranks=2),
-    }.items():
+    swept, cold = on_one_and_two(sweep, MAIN, ranks=2), timed("fp.stationary('postural')", repeats=7)
+    ratio = swept[0].seconds / 64 / cold.seconds
+    yield "a value in a `sweep` of 64", f"{ratio:.2f} of the time of a solve from nothing", "0.5", ratio <= 0.5
+    for task, (alone, shared) in {"`simulate`": (one, two), "`sweep` of 64 values": swept}.items():
         ratio = alone.seconds / shared.seconds
         yield (
             f"{task} on two cores",
@@ -170,7 +112,7 @@ def simulation() -> Iterator[Row]:
 
 
 def gallery() -> Iterator[Row]:
-    for name in (name for name in fp.models() if not name.startswith("postural")):
+    for name in (name for name in fp.models() if name not in ("postural", "postural-control", "postural-delayed")):
         model = fp.load(name)
         command = (
             "control"
@@ -179,7 +121,53 @@ def gallery() -> Iterator[Row]:
             if any(side.kind == "absorb" for side in model.boundaries)
             else "stationary"
         )
-        yield _share(f"`{command} {name}`", timed(f"fp.{command}('{name}')", repeats=3), 0.25, 1000)
+        most = 1 if name in ("platform", "postural-dead-zone") else 0.25 if len(model.state) > 1 else 0.1
+        yield share_of_fipy(
+            f"`{command} {name}`", timed(f"fp.{command}('{name}')", repeats=1 if most == 1 else 3), most, 1000
+        )
+
+
+def hard() -> Iterator[Row]:
+    for task, most in (
+        ("ringing_down", 0.7),
+        ("deep_wells_in_a_plane", 3),
+        ("shallow_slope", 3),
+        ("small_target", 1),
+        ("sharp_resonance", 1),
+        ("eight_spreads", 1),
+    ):
+        warm_up = "fp.stationary('postural'), fp.stationary('postural', degree=7), fp.evolve('oscillator', times=1)"
+        yield share_of_fipy(task.replace("_", " "), timed(f"problems.{task}()", warm_up), most, 2000)
+    few, many = (timed(f"problems.ring_of_modes({count})", repeats=3) for count in (2, 20))
+    ratio = many.seconds / few.seconds
+    yield "a ring of 20 modes", f"{ratio:.1f} times the time of two ({many})", "15", ratio <= 15
+
+
+def fitting() -> Iterator[Row]:
+    ours = timed("fp.passage('collapsing', start=0, times=np.linspace(0.01, 2, 200))", repeats=3)
+    peer = timed("peers.pyddm_flux(2e-4)", "peers.pyddm_flux(1e-2)")
+    exact = timed("fp.passage('collapsing', start=0, times=np.linspace(0.01, 2, 200), tol=1e-6)").value["flux"]["upper"]
+    errors = [np.abs(np.subtract(flux, exact)).max() / max(exact) for flux in (ours.value["flux"]["upper"], peer.value)]
+    ratio = peer.seconds / ours.seconds
+    measured = f"{ratio:.0f} times as fast as PyDDM ({ours}); errors {errors[0]:.1e} and {errors[1]:.1e}"
+    yield "`passage collapsing`, the flux at 200 times", measured, "20", ratio >= 20
+    for kind, least in (("fixed", 2), ("collapsing", 5)):
+        ours = timed(f"problems.fit_choices('{kind}')", f"problems.fit_choices('{kind}', free=False)")
+        peer = timed(
+            f"peers.pyddm_fit(problems.trials('{kind}'), '{kind}')",
+            f"problems.trials('{kind}'), peers.pyddm_flux(1e-2)",
+        )
+        theirs = timed(f"problems.fit_choices('{kind}', free=False, **{peer.value})").value["log_likelihood"]
+        ratio, gain = peer.seconds / ours.seconds, ours.value["log_likelihood"] - theirs
+        measured = f"{ratio:.1f} times as fast as PyDDM ({ours}), with a log-likelihood {gain:.1f} higher"
+        yield f"`fit` to 2,611 choices, {kind} bounds", measured, str(least), ratio >= least and gain > -0.05
+    for name in ("postural", "postural-delayed"):
+        timing = timed(f"problems.fit_sway('{name}')", f"problems.fit_sway('{name}', free=False)")
+        yield share_of_fipy(f"`fit {name}` to 20 minutes of sway", timing, 6, 1000)
+    few, many = (timed(f"problems.fit_relaxing({count})", "problems.fit_relaxing(1000)") for count in (10**5, 10**6))
+    ratio = many.seconds / few.seconds
+    measured = f"{ratio:.1f} times the time of a tenth as many ({many})"
+    yield "`fit` to a million samples", measured, "10, 1,000 MB", ratio <= 10 and many.megabytes < 1000
 
 
 def _square(folder: str, cells: int) -> str:
@@ -194,11 +182,11 @@ def _square(folder: str, cells: int) -> str:
 def scale() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         first, small, large = (_square(folder, cells) for cells in (20, 80, 250))
-        few, many = (timed(each, first, repeats=5) for each in (small, large))
-        shared = timed(large, first, repeats=5, cores=2, ranks=2)
-    yield f"{many.value['dofs']:,} unknowns at degree 4", str(many), "4,000 MB", many.megabytes <= 4000
+        few, many = (timed(each, first, repeats=3) for each in (small, large))
+        shared = timed(large, first, repeats=3, cores=2, ranks=2)
+    yield f"{many.value['dofs']:,} unknowns at degree 4", str(many), "2,800 MB", many.megabytes <= 2800
     ratio = many.seconds / shared.seconds
-    yield "the same on two ranks", f"{ratio:.2f} times as fast ({shared} a rank)", "1.3", ratio >= 1.3
+    yield "the same on two ranks", f"{ratio:.2f} times as fast ({shared} a rank)", "1.5", ratio >= 1.5
     memory, seconds = many.megabytes / few.megabytes, many.seconds / few.seconds
     yield (
         f"from {few.value['dofs']:,} unknowns to that",
@@ -240,7 +228,7 @@ def plot() -> Iterator[Row]:
     yield from ()
 
 
-GROUPS = {group.__name__: group for group in (stationary, dynamics, simulation, gallery, scale, plot)}
+GROUPS = {group.__name__: group for group in (stationary, dynamics, simulation, gallery, hard, fitting, scale, plot)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

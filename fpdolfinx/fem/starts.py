@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fpdolfinx.arrays import Array, between, grid_points
+from fpdolfinx.arrays import Array, between, grid_points, length
 from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.linalg.solvers import SolverFailure
@@ -18,7 +18,9 @@ from fpdolfinx.runtime import parallel
 
 REACH = 7.0  # A Gaussian is taken out to this many standard deviations.
 PANELS = {1: 40, 2: 5}  # By dimension, for each degree: two degrees use two rules, so the estimate sees their error.
-RESOLVED = 3.0  # The cells' own rule serves a Gaussian if none under it is wider than this many standard deviations.
+# The cells' own rule serves a Gaussian if none at its centre is wider than this many standard deviations. Those
+# further out, which hold little of it, may be wider.
+RESOLVED = 3.0
 
 
 class Start(Protocol):
@@ -109,10 +111,12 @@ class Gaussian:
         ).ravel()
 
     def _is_resolved(self, space: Space, dynamics: Dynamics) -> bool:
+        if not self.spread.all():
+            return False
         corners = dynamics.original(space.mesh.frame.physical(space.mesh.points[space.mesh.cells]))
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        under = ((low <= self.centre + 4 * self.spread) & (high >= self.centre - 4 * self.spread)).all(axis=1)
-        return bool(self.spread.all() and ((high - low)[under] < RESOLVED * self.spread).all())
+        low, high = ((ends - self.centre) / self.spread for ends in (corners.min(axis=1), corners.max(axis=1)))
+        away = length(np.clip(0, low, high))
+        return bool(((high - low).max(axis=1) < RESOLVED + away**2 / 2)[away < REACH].all())
 
     def loads(self, space: Space, partition: Partition) -> Array:
         dynamics, (x, weights) = partition.dynamics, self._rule(space.degree)

@@ -116,7 +116,6 @@ def _from_text(source: str, text: str, wanted: Sequence[str]) -> Table:
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=[""],
-                float_precision="round_trip",
             )
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as problem:
         if found := re.search(r"in line (\d+)", str(problem)):

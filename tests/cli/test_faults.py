@@ -26,6 +26,7 @@ def earlier():
 
 def at_work(ranks):
     """An endless run, and its workers once they are past starting up."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A suite that runs in the background ignores it.
     job = subprocess.Popen(command(*ENDLESS, ranks=ranks), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     while job.poll() is None:
         family = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]

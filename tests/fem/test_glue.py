@@ -26,7 +26,7 @@ def test_the_density_jumps_by_the_ratio_of_the_diffusions(interface, ratio):
 
 def test_four_pieces_share_one_unknown_at_their_junction():
     with operator_of(plane(["-sign(x)", "-sign(v)"], [1, 1])) as operator:
-        at_junction = np.flatnonzero(~at_copies(operator).any(axis=1))
+        at_junction = np.flatnonzero(np.abs(at_copies(operator)).max(axis=1) < 1e-12)
         assert len(at_junction) == 4
         assert len(set(operator.glue.G[at_junction].indices)) == 1
 

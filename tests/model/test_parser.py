@@ -1,8 +1,11 @@
 import contextlib
 import math
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -82,3 +85,22 @@ def test_any_text_is_an_expression_or_is_refused(text):
     with contextlib.suppress(fp.BadInput):
         tree = Scope(["x"], {}).expression(text)
         assert all(math.isfinite(node.value) for node in ex.walk(tree) if node.op == "number")
+
+
+ODD = st.sampled_from(
+    ["a", "b", "x", "x > 1", "-x", "", "t", "1/0", 0, -1, 2.5, True, [], ["a"], ["x"], [0], [[1]], {}]
+)
+
+
+@settings(max_examples=300)
+@given(
+    st.fixed_dictionaries({}, optional=dict.fromkeys(["modes", "periodic", "period", "calculus"], ODD)),
+    st.fixed_dictionaries({"name": ODD}, optional=dict.fromkeys(["mode", "when", "rate", "to", "to_mode"], ODD)),
+    st.booleans(),
+)
+def test_any_values_of_the_keys_for_hybrid_models_load_or_are_refused(keys, jump, jumps):
+    tables = {"state": ["x"], "region": [{"name": "all", "drift": ["-x"], "noise": [1]}], "jump": [jump] * jumps}
+    Path("odd.toml").write_text(tomli_w.dumps(tables | keys))
+    with contextlib.suppress(fp.BadInput):
+        model = fp.load("odd.toml")
+        assert pickle.loads(pickle.dumps(model)) == model

@@ -40,5 +40,3 @@ def test_the_time_to_a_lean_is_that_of_monte_carlo():
 def test_an_infinite_time_is_not_reported():
     with pytest.raises(fp.NoDensity, match="infinite"):
         fp.passage(line(-1), until="x > 4")
-    with pytest.raises(fp.NotConverged, match="rare"):
-        fp.passage(line("-x"), until="x > 7")

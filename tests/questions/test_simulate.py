@@ -5,7 +5,9 @@ from helpers import line, oscillator_at
 import fpdolfinx as fp
 
 WITH_A_DENSITY = [
-    name for name in fp.models() if name not in ("decision", "thruster", "postural-control", "postural-delayed")
+    name
+    for name in fp.models()
+    if name not in ("decision", "collapsing", "thruster", "postural-control", "postural-delayed")
 ]
 
 

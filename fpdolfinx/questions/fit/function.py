@@ -115,8 +115,14 @@ def fit(
         The column of the exits that were taken. An empty cell is a trial that had not ended.
     codes : dict or str, optional
         The exit that each code stands for, as ``{1: "upper", 0: "lower"}``.
-    start, spread, start_mode, until : optional
-        As in `passage`, but they may be expressions of the parameters.
+    start : list of float or str, optional
+        As in `passage`, but each entry may be an expression of the parameters.
+    spread : float, str or list, optional
+        Likewise.
+    start_mode : str, optional
+        The mode that trials start in: the first unless given.
+    until : str, optional
+        A condition that ends a trial, besides the model's absorbing sides.
     offset : str or float, optional
         A time that is added to each passage.
     lapse : str or float, optional

@@ -55,4 +55,4 @@ def bifurcation(result: "Sweep", figure: Figure) -> None:
     for index, axes in enumerate(drawing.panels(figure, len(names), (5, 4))):
         drawing.marginal_map(axes, np.array(result.values), result._arrays["marginals"][:, index], unresolved)
         axes.set(xlabel=drawing.plain(result.vary), ylabel=drawing.label(result._model, names[index]))
-    figure.suptitle(drawing.plain(f"{result.model}: marginal density over its peak (black: none; grey: unresolved)"))
+    figure.suptitle(drawing.plain(f"{result.model}: marginal density over its peak\n(black: none; grey: unresolved)"))

@@ -1,0 +1,84 @@
+"""The benchmark's own problems and data."""
+
+from functools import cache
+from typing import Any
+
+import datasets
+import numpy as np
+
+import fpdolfinx as fp
+
+COHERENCES = (0, 0.032, 0.064, 0.128, 0.256, 0.512)
+FREE = {
+    "fixed": {"k": (0, 20), "B": (0.4, 3), "t0": (0, 0.5)},
+    "collapsing": {"k": (0, 20), "leak": (-5, 5), "B": (0.5, 10), "r": (0.1, 10), "t0": (0, 0.5)},
+    "postural": {"sigma": (0.02, 1), "a": (-1.5, -0.1), "P": (130, 300)},
+    "postural-delayed": {"sigma": (0.02, 1), "a": (-1.2, -0.1), "delay": (0.05, 0.4)},
+}
+
+
+def _plane(drift: list[str], noise: list[float]) -> fp.Model:
+    return fp.Model(["x", "v"], [fp.Region("all", drift, noise)])
+
+
+def ringing_down() -> fp.Result:
+    model = fp.load("oscillator", gamma=0.1, sigma=0.4472)
+    return fp.evolve(model, start=[5, 5], spread=0.333, times=[1, 5, 20, 50])
+
+
+def deep_wells_in_a_plane() -> fp.Result:
+    return fp.stationary(_plane(["v", "x - x^3 + 0.003 - v"], [0, 0.016**0.5]), tol=1e-3)
+
+
+def shallow_slope() -> fp.Result:
+    return fp.stationary(fp.load("postural", a=-0.03), tol=1e-3)
+
+
+def small_target() -> fp.Result:
+    return fp.passage(_plane(["-x", "-v"], [2**0.5] * 2), start=[1, 0], until="x^2 + v^2 < 0.02^2")
+
+
+def sharp_resonance() -> fp.Result:
+    return fp.spectrum(fp.load("oscillator", gamma=2e-5), frequencies=[0.002, 0.15, 0.159, 0.17])
+
+
+def eight_spreads() -> fp.Result:
+    return fp.stationary("oscillator", tail="x > 6.4", tol=1e-3)
+
+
+def ring_of_modes(count: int) -> fp.Result:
+    names = [f"m{index}" for index in range(count)]
+    regions = [
+        fp.Region(name, [f"{np.cos(2 * np.pi * i / count)} - x"], [0.5], mode=name) for i, name in enumerate(names)
+    ]
+    jumps = [fp.Jump(f"to-{name}", mode=names[i - 1], rate=count, to_mode=name) for i, name in enumerate(names)]
+    return fp.stationary(fp.Model(["x"], regions, modes=names, jumps=jumps))
+
+
+@cache
+def trials(kind: str) -> dict[str, Any]:
+    if kind == "collapsing":
+        return datasets.collapsing_choices(0, 2611, COHERENCES)
+    data = datasets.choices(0, 2800, COHERENCES, k=10, B=0.75)
+    return {name: column[data["rt"] < 2][:2611] for name, column in data.items()}  # PyDDM takes none longer.
+
+
+def fit_choices(kind: str, *, free: bool = True, **parameters: float) -> fp.Result:
+    model = (datasets.CHOICE if kind == "fixed" else fp.load("collapsing")).with_parameters(**parameters)
+    return fp.fit(model, trials(kind), free=FREE[kind] if free else {}, lapse=0.02, horizon=2, **datasets.AS_CHOICES)
+
+
+@cache
+def _sway(name: str) -> dict[str, Any]:
+    return datasets.sway(0, 20, 600, is_delayed=name != "postural")
+
+
+def fit_sway(name: str, *, free: bool = True) -> fp.Result:
+    options = {"series": "theta=theta", "clock": "time", "records": "record"}
+    return fp.fit(name, _sway(name), free=FREE[name] if free else {}, **options)
+
+
+def fit_relaxing(samples: int) -> fp.Result:
+    data = {"x": datasets.relaxing(0, 1, samples)["x"]}
+    free = {"k": (0.1, 20), "m": (-5, 5), "sigma": (0.05, 5)}
+    return fp.fit(datasets.RELAXING, data, free=free, series="x=x", sample_rate=10)
