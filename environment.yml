@@ -11,17 +11,21 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh
+  - chardet
   - contourpy
   - matplotlib-base
   - meshio
   - numba
   - numpy >=2
+  - pandas
   - pillow
   - psutil
+  - python-calamine
   - rich
   - scipy
   - shapely
   - sympy
   - threadpoolctl
+  - tomli-w
   - typer
   - pip

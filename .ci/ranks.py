@@ -16,6 +16,9 @@ figures = [
     fp.passage("oscillator", until="x > 1").mean_time,
     fp.control("thruster").cost,
     fp.sweep("neuron", vary="mu=0,1").rate["spike"][1],
+    fp.stationary("thermostat").modes["on"],
+    fp.passage("collapsing", times=1).mean_time,
+    fp.fit("decision", {"rt": [0.5, 0.9, 1.4]}, durations="rt").log_likelihood,
     fp.simulate("neuron", paths=128, duration=30).rate["spike"],
 ]
 if sys.argv[1] == "write":

@@ -1,19 +1,26 @@
-"""Draws the pictures in docs/images, but for the benchmark's and the paper's: ./run python docs/draw.py"""
+"""Draws the pictures in docs/images, but for the benchmark's and the paper's: ./run python docs/draw.py [PART]..."""
 
+import contextlib
+import re
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import fpdolfinx as fp
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
+BLOCK = r"(?s)(<!-- not run -->\n)?```(\w*)( [\w.-]+)?\n(.*?)```"
 
 
 def gallery() -> None:
     fp.stationary("postural").plot().savefig(IMAGES / "postural.png", dpi=90)
-    for name in (name for name in fp.models() if not name.startswith("postural")):
-        solve = {"decision": fp.passage, "thruster": fp.control}.get(name, fp.stationary)
+    for name in (name for name in fp.models() if name not in ("postural", "postural-control", "postural-delayed")):
+        solve = {"decision": fp.passage, "collapsing": fp.passage, "thruster": fp.control}.get(name, fp.stationary)
         solve(name).plot().savefig(IMAGES / f"{name}.png", dpi=55)
 
 
@@ -48,7 +55,39 @@ def efforts() -> None:
     figure.savefig(IMAGES / "efforts.png", dpi=85)
 
 
+def _run_page(page: str) -> dict[str, Any]:
+    """Run a page's examples in the current folder, and give the names that they define."""
+    names: dict[str, Any] = {}
+    for skipped, language, file, code in re.findall(BLOCK, IMAGES.with_name(page).read_text(encoding="utf-8")):
+        if file:
+            Path(file.strip()).write_text(code, encoding="utf-8")
+        elif not skipped:
+            exec(code, names) if language == "python" else subprocess.run(code, shell=True, check=True)
+    return names
+
+
+def pages() -> None:
+    for page in ("fit-durations", "fit-series"):
+        _run_page(f"{page}.md")["result"].plot().savefig(IMAGES / f"{page}.png", dpi=80)
+    _run_page("hybrid.md")
+    fp.control("swing.toml", tol=1e-2).plot().savefig(IMAGES / "swing.png", dpi=70)
+
+    names, figure = _run_page("time.md"), Figure(figsize=(11, 3.4), layout="constrained")
+    after, gain, phase = figure.subplots(1, 3)
+    recovery = fp.evolve(names["pushed"], start=fp.stationary("postural"), times=np.linspace(0, 15, 61), tol=1e-2)
+    after.plot(recovery.times, recovery.mean["theta"])
+    after.set(xlabel="time (s)", ylabel="mean θ (rad)", title="after a push")
+    swept = fp.sweep("platform", vary={"frequency": np.geomspace(0.02, 1, 9)}, expect=names["waves"], tol=1e-2)
+    response = np.dot([1, -1j], [*swept.expect.values()]) / 0.3
+    gain.loglog(swept.values, np.abs(response), "o-")
+    phase.semilogx(swept.values, np.degrees(np.unwrap(np.angle(response))), "o-")
+    gain.set(xlabel="frequency (Hz)", ylabel="gain (rad/Nm)", title="on a platform")
+    phase.set(xlabel="frequency (Hz)", ylabel="phase (degrees)", title="on a platform")
+    figure.savefig(IMAGES / "time.png", dpi=80)
+
+
 if __name__ == "__main__":
-    gallery()
-    refinement()
-    efforts()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for draw in (gallery, refinement, efforts, pages):
+            if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
+                draw()

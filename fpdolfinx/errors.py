@@ -49,6 +49,13 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+class Stopped(Error):
+    """The same on the command line, once that is saved. Typer would swallow a KeyboardInterrupt."""
+
+    status = "interrupted"
+    exit_code = 130
+
+
 @contextmanager
 def place(where: str) -> Iterator[None]:
     """Put the place in front of any complaint about the input."""

@@ -7,16 +7,10 @@ import sys
 import warnings
 from typing import Any, NoReturn
 
-from fpdolfinx.errors import BadInput, Error
+from fpdolfinx.errors import BadInput, Error, Stopped
 from fpdolfinx.runtime import parallel
 
-INTERRUPTED = 130
-
-
-class Stopped(Error):
-    """An interrupt after which something was saved. Typer would swallow a KeyboardInterrupt."""
-
-    status, exit_code = "interrupted", INTERRUPTED
+INTERRUPTED = Stopped.exit_code
 
 
 def report_failure(status: str, message: str, details: dict[str, Any] | None = None) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 
 import fpdolfinx
 from fpdolfinx import inputs
-from fpdolfinx.cli.ending import Stopped
-from fpdolfinx.errors import BadInput, Interrupted, NotConverged, place
+from fpdolfinx.errors import BadInput, Interrupted, NotConverged, Stopped, place
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import as_json
 from fpdolfinx.output.folder import require_writable

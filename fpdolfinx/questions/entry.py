@@ -59,7 +59,7 @@ _SHARED = {
             The mode that paths start in: the first unless given.""",
     "near": """
         near : result, optional
-            An earlier result at nearby parameters. Starting from its scale and mesh is quicker, and as well checked.""",
+            An earlier result at nearby parameters, whose scale and mesh are a quicker start.""",
     "comm": """
         comm : mpi4py.MPI.Comm, optional
             The ranks that share the work: ``COMM_WORLD`` unless given. All must pass the same model and options.""",

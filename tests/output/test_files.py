@@ -13,7 +13,7 @@ from helpers import line
 
 import fpdolfinx as fp
 
-STORED = Path(__file__).parent / "format-1"
+STORED = sorted(Path(__file__).parent.glob("format-*/*"))
 MAKERS = {
     "stationary": lambda: fp.stationary("noise-jump"),
     "curved": lambda: fp.stationary("ring", tol=1e-2, degree=3),
@@ -27,6 +27,11 @@ MAKERS = {
     "snapshots": lambda: fp.simulate("decision", paths=64, times=[0, 1, 50]),
     "sweep": lambda: fp.sweep("neuron", vary="mu=0,1"),
     "converge": lambda: fp.converge("neuron", levels=3),
+    "modes": lambda: fp.stationary("thermostat"),
+    "stretched": lambda: fp.stationary(line("1 - x", "x/2", domain={"x": [0, "inf"]}), tail="x > 5"),
+    "cycle": lambda: fp.stationary(line("-x + cos(t)", period="2*pi")),
+    "moving": lambda: fp.passage("collapsing", times=[0.3, 1]),
+    "fit": lambda: fp.fit("decision", {"rt": [0.5, 0.9, 1.4]}, durations="rt"),
 }
 
 
@@ -61,13 +66,13 @@ def test_simulated_snapshots_are_written_as_a_table():
     assert float(rows[1]["stderr.mean.x"]) == result.stderr["mean"]["x"][1]
 
 
-@pytest.mark.parametrize("kind", [*MAKERS, "reproduce"])
-def test_results_stored_in_format_1_open_whole(kind):
-    """These folders were written by the first release, less their pictures. Never write them again."""
-    result, stored = fp.read(STORED / kind), json.loads((STORED / kind / "result.json").read_text())
+@pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
+def test_results_stored_by_any_release_open_whole(folder):
+    """Each was written, less its pictures, by the first release that had its format. Never write them again."""
+    result, stored = fp.read(folder), json.loads((folder / "result.json").read_text())
     assert {key: getattr(result, key) for key in stored} == stored
     assert result.plot().axes
-    if kind in ("stationary", "curved", "control"):
+    if folder.name in ("stationary", "curved", "control", "stretched"):
         x, p = result.marginal("x")
         assert np.trapezoid(p * (x - result.mean["x"]) ** 2, x) == pytest.approx(result.std["x"] ** 2, rel=5e-3)
 

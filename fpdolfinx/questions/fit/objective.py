@@ -129,7 +129,7 @@ def _second_differences(objective: Objective, point: Array, steps: Array, sums: 
 
 
 def corrected(cheap: Objective, exact: Objective, point: Array, step: float) -> Objective:
-    """A cheap objective, made to agree with an exact one at a point in value and slope. `step` is a share of the box."""
+    """A cheap objective, with the value and slope of an exact one at a point. `step` is a share of the box."""
     steps = np.where(point < 0.5, step, -step)
     points = [point, *(point + np.diag(steps))]
     defects = []

@@ -73,7 +73,7 @@ class Likelihood:
         return logarithms
 
     def by_trial(self, level: int, point: Array, caution: float = 0.0) -> Array:
-        """With `caution`, each loses that multiple of its solve's squared doubt, so that no search profits from error."""
+        """With `caution`, each loses that multiple of its solve's squared doubt, so that error never pays."""
         found, trials = np.empty(len(self.trials.durations)), self.trials
         for group, members in enumerate(trials.members):
             solve, delay = self._solve(point, group, level)

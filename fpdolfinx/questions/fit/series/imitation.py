@@ -46,7 +46,7 @@ class Observer:
 
 @dataclass(frozen=True)
 class Imitation:
-    """About `copies` of the data, with `stride` time steps for each sample. Each `stream` has its own random numbers."""
+    """About `copies` of the data, with `stride` time steps a sample. Each `stream` has its own random numbers."""
 
     observer: Observer
     design: Design
