@@ -2,13 +2,15 @@
 
 import re
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from fpdolfinx.arrays import Array
 
-_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan")  # How programs write a number that they do not have.
 _NUMBER = re.compile(r"[-+]?(\d[\d., ']*|[.,]\d+)([eE][-+]?\d+)?")
 _PLAIN = {mark: rf"[-+]?(\d+{re.escape(mark)}?\d*|{re.escape(mark)}\d+)([eE][-+]?\d+)?" for mark in ".,"}
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+({re.escape(mark)}\d*)?" for mark, other in (".,", ",.")}
@@ -16,7 +18,7 @@ _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+({re.escape(mark)}\
 
 def tidy(cell: Any) -> str:
     """A cell's text, without stray spaces, typographic signs or a spreadsheet's apostrophe."""
-    return "" if pd.isna(cell) else str(cell).translate(_SIGNS).strip().removeprefix("'")
+    return "" if pd.isna(cell) else normalize("NFKC", str(cell)).translate(_SIGNS).strip().removeprefix("'")
 
 
 def looks_like_a_number(text: str) -> bool:

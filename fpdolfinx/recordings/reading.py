@@ -22,6 +22,7 @@ from fpdolfinx.wording import shorten
 
 MAX_BYTES, MAX_ROWS = 2_000_000_000, 50_000_000
 TOP = 300  # The lines within which the header must stand.
+_COMMENT = re.compile(r"(?m)^[ \t]*#(?!N/A|[A-Z/0]+[!?]|##).*")  # But for a spreadsheet's errors, such as #DIV/0!
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How xlsx and ods files start, and xls files.
 
 
@@ -101,7 +102,7 @@ def _from_text(source: str, text: str, wanted: Sequence[str]) -> Table:
     separator, header, mark = layout_of(lines, wanted)
     mark = mark or ("," if separator == ";" else "")
     body = "\n".join([*lines[header.body :], *[rest] * (len(lines) == TOP)])
-    body = re.sub(r"(?m)^[ \t]*#.*", "", body) if "#" in body else body
+    body = _COMMENT.sub("", body) if "#" in body else body
     width = len(header.names)
     spare = 1 + max(line.count(separator) for line in lines) * (separator != SPACES)
     try:

@@ -50,7 +50,7 @@ class Table:
         return replace(self, frame=self.frame[wanted], rows=self.rows[wanted], left_out=left_out)
 
     def numbers_or_blanks(self, name: str) -> Array:
-        """NaN stands for an empty cell."""
+        """NaN stands for a missing number."""
         column = self._cells(name)
         if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
             return np.asarray(column.to_numpy(float, na_value=np.nan))
@@ -71,7 +71,7 @@ class Table:
     def numbers(self, name: str, remedy: str = "Fill it in, or take the row out.") -> Array:
         values = self.numbers_or_blanks(name)
         if not (finite := np.isfinite(values)).all():
-            cause = "the cell is empty" if np.isnan(values[finite.argmin()]) else "the number is infinite"
+            cause = "the number is missing" if np.isnan(values[finite.argmin()]) else "the number is infinite"
             raise self.fault(finite.argmin(), name, f"{cause}. {remedy}")
         return values
 
@@ -83,7 +83,7 @@ class Table:
 
 
 def _trouble(text: str, value: float, mark: str) -> str:
-    if text and np.isnan(value):
+    if text not in cells.MISSING and np.isnan(value):
         if cells.looks_like_a_number(text):
             return "has another decimal mark than the rest of its column. Use points throughout."
         return "is not a number. Correct it, or take the row out."

@@ -53,6 +53,8 @@ def test_rows_that_are_left_out_are_counted():
             b"rt,RT ,Rt,side\n1,2,x,left\n".replace(b"rt,", b"rt,rt,", 1).replace(b"1,", b"1,1,"),
             "either of the columns",
         ),
+        (b"rt,side\n# a remark\n0.5,left\n#DIV/0!,left\n0.6,left\n", "row 4.*not a number"),
+        (b"rt,side\n0.5,left\nNA,left\n0.6,left\n", "row 3.*missing"),
         (b"PK\x03\x04 cut short", "workbook cannot be read"),
     ],
 )
