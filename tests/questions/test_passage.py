@@ -40,3 +40,11 @@ def test_the_time_to_a_lean_is_that_of_monte_carlo():
 def test_an_infinite_time_is_not_reported():
     with pytest.raises(fp.NoDensity, match="infinite"):
         fp.passage(line(-1), until="x > 4")
+
+
+@pytest.mark.parametrize("until", ["V >= 1", "V > 1"])
+def test_the_time_to_a_reset_is_the_inverse_of_its_rate(until):
+    result = fp.passage("neuron", start=0, until=until)
+    assert result.mean_time == pytest.approx(1 / 0.247664, rel=1e-3)
+    assert result.probability == pytest.approx({"until": 1})
+    assert result.plot().axes

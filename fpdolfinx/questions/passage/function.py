@@ -1,5 +1,6 @@
 """`passage`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.landing import land
+from fpdolfinx.model.survey import survey_points
 from fpdolfinx.model.timeline import ENDLESS
 from fpdolfinx.model.timing import meeting_time
 from fpdolfinx.model.walls import Kind
@@ -43,6 +45,19 @@ def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Exp
             raise BadInput(f"{already} on the absorbing side '{wall.name}'. Start further in.")
     if ex.evaluate(condition, point + np.abs(point) * 1e-12 * np.array([[0], [1], [-1]])).any():
         raise BadInput(f"{already} where '{shorten(until)}' holds. Start further in.")
+
+
+def _ending_at_a_wall(dynamics: Dynamics, until: Expr) -> Dynamics | None:
+    """If the condition is just that of reaching a side, such as a neuron's threshold, that side absorbs."""
+    x = survey_points(dynamics).reshape(-1, dynamics.dimension)
+    for wall in dynamics.walls_of(Kind.RESET, Kind.REFLECT):
+        step = wall.outward * 1e-12 * (abs(wall.position) or 1e-20) * np.eye(dynamics.dimension)[wall.axis]
+        on_it, inner = wall.foot(x), x[wall.overshoot(x) < 0]
+        holds_inside = ex.evaluate(until, np.vstack([inner, on_it - step])).any()
+        if not (wall.track or holds_inside) and ex.evaluate(until, on_it + step).all():
+            ending = replace(wall, name="until", kind=Kind.ABSORB, jump=None)
+            return replace(dynamics, walls=tuple(ending if each is wall else each for each in dynamics.walls))
+    return None
 
 
 def _domain(
@@ -121,19 +136,21 @@ def passage(
     task = Task("passage", model, takes=("absorption", "time"))
     widths = task.vector(option("spread"), 0 if spread is None else spread, one_for_all=True)
     widths, mode = inputs.not_negative(option("spread"), widths), task.mode(start_mode)
+    if until is not None and any(wall.name == "until" for wall in task.dynamics.walls_of(Kind.ABSORB)):
+        raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
+    asked = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
     if until is not None and task.dynamics.varies:
-        task.require_still([task.expression(option("until"), until, condition=True)], option("until"))
-    task = task.solved(settings, None if start is None else within_reach(task.dynamics, task.start(start), widths))
+        task.require_still([asked], option("until"))
+    own = (at_a_wall := _ending_at_a_wall(task.dynamics, asked)) or task.dynamics
+    task = task.solved(settings, own if start is None else within_reach(own, task.start(start), widths))
     dynamics, given = task.dynamics, task.start(start)
     point = task.placed(given)
-    condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
+    condition = ex.ZERO if at_a_wall else dynamics.rewritten(asked)
     if condition == ex.ZERO and not task.original.walls_of(Kind.ABSORB):
         raise BadInput(
             f"nothing ends the paths. Give a condition that can hold, as in {option('until', 'x > 1')}, "
             "or an absorbing [[boundary]]."
         )
-    if until is not None and any(wall.name == "until" for wall in dynamics.walls_of(Kind.ABSORB)):
-        raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
     _require_running(dynamics, point, mode, condition, until)
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     meeting = meeting_time(task.original)

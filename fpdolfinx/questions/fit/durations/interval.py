@@ -44,7 +44,10 @@ def _ends(setting: Setting) -> list[End]:
     for level in (level for switch in switches([until]) for level in zero_levels(switch)):
         at_0, at_1 = ex.evaluate(level, np.array([[0.0], [1.0]]))
         root = at_0 / (at_0 - at_1) if at_0 != at_1 else np.inf
-        if ends[0].position < root < ends[1].position and ex.evaluate(until, np.array([root + 1e-9 * (root - start)])):
+        is_free = [each.exit is None and each.position == root for each in ends]
+        if (ends[0].position < root < ends[1].position or any(is_free)) and ex.evaluate(
+            until, np.array([root + 1e-9 * (root - start)])
+        ):
             ends[int(root > start)] = End(float(root), "until")
     if ex.evaluate(until, np.array([start])) or any(end.exit and end.position == start for end in ends):
         raise BadInput(f"{option('start')}: paths have already ended at {start:g}. Start further in.")
@@ -54,14 +57,17 @@ def _ends(setting: Setting) -> list[End]:
 def suits(setting: Setting, end: float, typical: float) -> bool:
     """Whether this method can take a setting, up to a time."""
     dynamics = setting.dynamics
-    if dynamics.dimension > 1 or dynamics.is_hybrid or dynamics.jumps or dynamics.periodic:
+    if dynamics.dimension > 1 or dynamics.is_hybrid or dynamics.periodic:
         return False
     thresholds = [level for switch in switches([setting.until]) for level in zero_levels(switch)]
     is_smooth = not any(ex.has(switch, "state") for switch in switches(dynamics.expressions))
     moves = any(wall.track for wall in dynamics.walls)
     if not is_smooth or any(ex.degree(level) > 1 for level in thresholds) or (thresholds and moves):
         return False
-    exits = np.array([[each.position] for each in _ends(setting) if each.exit]).reshape(-1, 1)
+    ends = _ends(setting)
+    if any(wall.jump and not ends[wall.upper].exit for wall in dynamics.walls):
+        return False
+    exits = np.array([[each.position] for each in ends if each.exit]).reshape(-1, 1)
     if not (len(exits) and dynamics.coefficients(np.vstack([exits, setting.start]))[1].any(axis=(1, 2)).all()):
         return False
     if not dynamics.varies:
