@@ -82,7 +82,7 @@ def known_answers(pool: ProcessPoolExecutor, count: int = 10) -> None:
             )
         ratios += [verdict.ratio] * (not verdict.refusal)
     print(f"{len(ratios)} of {len(draws)} draws of {len(battery.FAMILIES)} families are answered.")
-    print(f"True error over estimate: {np.median(ratios):.2g} at the median, {max(ratios):.2g} at worst.")
+    print(f"True error over estimate: {np.median(ratios):.2g} at the median, {np.max(ratios):.2g} at worst.")
 
 
 if __name__ == "__main__":

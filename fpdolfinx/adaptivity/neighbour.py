@@ -29,6 +29,7 @@ ROUNDS = 2
 SAME_FRAME = 0.06  # A density that has moved or grown by less than this share of its spread keeps its mesh.
 FAR = 0.7  # One that has changed by more than this is no neighbour.
 AIM, AMPLE = 0.6, 0.35  # The share of the tolerance that a new mesh is sized for, and below which one is coarsened.
+COARSEST = 1e-4  # No mesh is coarsened past this error, below which the density still looks right.
 COARSENING = 1.3  # The most that a cell grows from one solve to the next.
 
 
@@ -55,9 +56,10 @@ class Neighbour:
         """The plan, sized by the last solve's indicators and carried along with its density."""
         plan, estimate, now = self.plan, self.estimate, self.estimate.solution.frame
         layout, suited = plan.layout, self.suited
-        if not AMPLE * tol < estimate.mesh_error < tol:
+        aim = min(tol, COARSEST)
+        if estimate.mesh_error < AMPLE * aim:
             order = ORDER_PER_DEGREE * estimate.check.degree
-            reduction = AIM * tol / (estimate.mesh_error + TINY)
+            reduction = AIM * aim / (estimate.mesh_error + TINY)
             plan = plan.refined(estimate.indicators, reduction, order, most_growth=COARSENING)
         frame, bounds = layout.frame, layout.box.bounds
         if now and suited and _change(suited, now) > SAME_FRAME:

@@ -113,10 +113,7 @@ def bifurcations(a: Arrays, figure: Figure) -> None:
                     arrowprops={"arrowstyle": "->", "color": drawing.ACCENT},
                 )
         row[0].set_ylabel(THETA)
-    figure.suptitle(
-        "The density of θ over its peak. Black: no stationary density. Grey: "
-        "the peaks exchange too rarely to be resolved"
-    )
+    figure.suptitle("The density of θ over its peak. Black: no stationary density. Grey: not resolved")
 
 
 def spectra(a: Arrays, figure: Figure) -> None:

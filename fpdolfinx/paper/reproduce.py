@@ -95,7 +95,7 @@ def _runs(sizes: Sizes) -> Runs:
                 "burn_in": 200,
                 "dt": sizes.dt,
             }
-            sweeps[name] = [_best(sweep, MODELS[0], vary={name: values}, tol=1e-2, max_dofs=40_000)]
+            sweeps[name] = [_best(sweep, MODELS[0], vary={name: values}, tol=1e-2, max_dofs=200_000)]
             sweeps[name] += [_best(sweep, model, vary={name: values}, **long) for model in MODELS]
     with progress.within("figure 6"):
         sampled = partial(

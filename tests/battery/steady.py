@@ -63,8 +63,8 @@ def linear(random):
     (L, k), V = units(random), between(random, 1e-3, 1e3)
     a, noise = random.normal(size=(2, 2)), random.normal(size=(2, random.integers(1, 3)))
     a -= (np.linalg.eigvals(a).real.max() + between(random, 0.05, 1)) * np.eye(2)
+    std = np.sqrt(np.diag(solve_continuous_lyapunov(a, -noise @ noise.T))) * [L, V]
     a, noise = k * a * np.outer([L, V], [1 / L, 1 / V]), k**0.5 * noise * [[L], [V]]
-    std = np.sqrt(np.diag(solve_continuous_lyapunov(a, -noise @ noise.T)))
     model = plane([f"{row[0]}*x + {row[1]}*v" for row in a], noise.tolist(), {})
     return lambda: fp.stationary(model), moments(0, std[0]) | moments(0, std[1], "v")
 

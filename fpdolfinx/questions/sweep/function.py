@@ -27,7 +27,7 @@ from fpdolfinx.wording import option, shorten
 
 MAX_VALUES = 10_000
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
-CUTS = 120  # The lines across a plane that each is found from.
+CUTS = 250  # The lines across a plane that each is found from.
 SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread", "start_mode")
 type Vary = str | Mapping[str, inputs.Numbers]
 
