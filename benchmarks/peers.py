@@ -75,4 +75,5 @@ def pyddm_fit(trials: dict[str, Any], kind: str) -> dict[str, float]:
         parts = {"drift": lambda k, coh, leak, x: k * coh - leak * x, "bound": lambda B, r, t: B * np.exp(-r * t)}
     model = pyddm.gddm(**parts, nondecision="t0", parameters=problems.FREE[kind], conditions=["coh"])
     model.fit(pyddm.Sample.from_pandas_dataframe(pd.DataFrame(trials), "rt", "correct"), verbose=False)
-    return dict(zip(model.get_model_parameter_names(), map(float, model.get_model_parameters()), strict=True))
+    names = [{"nondectime": "t0"}.get(name, name) for name in model.get_model_parameter_names()]
+    return dict(zip(names, map(float, model.get_model_parameters()), strict=True))

@@ -6,6 +6,7 @@ of the coefficients at single points, are picked greedily. Those entries then gi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -95,6 +96,7 @@ def interpolation(dynamics: Dynamics, mesh: Mesh, knots: Array) -> Interpolation
     point, entry = np.divmod(np.array(columns), len(sizes))
     is_one, point = point == len(x), np.minimum(point, len(x) - 1)
 
+    @lru_cache(maxsize=16)  # A step asks for each stage's again, to measure its fluxes.
     def weights(time: float) -> Array:
         found = _entries(dynamics, x[point], mode[point], np.array([time]))[0, np.arange(len(point)), entry]
         return np.asarray(np.where(is_one, 1, found / sizes[entry]) @ inverse)

@@ -54,9 +54,12 @@ class Runs:
         )
 
 
+TOP = 0.95  # A peak is placed by all that is above this share of its height, which is steadier than one point.
+
+
 def _peak(x: Array, p: Array) -> tuple[float, float]:
     """The distance of a marginal's peak from 0, and the density at 0 over that at the peak."""
-    return abs(float(x[p.argmax()])), float(np.interp(0, x, p) / p.max())
+    return float(np.average(np.abs(x), weights=np.maximum(p - TOP * p.max(), 0))), float(np.interp(0, x, p) / p.max())
 
 
 def _densities(runs: Runs) -> Iterator[Claim]:

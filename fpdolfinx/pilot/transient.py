@@ -28,7 +28,8 @@ ENDLESS = (
 )
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS, TRAVELLING = 20, 1.6
-GROUND = 30  # The most ground that one mesh covers, in units of the narrowest spread on it.
+# The most ground that one mesh covers, in units of the narrowest spread on it; and for a density that hardly travels.
+GROUND, SPREADING = 30, 70
 
 
 def _travelled(
@@ -67,10 +68,19 @@ def time_slabs(
         )
     history, starts = np.array(ensemble.history), [0]
     centres, spreads = history.mean(axis=1), history.std(axis=1)
-    for step in range(2, 0 if whole else len(history) - 1):
-        centre, spread = centres[starts[-1] : step + 1], spreads[starts[-1] : step + 1]
-        ground = (centre + 3 * spread).max(axis=0) - (centre - 3 * spread).min(axis=0)
-        if step > starts[-1] + 1 and (ground > GROUND * spread.min(axis=0)).any():
+
+    def ground(steps: slice) -> float:
+        centre, spread = centres[steps], spreads[steps]
+        return float(
+            (
+                ((centre + 3 * spread).max(axis=0) - (centre - 3 * spread).min(axis=0)) / (spread.min(axis=0) + TINY)
+            ).max()
+        )
+
+    way = length(np.diff(centres, axis=0) / (spreads[1:] + TINY)).sum()
+    only_spreads = way < GROUND and ground(slice(None)) < SPREADING
+    for step in range(2, 0 if whole or only_spreads else len(history) - 1):
+        if step > starts[-1] + 1 and ground(slice(starts[-1], step + 1)) > GROUND:
             starts.append(step - 1)
     ends = [*(ensemble.times[step] for step in starts[1:]), end]
     spans = pairwise([*starts, len(history)])
@@ -108,7 +118,8 @@ def passage_domain(
     """
     require_noise(dynamics)
     is_regular, end = is_a_regular_line(model), meeting_time(model) * (1 - 1e-3)
-    if end == np.inf and not (is_regular and _ends_soon(model, dynamics, start, until)):
+    is_hemmed_in = dynamics.varies and dynamics.dimension == 1 and len(dynamics.walls_of(Kind.ABSORB)) == 2
+    if end == np.inf and not (is_hemmed_in or (is_regular and _ends_soon(model, dynamics, start, until))):
         try:
             end = settle(dynamics, sample, until, mode).time
         except NoDensity:

@@ -25,6 +25,7 @@ DRAINED = 0.01  # Stepping ends once what is left could move the variance by abo
 FADING = (
     0.5  # The later a path ends the more it weighs in the variance, so the dying density is still held to this power.
 )
+FOR_A_FLUX = 0.25  # A flux is a slope of the survival, so steps are held to this share of the usual tolerance.
 LONGER, MOST_SPANS = 3.0, 25  # If paths outlast a span of time, the next ends this many times later.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
 
@@ -91,7 +92,7 @@ class VaryingPassage:
         raise NoDensity(ENDLESS)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+        tol, kept = step_tolerance(FOR_A_FLUX * self.tol, earlier.arrays if earlier else None, is_fine=indicators)
         names, far = ways_out(equation.partition), 1 + length(space.xi) ** 2
         record = Record(np.zeros(2), np.zeros(len(names) + 1), np.zeros(space.size))
         by_cell, tail, before, error = np.zeros(len(space.mine)), np.zeros((space.mesh.dimension, 2)), 0.0, 0.0
