@@ -17,8 +17,13 @@ def _row(result: "Fit", name: str) -> list[str]:
 
 
 def tables(result: "Fit") -> list[Table]:
-    header = ["parameter", "fitted", "standard error", "95% interval"]
-    return [Table(header, [_row(result, name) for name in result.fitted])] if result.fitted else []
+    if not result.fitted:
+        return [
+            Table(["parameter", "as it stands"], [[name, number(each)] for name, each in result.parameters.items()])
+        ]
+    return [
+        Table(["parameter", "fitted", "standard error", "95% interval"], [_row(result, name) for name in result.fitted])
+    ]
 
 
 def facts(result: "Fit") -> list[str]:
