@@ -22,8 +22,9 @@ from fpdolfinx.questions.fit.uncertainty import Estimate
 from fpdolfinx.wording import option
 
 ENOUGH = 16_000  # Samples that serve for the search and the slopes. More would only move their differences closer.
-SEARCH_COPIES, SETTLING_COPIES, SLOPE_COPIES = 16, 48, 160  # Copies of that many, for each simulation of a stage.
-POOL_PIECES, POOL_SAMPLES = (1024, 8192), 8e6  # The limits on the pieces that give the weights, and their usual size.
+SEARCH_COPIES, SETTLING_COPIES, SLOPE_COPIES = 16, 48, 240  # Copies of that many, for each simulation of a stage.
+MOST_EXTRA = 5  # Short data are cheap to copy, so their slopes get up to this many times as many copies.
+POOL_PIECES, POOL_SAMPLES = (1024, 8192), 3e7  # The limits on the pieces that give the weights, and their usual size.
 SEARCH_STEP, SEARCH_FLOOR = 0.015, 0.05  # Its differences, as a share of the box, and the misfit that it overlooks.
 SEARCH_MEMORIES, SEARCH_STRIDE = 10, 64  # Its burn-in, in the data's correlation times, and its most steps a sample.
 COARSE = 4  # The quick simulations' time step, over the one that suits the model.
@@ -38,6 +39,7 @@ class SeriesFit:
         self.observer, self.design, self.search, self.tol = observer, design, search, tol
         self._named = search.unknowns.named
         self._share = min(ENOUGH / design.samples, 1.0)
+        self._slope_copies = SLOPE_COPIES * min(ENOUGH / design.samples, MOST_EXTRA)
 
     def _imitation(self, point: Array) -> Imitation:
         """One copy of the data, with the quick time step that suits the model at a point."""
@@ -84,7 +86,7 @@ class SeriesFit:
     def _with_slopes(self, near: Quadratic, imitation: Imitation, chance: Chance) -> Quadratic:
         """Two independent runs show the slopes' own noise, which must not pass for information."""
         self.search.report("measuring the slopes")
-        runs = [replace(imitation, copies=SLOPE_COPIES * self._share, stream=stream) for stream in (2, 3)]
+        runs = [replace(imitation, copies=self._slope_copies, stream=stream) for stream in (2, 3)]
         reach = REACH / self._share**0.5
         one, other = (
             quadratic(self._objective(chance.residuals, run), near.point, near.information, reach, LONGEST)
@@ -100,7 +102,9 @@ class SeriesFit:
         """With no `method`, the density is tried first."""
         near, imitation, chance = self._weigh(self._explore())
         near, note = self._with_slopes(near, imitation, chance), ""
-        quick = self._objective(chance.residuals, replace(imitation, copies=SLOPE_COPIES * self._share, stream=2))
+        quick = self._objective(
+            chance.residuals, replace(imitation, copies=2 * SETTLING_COPIES * self._share, stream=2)
+        )
         finish = Finish(imitation, chance, quick, self.search, self.tol)
         try:
             near, point, error = finish.by_simulation(near) if method == "simulate" else finish.by_spectrum(near)
