@@ -199,6 +199,10 @@ class Mesh:
         normal = np.einsum("cpri,cr->cpi", inverse(self.jacobian(points, cells)), outward[local])
         return np.broadcast_to(normal / length(normal)[..., None], (len(cells), len(points), self.dimension))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is sent to other ranks. The search tree takes far longer to send than to make."""
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
+
     def changed(self, **changes: Any) -> "Mesh":
         """The same cells, with other tags or geometry."""
         mesh = replace(self, **changes)
