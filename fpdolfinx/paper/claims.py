@@ -27,6 +27,7 @@ class Runs:
     """Lists of three are by finite elements, the simulated S-ODE and the simulated S-DDE.
 
     `grids` pairs a result on the paper's grid with the converged one under the same interface condition.
+    `delays` are at the two ends of the stable delays, with densities that are sharp enough to place their peaks.
     """
 
     evolutions: list[Any]
@@ -35,6 +36,7 @@ class Runs:
     spectra: list[list[Any]]
     grids: dict[str, tuple[Stationary, Stationary]]
     long_run: Simulation
+    delays: list[Stationary]
 
     @staticmethod
     def stable(sweep: Sweep) -> Array:
@@ -124,7 +126,7 @@ def _range(runs: Runs, sweep: Sweep) -> tuple[float, float]:
 def _parameters(runs: Runs) -> Iterator[Claim]:
     delay, sigma, ratio = (runs.sweeps[name][0] for name in ("delay", "sigma", "ratio"))
     std = np.array(delay.std["theta"], float)[runs.stable(delay)]
-    first, last = (_peak(*each)[0] for each in delay._arrays["marginals"][runs.stable(delay), 0][[0, -1]])
+    first, last = (_peak(*each.marginal("theta"))[0] for each in runs.delays)
     found = (
         f"From a delay of 0 to {_range(runs, delay)[1]:g} s the "
         f"peaks go from ±{first:.4f} to ±{last:.4f} rad; we count under {LITTLE:.0%} as "

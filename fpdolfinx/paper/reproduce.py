@@ -118,7 +118,9 @@ def _runs(sizes: Sizes) -> Runs:
             for name, case in cases.items()
         }
         long_run = simulate(MODELS[0], paths=2048, duration=660, burn_in=60, dt=sizes.dt)
-    return Runs(evolutions, steady, sweeps, spectra, grids, long_run)
+    ends = np.array(sweeps["delay"][0].values)[Runs.stable(sweeps["delay"][0])][[0, -1]].tolist()
+    delays = [_best(stationary, load(MODELS[0], delay=each), tol=1e-2, density_tol=1e-2) for each in ends]
+    return Runs(evolutions, steady, sweeps, spectra, grids, long_run, delays)
 
 
 def _arrays(runs: Runs) -> dict[str, Array]:
