@@ -24,3 +24,8 @@ def between(ends: Array, count: int) -> Array:
 def length(vectors: Array) -> Array:
     """Euclidean lengths along the last axis."""
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def members_of(group: Array) -> list[Array]:
+    """For each group, counted from 0, the indices that are in it, in order."""
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])

@@ -28,10 +28,10 @@ def _surplus(dimension: int, degree: int) -> Array:
     return np.asarray(np.eye(len(up)) - up @ down).T
 
 
-def surplus(operator: Operator, copies: Array) -> Array:
-    """The nodal values, in this rank's cells, of what the degree below cannot hold."""
+def surplus(operator: Operator, copies: Array, part: slice = slice(None)) -> Array:
+    """The nodal values, in this rank's cells or a `part` of them, of what the degree below cannot hold."""
     space = operator.space
-    return np.asarray(copies[space.copies[space.mine]] @ _surplus(space.mesh.dimension, space.degree))
+    return np.asarray(copies[space.copies[space.mine[part]]] @ _surplus(space.mesh.dimension, space.degree))
 
 
 def dual_weighted_residual(
@@ -60,7 +60,7 @@ def _in_cells(operator: Operator, part: slice, density: Array, adjoints: list[Ar
         reference.slopes(space.degree, space.points),
     )
     back = inverse(space.mesh.jacobian(space.points, space.mine[part]))
-    left = density[own] @ _surplus(dimension, space.degree)
+    left = surplus(operator, density, part)
     rise = np.sum([back[..., r, :] * (left @ slope.T)[..., None] for r, slope in enumerate(slopes)], axis=0)
     flux = (
         np.einsum("cpij,cpj->cpi", operator.diffusion[part], rise)
@@ -72,7 +72,7 @@ def _in_cells(operator: Operator, part: slice, density: Array, adjoints: list[Ar
     lost = (shift * operator.clock[part] + operator.jump_rate[part]) * weights * (left @ space.basis.T)
     total = np.zeros(len(own))
     for adjoint in adjoints:
-        right = adjoint[own] @ _surplus(dimension, space.degree)
+        right = surplus(operator, adjoint, part)
         local = lost * (right @ space.basis.T) + sum(
             a * (right @ slope.T) for a, slope in zip(pulled, slopes, strict=True)
         )

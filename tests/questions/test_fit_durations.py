@@ -70,11 +70,10 @@ def test_a_threshold_gives_the_inverse_gaussian(drift):
 
 def test_moving_bounds_give_the_flux_of_passage():
     data, model = collapsing_choices(0, 200, [0.1], dt=1e-3), fp.load("collapsing", coh=0.1, leak=2, r=1.9)
-    order = np.argsort(data["rt"])
     times, index = np.unique(data["rt"] - 0.2, return_inverse=True)
     flux = fp.passage(model, start=0, times=times, tol=1e-5).flux
     expected = np.log(np.where(data["correct"], np.array(flux["upper"])[index], np.array(flux["lower"])[index]))
-    assert fp.fit(model, data, **AS_CHOICES).log_likelihood == pytest.approx(expected[order].sum(), abs=0.05)
+    assert fp.fit(model, data, **AS_CHOICES).log_likelihood == pytest.approx(expected.sum(), abs=0.05)
 
 
 def test_a_bound_a_ridge_and_a_misfit_are_named():

@@ -181,7 +181,8 @@ def fit(
     from fpdolfinx.questions.fit.uncertainty import uncertainty, without_uncertainty
 
     # A free parameter no longer follows its formula, so what only that used now feeds nothing.
-    model = model.with_parameters(**{name: model._scope().values[canonical(name)] for name in unknowns.names})
+    values = model._scope().values
+    model = model.with_parameters(**{name: values[canonical(name)] for name in unknowns.names})
     study = _study(model, data, rows, method, of_durations, of_series)
     study.require_free(model, unknowns.names)
     search = Search(unknowns, unknowns.point_of(model), seed)

@@ -15,6 +15,8 @@ from fpdolfinx.runtime import parallel
 # steps and errors finite where the data say nothing.
 PRIOR = 1.0
 LONGEST_DIFFERENCE = 0.08  # As a share of the box, for directions in which the standard error is far longer.
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # Of the finite element solves behind an objective, by level.
+USABLE = 0.05  # A solve that misses its tolerance still serves below this error, as the next level checks it.
 SHORTENINGS = 3  # Differences that find no answer on either side are tried so many times, each a quarter as long.
 
 

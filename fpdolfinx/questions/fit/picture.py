@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from fpdolfinx.output import drawing
 from fpdolfinx.output.labels import frequency_unit, labelled, unit_of
+from fpdolfinx.questions.fit.table import chance
 from fpdolfinx.wording import shorten
 
 if TYPE_CHECKING:
@@ -13,8 +14,7 @@ if TYPE_CHECKING:
 
 
 def _title(result: "Fit", figure: Figure) -> None:
-    p = result.p_value
-    verdict = "" if p is None else f" (p = {p:.2g})" if p > 1e-4 else " (p < 0.0001)"
+    verdict = "" if result.p_value is None else f" ({chance(result.p_value)})"
     figure.suptitle(drawing.plain(f"{result.model}: data against the fitted model{verdict}"))
 
 

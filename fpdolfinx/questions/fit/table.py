@@ -26,13 +26,17 @@ def tables(result: "Fit") -> list[Table]:
     ]
 
 
+def chance(p_value: float) -> str:
+    return f"p = {p_value:.2g}" if p_value > 1e-4 else "p < 0.0001"
+
+
 def facts(result: "Fit") -> list[str]:
     found = [f"{result.observations:,} {'samples' if result.series else 'trials'}"]
     found += [f"{count:,} rows left out ({reason})" for reason, count in result.left_out.items()]
     if result.log_likelihood is not None:
         found.append(f"log-likelihood {result.log_likelihood:.2f}")
     if result.p_value is not None:
-        found.append(f"p = {result.p_value:.2g}" if result.p_value > 1e-4 else "p < 0.0001")
+        found.append(chance(result.p_value))
     return [*found, f"numerical error {result.error:.2g} standard errors", f"{result.seconds:.1f} s"]
 
 

@@ -8,11 +8,10 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.questions.fit.durations.clock import Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.fit.objective import TOLERANCES, USABLE
 from fpdolfinx.questions.passage.function import passage
 
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # By level. The true error is mostly far smaller.
 TIMES = 80  # At level 0, and as many more at each.
-USABLE = 0.05  # A solve that misses its tolerance still serves below this error, as the next level checks it.
 RIPPLES = 1e-4  # The share of the tolerance, times the peak, below which a flux is taken for noise.
 
 

@@ -10,6 +10,7 @@ from fpdolfinx.questions.fit.durations import adaptive, interval
 from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve
 from fpdolfinx.questions.fit.durations.experiment import Delay, Experiment, Setting
 from fpdolfinx.questions.fit.durations.trials import Trials
+from fpdolfinx.questions.fit.objective import TOLERANCES
 from fpdolfinx.questions.fit.unknowns import Unknowns
 
 INTERVAL_LEVELS = 7
@@ -32,7 +33,7 @@ class Likelihood:
 
     @property
     def levels(self) -> int:
-        return INTERVAL_LEVELS if self.on_an_interval else len(adaptive.TOLERANCES)
+        return INTERVAL_LEVELS if self.on_an_interval else len(TOLERANCES)
 
     def _solve(self, point: Array, group: int, level: int) -> tuple[Solve, Delay]:
         parameters = self.unknowns.named(point) | self.trials.setting(group)

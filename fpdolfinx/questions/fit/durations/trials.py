@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, members_of
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.model import Model
 from fpdolfinx.questions.fit.unknowns import pairs
@@ -37,7 +37,7 @@ class Trials:
     @cached_property
     def members(self) -> list[Array]:
         """The trials of each group."""
-        return np.split(np.argsort(self.group, kind="stable"), np.cumsum(np.bincount(self.group))[:-1])
+        return members_of(self.group)
 
     def setting(self, group: int) -> dict[str, float]:
         return dict(zip(self.varied, self.conditions[group].tolist(), strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity
-from fpdolfinx.questions.fit.objective import Objective, Quadratic
+from fpdolfinx.questions.fit.objective import TOLERANCES, Objective, Quadratic
 from fpdolfinx.questions.fit.search import Search, moved
 from fpdolfinx.questions.fit.series.chance import Chance
 from fpdolfinx.questions.fit.series.imitation import Imitation
@@ -17,7 +17,6 @@ from fpdolfinx.runtime import progress
 MOST_STEPS = 5
 LINEAR = 0.02  # A step within this share of the box is taken on trust. A longer one must lower the misfit.
 SLOPE_ERROR = 0.1  # The share of a last step by which the slopes' own error may have spoilt it.
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # Of the spectrum, by level.
 RATIO = 4  # Between the time steps of the three runs that are extrapolated.
 LEFT_ORDER = {False: 1.5, True: 0.5}  # The order of what extrapolation leaves, by whether paths meet walls or jump.
 # Sampling moves a value by NOISE/√copies standard errors: 1.37 from extrapolating, times 1.5 to be safe.

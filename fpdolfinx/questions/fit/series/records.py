@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, members_of
 from fpdolfinx.errors import BadInput
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import option, shorten
@@ -27,7 +27,7 @@ def _members(table: Table, column: str | None) -> list[Array]:
     index, labels = table.labels(column)
     if "" in labels:
         raise table.fault(np.argmax(index == labels.index("")), column, "the cell is empty. Name the row's record.")
-    return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    return members_of(index)
 
 
 def _rounding(times: Array, spacing: float) -> float:

@@ -8,13 +8,12 @@ import numpy as np
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
+from fpdolfinx.questions.fit.objective import USABLE
 from fpdolfinx.questions.fit.series.design import Design
 from fpdolfinx.questions.fit.series.imitation import Observer
 from fpdolfinx.questions.fit.series.statistics import expected_periodogram
 from fpdolfinx.questions.spectrum.function import solve_spectrum
 from fpdolfinx.questions.task import Task
-
-USABLE = 0.05  # A solve that misses its tolerance still serves below this error, as a tighter one checks it.
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ from fpdolfinx.wording import option, shorten
 def _gain(model: Model, text: Any, view: View) -> tuple[Callable[[Array], Array], list[str]]:
     """The filter as a function of frequency, and the parameters that it uses. `f` hides any parameter of that name."""
     with place(option("filter")):
-        own, values = model._scope(), model._scope().values
-        scope = Scope(["f"], {name: values[canonical(name)] for name in model.parameters if name != "f"})
+        own = model._scope()
+        scope = Scope(["f"], {name: own.values[canonical(name)] for name in model.parameters if name != "f"})
         expr = scope.expression(text)
         for name in ex.names(tree_of(text)):
             own.live(name if name != "f" else 0)
