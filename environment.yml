@@ -1,17 +1,19 @@
-# Untested: DOLFINx from conda-forge, for platforms that the PyPI build does not cover.
-#   conda env create -f environment.yml && conda activate fpdolfinx && pip install --no-deps .
+# What fpdolfinx, its tests and its docs need from conda-forge. `./run` installs the versions that are locked in
+# environment/; after a change here, run environment/lock. To use this file with a conda client of your own:
+#   conda env create -f environment.yml && conda activate fpdolfinx && pip install .
 name: fpdolfinx
 channels:
   - conda-forge
 dependencies:
-  - python >=3.12
-  - fenics-dolfinx =0.11
-  - petsc =*=real*
+  - python 3.12.*
+  - fenics-dolfinx 0.11.*
+  - petsc * real*
   - slepc4py
   - mpich
+  - libblas * *openblas # With BLIS, which the resolver may otherwise pick, a solve takes nearly three times as long.
   - c-compiler
   - python-gmsh
-  - chardet
+  - chardet >=7.4.3
   - contourpy
   - matplotlib-base
   - meshio
@@ -20,7 +22,7 @@ dependencies:
   - pandas
   - pillow
   - psutil
-  - python-calamine
+  - python-calamine >=0.4
   - rich
   - scipy
   - shapely
@@ -28,4 +30,20 @@ dependencies:
   - threadpoolctl
   - tomli-w
   - typer
+  # To install the checkout.
+  - editables
+  - hatchling
   - pip
+  # For the tests and the checks.
+  - click
+  - hypothesis
+  - ipython
+  - mypy
+  - pytest
+  - pytest-xdist
+  - ruff
+  - scikit-learn
+  # For the docs.
+  - furo
+  - myst-parser
+  - sphinx

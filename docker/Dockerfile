@@ -3,19 +3,20 @@ FROM ${BASE}
 # The path of a certificate bundle that is mounted during the build, behind a proxy that needs one.
 ARG SSL_CERT_FILE
 
+# This Python only fetches the locked environment, which has its own.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends ca-certificates python3 python3-venv python3-dev gcc libc6-dev \
-        libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1 \
+    && apt-get install -y --no-install-recommends ca-certificates python3 python3-pip \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /opt/fpdolfinx
-COPY pyproject.toml uv.lock README.md LICENSE ./
-RUN python3 -m venv /opt/uv \
-    && /opt/uv/bin/pip install --no-cache-dir ${SSL_CERT_FILE:+--cert "$SSL_CERT_FILE"} uv \
-    && /opt/uv/bin/uv sync --locked --no-cache --compile-bytecode --python python3 --no-install-project
+COPY run environment.yml pyproject.toml README.md LICENSE ./
+COPY environment environment
+RUN mkdir fpdolfinx \
+    && touch fpdolfinx/__init__.py \
+    && PIP_CERT=${SSL_CERT_FILE:-/etc/ssl/certs/ca-certificates.crt} HOME=/tmp/home ./run true \
+    && rm -rf /tmp/home .tools
 COPY . .
-RUN /opt/uv/bin/uv sync --locked --no-cache --python python3 \
-    && .venv/bin/python -m compileall -q fpdolfinx
+RUN .venv/bin/python -m compileall -q fpdolfinx
 
 # Any user can write to this home. It starts with the forms of the main job, already compiled.
 ENV PATH=/opt/fpdolfinx/.venv/bin:$PATH \

@@ -1,6 +1,7 @@
 """Small models, closed forms, and ways to run the command line."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,9 +31,14 @@ def oscillator_at(time, start, spread):
     return flow @ start, np.sqrt(np.diag(steady + flow @ (spread**2 * np.eye(2) - steady) @ flow.T))
 
 
+def launcher(ranks):
+    """Ranks that wait for each other ignore every signal but KILL."""
+    deadline = ["timeout", "-s", "KILL", "240"] if shutil.which("timeout") else []
+    return [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), *deadline]
+
+
 def command(*arguments, ranks=1):
-    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, sys.executable, "-m", "fpdolfinx", *map(str, arguments)]
+    return [*(launcher(ranks) if ranks > 1 else []), sys.executable, "-m", "fpdolfinx", *map(str, arguments)]
 
 
 def run(*arguments, ranks=1, **options):

@@ -33,7 +33,9 @@ def _run() -> int:
 
     try:
         return int(app(standalone_mode=False, prog_name="fpdolfinx") or 0)
-    except Abort:
+    except Abort as abort:
+        if isinstance(abort.__context__, EOFError):  # Typer takes that for the end of a prompt, and we have none.
+            raise abort.__context__ from None
         raise KeyboardInterrupt from None
     except Exception as problem:
         if not hasattr(problem, "format_message"):  # Typer's complaints about usage have no public class.

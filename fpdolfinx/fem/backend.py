@@ -6,7 +6,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.linalg import backend  # noqa: F401  Starts MPI, and checks PETSc's numbers.
-from fpdolfinx.runtime.dependencies import needing
+from fpdolfinx.runtime.dependencies import missing, needing
 
 with needing("DOLFINx"):
     import basix.ufl
@@ -14,6 +14,10 @@ with needing("DOLFINx"):
     import dolfinx.fem.petsc
     import ffcx
     import ufl
+
+_SERIES = "0.11"  # The private names below are those of this release.
+if not dolfinx.__version__.startswith(f"{_SERIES}."):
+    raise missing("DOLFINx", f"this is version {dolfinx.__version__}, and fpdolfinx is written for {_SERIES}")
 
 __all__ = ["adjacency", "basix", "dolfinx", "ffcx", "numbered_space", "ufl"]
 

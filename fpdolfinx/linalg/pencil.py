@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import EPSILON, Array
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, diagonal
-from fpdolfinx.linalg.solvers import Solver, for_many_solves
+from fpdolfinx.linalg.solvers import Solver, for_many_solves, is_direct
 
 
 class Pencil(Owner):
@@ -46,12 +46,19 @@ class Pencil(Owner):
         """K plus a diagonal matrix, factorised. The caller destroys it.
 
         A copy of K would add a tenth to the peak memory. So K itself is changed, and put back once it is factorised.
+        An iterative solver goes on reading its matrix, and so gets a copy.
         """
         with Owner() as owner:
-            own, shifted = owner.own(self.K.getDiagonal()), owner.own(self.K.getDiagonal())
+            own = owner.own(self.K.getDiagonal())
+            shifted = owner.own(own.copy())
             shifted.array[:] += entries[slice(*shifted.getOwnershipRange())]
-            self.K.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            self.K.setDiagonal(shifted)
+            matrix = self.K if is_direct() else self.K.copy()
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            matrix.setDiagonal(shifted)
+            if matrix is not self.K:
+                solver = Solver(matrix)
+                solver.own(matrix)
+                return solver
             try:
                 solver = Solver(self.K)
             finally:

@@ -1,13 +1,13 @@
 """Direct solves with PETSc, and eigenvectors with SLEPc. Every outcome is checked."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.errors import NotConverged
+from fpdolfinx.errors import Error, NotConverged
 from fpdolfinx.linalg.backend import PETSc, SLEPc
 from fpdolfinx.linalg.distributed import Owner, gather, multiply, through
 from fpdolfinx.runtime import parallel
@@ -16,31 +16,22 @@ from fpdolfinx.wording import option
 PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
 SMALL, HARMLESS = 50_000, 1e-10  # MUMPS is quicker past so many unknowns, and safer past this error of a trial solve.
+ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
     "mat_mumps_icntl_7": 2,  # Minimum fill ordering, the quickest overall from ten thousand unknowns to a million.
-    "mat_mumps_icntl_14": 60,  # Room for pivoting, in percent.
+    "mat_mumps_icntl_14": 60,  # Room for pivoting, in percent of MUMPS's estimate of its workspace.
     "mat_mumps_icntl_20": 0,  # Right-hand sides are dense.
 }
+_MORE_WORKSPACE = (200, 1000, 5000)  # The percentages that are tried in turn if that was too little.
+# Values of INFOG(1), from the section on error diagnostics in the MUMPS users' guide.
+_WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
+_ALLOCATION_FAILED = (-5, -7, -13, -19)
+_PETSC_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM.
 
 
 class SolverFailure(NotConverged):
     """PETSc or SLEPc gave no usable answer on this mesh."""
-
-
-def _configure(ksp: Any, pivoting: bool) -> None:
-    ksp.setOptionsPrefix(PREFIX)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    if pivoting or parallel.size() > 1:
-        ksp.getPC().setFactorSolverType("mumps")
-    elif PETSc.Sys.hasExternalPackage("metis"):
-        ksp.getPC().setFactorOrdering("metisnd")
-    options = PETSc.Options(PREFIX)
-    for name, value in _MUMPS.items():
-        if not options.hasName(name):
-            options[name] = value
-    ksp.setFromOptions()
 
 
 def _failure(cause: object) -> SolverFailure:
@@ -50,19 +41,95 @@ def _failure(cause: object) -> SolverFailure:
     )
 
 
+def _out_of_memory(matrix: Any) -> Error:
+    return Error(
+        f"the memory ran out in factorising a matrix with {matrix.getSize()[0]:,} rows. "
+        f"Ask for a larger {option('tol')} or a smaller {option('max_dofs')}, or use more hosts."
+    )
+
+
+def _raise_for(problem: BaseException) -> NoReturn:
+    """petsc4py wraps whatever Python raises while PETSc is running, Ctrl-C included. That is raised as itself."""
+    cause: BaseException | None = problem
+    while isinstance(cause, PETSc.Error | SystemError):
+        if getattr(cause, "ierr", None) == _PETSC_OUT_OF_MEMORY:
+            raise MemoryError from None
+        problem = cause
+        cause = cause.__cause__
+    raise cause or _failure(problem) from None
+
+
+@contextmanager
+def _options(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> Iterator[None]:
+    """Set PETSc options for a while. The user's own win over the `defaults`."""
+    options = PETSc.Options(PREFIX)
+    before = {name: options.getString(name) for name in {*defaults, *overrides} if options.hasName(name)}
+    for name, value in {**defaults, **before, **overrides}.items():
+        options[name] = value
+    try:
+        yield
+    finally:
+        for name in {*defaults, *overrides}:
+            options.delValue(name)
+        for name, value in before.items():
+            options[name] = value
+
+
+def is_direct() -> bool:
+    """Whether the user's PETSc options leave us with a factorisation alone, which never reads its matrix again."""
+    options = PETSc.Options(PREFIX)
+    return bool(options.getString("ksp_type", "preonly") == "preonly" and options.getString("pc_type", "lu") == "lu")
+
+
+def _configure(ksp: Any, pivoting: bool) -> None:
+    ksp.setOptionsPrefix(PREFIX)
+    ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    if pivoting or parallel.size() > 1:
+        ksp.getPC().setFactorSolverType("mumps")
+    elif PETSc.Sys.hasExternalPackage("metis"):
+        ksp.getPC().setFactorOrdering("metisnd")
+    ksp.setFromOptions()
+    if ksp.getType() == "preonly" and not is_direct():  # One sweep of another preconditioner would not be a solution.
+        ksp.setType("gmres")
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+
+def _mumps_status(ksp: Any) -> int:
+    """INFOG(1), which is the same on every rank. It is 0 after success, and for any other solver."""
+    pc = ksp.getPC()
+    if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+        return int(pc.getFactorMatrix().getMumpsInfog(1))
+    return 0
+
+
 class Solver(Owner):
     """A factorised matrix. One that needs no `pivoting`, such as M, gets PETSc's own LU, whose solves are quicker."""
 
     def __init__(self, matrix: Any, *, pivoting: bool = True) -> None:
         super().__init__()
+        for overrides in ({}, *({"mat_mumps_icntl_14": percent} for percent in _MORE_WORKSPACE)):
+            status = self._factorise(matrix, pivoting, overrides)
+            if status not in _WORKSPACE_TOO_SMALL:
+                break
+            self.destroy()
+        if status in (*_WORKSPACE_TOO_SMALL, *_ALLOCATION_FAILED):
+            self.destroy()
+            raise _out_of_memory(matrix)
+        self._vectors = [self.own(vector) for vector in matrix.createVecs()]
+
+    def _factorise(self, matrix: Any, pivoting: bool, overrides: Mapping[str, int]) -> int:
+        """Gives MUMPS's status."""
         self.ksp = self.own(PETSc.KSP().create(parallel.communicator()))
         self.ksp.setOperators(matrix)
-        self._vectors = [self.own(vector) for vector in matrix.createVecs()]
         try:
-            _configure(self.ksp, pivoting)
-            self.ksp.setUp()
+            with _options(_MUMPS, overrides):
+                _configure(self.ksp, pivoting)
+                self.ksp.setUp()
         except PETSc.Error as problem:
-            raise _failure(problem) from None
+            _raise_for(problem)
+        return _mumps_status(self.ksp)
 
     def solve(self, vector: Array, *, transpose: bool = False) -> Array:
         source, target = self._vectors
@@ -80,7 +147,9 @@ class Solver(Owner):
     def check(self) -> None:
         """Raise if the last solve failed."""
         if (reason := self.ksp.getConvergedReason()) <= 0:
-            raise _failure(f"PETSc's reason is {reason}")
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            is_singular = reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED and is_direct()
+            raise _failure("the matrix is singular" if is_singular else f"PETSc's reason is {names.get(reason)}")
 
 
 def for_many_solves(matrix: Any) -> Solver:
@@ -126,7 +195,7 @@ def _eigenpairs(
                 eps.setFromOptions()
                 eps.solve()
             except (PETSc.Error, SystemError) as problem:  # slepc4py wraps the first in the second.
-                raise _failure(problem.__cause__ or problem) from None
+                _raise_for(problem)
             if count := eps.getConverged():
                 eps.getEigenpair(0, x)
                 return np.array([eps.getEigenvalue(index) for index in range(count)], complex), gather(x.array_r)

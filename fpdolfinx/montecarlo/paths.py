@@ -1,10 +1,11 @@
 """Blocks of paths: loading a model's compiled loop, stepping it, and sharing blocks among threads and ranks."""
 
 import hashlib
-import importlib.util
 import os
 import sys
 import threading
+import types
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -25,7 +26,8 @@ from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
 from fpdolfinx.montecarlo.schedule import Schedule
 from fpdolfinx.runtime import parallel, progress
-from fpdolfinx.runtime.machine import cache_folder, cores, require_memory
+from fpdolfinx.runtime.cache import cache_folder, scratch_folder
+from fpdolfinx.runtime.machine import cores, require_memory
 from fpdolfinx.wording import option
 
 BURST = 200_000  # Steps between two looks at whether to stop.
@@ -38,21 +40,28 @@ def _loop(text: str) -> Any:
         Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling")
     )
     name = f"fpdolfinx_loop_{hashlib.sha256(text.encode() + helpers).hexdigest()[:24]}"
-    path = cache_folder("loops") / f"{name}.py"
+    try:
+        path = _stored(text, cache_folder("loops") / f"{name}.py")
+    except OSError:  # The cache may be over its quota.
+        try:
+            path = _stored(text, scratch_folder("loops") / f"{name}.py")
+        except OSError as problem:
+            raise Error(f"the compiled model cannot be kept: {problem.strerror}. Is the disk full?") from None
+    sys.modules[name] = module = types.ModuleType(name)
+    exec(compile(text, path, "exec"), vars(module))  # An import would trust a stored bytecode file.
+    return module.advance
+
+
+def _stored(text: str, path: Path) -> Path:
     if not path.exists() or path.read_bytes() != text.encode():
         progress.report("compiling the model, which is done only once")
-        draft = path.with_suffix(f".{os.getpid()}")
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
         try:
             draft.write_text(text, encoding="ascii")
             draft.replace(path)
-        except OSError as problem:
-            raise Error(f"the compiled model cannot be kept in {path.parent}: {problem.strerror}.") from None
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    assert spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module.advance
+        finally:
+            draft.unlink(missing_ok=True)
+    return path
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ class Simulator:
 
 def _threads() -> int:
     asked = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
-    return max(int(asked) if asked.isdigit() else cores() // parallel.job_size(), 1)
+    return max(int(asked) if asked.isdigit() else cores(), 1)
 
 
 class Block:

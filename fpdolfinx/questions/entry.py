@@ -6,6 +6,7 @@ import re
 import textwrap
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date, timedelta
 from functools import wraps
 from numbers import Real
 from typing import Any
@@ -16,6 +17,7 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import as_model
 from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.output.result import Result
+from fpdolfinx.questions.control.policy import Policy
 from fpdolfinx.runtime import parallel, process
 from fpdolfinx.wording import option, suggest
 
@@ -116,11 +118,14 @@ def _require_agreement(command: str, arguments: dict[str, Any]) -> None:
     for rank, view in enumerate(others, 1):
         if name := next((name for name in first if first[name] != view.get(name)), None):
             what = {"function": "calls another function", "model": "has another model, or other parameters,"}
-            raise BadInput(
-                f"rank {rank} {what.get(name, f'has another {option(name)}')} than rank 0, but the two share one "
-                "solve. "
-                "Pass the same on every rank, or give each a problem of its own with comm=MPI.COMM_SELF."
-            )
+            raise ranks_differ(rank, what.get(name, f"has another {option(name)}"))
+
+
+def ranks_differ(rank: int, how: str) -> BadInput:
+    return BadInput(
+        f"rank {rank} {how} than rank 0, but the two share one solve. "
+        "Pass the same on every rank, or give each a problem of its own with comm=MPI.COMM_SELF."
+    )
 
 
 def _comparable(value: Any) -> Any:
@@ -129,6 +134,8 @@ def _comparable(value: Any) -> Any:
         return _comparable(to_tables(value) | {"parameters": value._scope().values})
     if isinstance(value, Result):
         return _comparable(value.to_dict() | {"seconds": 0})
+    if isinstance(value, Policy):
+        return _comparable([value.actions, value._trusted, value._scores.values])
     if hasattr(value, "columns"):
         return _comparable({str(name): value[name] for name in value.columns})
     if hasattr(value, "__array__") and np.size(value) > 1000 and np.asarray(value).dtype != object:
@@ -143,4 +150,6 @@ def _comparable(value: Any) -> Any:
         return [_comparable(item) for item in value]
     if isinstance(value, Real):
         return value if value == value else "nan"
-    return getattr(value, "__qualname__", type(value).__name__)
+    if callable(value):
+        return "a function"  # Its values are compared where it is used.
+    return repr(value) if isinstance(value, date | timedelta) else type(value).__name__

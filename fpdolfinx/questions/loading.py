@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from fpdolfinx.runtime import process
 
 
@@ -17,9 +15,6 @@ def _libraries() -> Any:
 
         import fpdolfinx.adaptivity.solve  # noqa: F401  Loads every BLAS that is to be limited.
 
-    # Once a block this large has been freed, glibc reuses smaller ones in place of mapping each afresh. That happens in
-    # any program with large arrays, and saves a tenth of a small solve.
-    np.empty(30_000_000, np.uint8)
     return ThreadpoolController()
 
 

@@ -1,6 +1,5 @@
 """MPI: who the ranks are, work that one rank does for all, and ending the job on an error."""
 
-import os
 import platform
 import sys
 import time
@@ -12,20 +11,42 @@ from functools import cache, wraps
 from typing import Any
 
 from fpdolfinx.errors import BadInput, Error
-from fpdolfinx.runtime.process import exclusive, preserved
+from fpdolfinx.runtime import launcher
+from fpdolfinx.runtime.dependencies import needing, warn_of_two_stacks
+from fpdolfinx.runtime.process import exclusive
 
-_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
 _chosen: ContextVar[Any] = ContextVar("communicator", default=None)
 
 
-@cache
-def _mpi() -> Any:
+def _load_and_start() -> Any:
+    """Start MPI, unless the launcher belongs to another MPI. It would then abort, or run each rank by itself."""
+    import mpi4py
+
+    settings = mpi4py.rc.initialize, mpi4py.rc.finalize
+    if launcher.is_present() and "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc(initialize=False, finalize=True)
     try:
-        with preserved():
-            from mpi4py import MPI
-    except (ImportError, RuntimeError) as problem:
-        raise Error(f"MPI cannot be loaded ({problem}). It comes with DOLFINx: see docs/install.md.") from None
-    if MPI.COMM_WORLD.size > 1:
+        from mpi4py import MPI
+    finally:
+        mpi4py.rc(initialize=settings[0], finalize=settings[1])
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if launcher.cannot_start(library, MPI.Get_library_version()):
+            launcher.refuse(library)
+        MPI.Init_thread()
+    if MPI.COMM_WORLD.size == 1 and (launcher.rank() > 0 or (launcher.size() or 1) > 1):
+        launcher.refuse(library)
+    return MPI
+
+
+@cache
+def mpi() -> Any:
+    """mpi4py's module MPI, started."""
+    if launcher.rank() == 0:
+        warn_of_two_stacks()
+    with needing("MPI"):
+        module = _load_and_start()
+    if module.COMM_WORLD.size > 1:
         report = sys.excepthook
 
         def report_and_end(*failure: Any) -> None:
@@ -33,13 +54,37 @@ def _mpi() -> Any:
             abort(1)
 
         sys.excepthook = report_and_end
-    return MPI
+    return module
+
+
+def _free_duplicate(_comm: Any, _key: int, duplicate: Any) -> None:
+    if duplicate is not True:
+        duplicate.Free()
+
+
+@cache
+def _duplicate_key() -> int:
+    """The attribute under which a communicator keeps our duplicate of it. On a duplicate, it is True."""
+    return int(mpi().Comm.Create_keyval(delete_fn=_free_duplicate))
+
+
+def _callers() -> Any:
+    chosen = _chosen.get()
+    return mpi().COMM_WORLD if chosen is None else chosen
 
 
 def communicator() -> Any:
-    """The ranks that share the current work."""
-    chosen = _chosen.get()
-    return _mpi().COMM_WORLD if chosen is None else chosen
+    """The ranks that share the current work. All of them must call this together.
+
+    It is a duplicate of the caller's communicator, so that their messages and ours cannot be taken for each other.
+    """
+    given = _callers()
+    duplicate = given.Get_attr(_duplicate_key())
+    if duplicate is None:
+        duplicate = given.Dup()
+        duplicate.Set_attr(_duplicate_key(), True)
+        given.Set_attr(_duplicate_key(), duplicate)
+    return given if duplicate is True else duplicate
 
 
 def chosen_communicator() -> Any:
@@ -49,20 +94,21 @@ def chosen_communicator() -> Any:
 
 def _launched() -> bool:
     """Whether there may be other ranks. Starting MPI only to learn that there are none is slow."""
-    return "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _LAUNCHER_VARIABLES)
+    return "mpi4py.MPI" in sys.modules or launcher.is_present()
+
+
+def _world() -> Any:
+    """All ranks of the job, or None if MPI is not running. This never starts it, so it serves in reporting errors."""
+    module = sys.modules.get("mpi4py.MPI")
+    return module.COMM_WORLD if module and module.Is_initialized() and not module.Is_finalized() else None
 
 
 def size() -> int:
-    return int(communicator().size) if _launched() else 1
+    return int(_callers().size) if _launched() else 1
 
 
 def rank() -> int:
-    return int(communicator().rank) if _launched() else 0
-
-
-def job_size() -> int:
-    """The number of ranks in the job, even while they work alone."""
-    return int(_mpi().COMM_WORLD.size) if _launched() else 1
+    return int(_callers().rank) if _launched() else 0
 
 
 def machines() -> int:
@@ -72,13 +118,14 @@ def machines() -> int:
 
 def speaks() -> bool:
     """Whether this is the one process of the job that prints."""
-    return not _launched() or _mpi().COMM_WORLD.rank == 0
+    world = _world()
+    return bool(world.rank == 0) if world and world.size > 1 else launcher.rank() == 0
 
 
 @contextmanager
 def using(comm: Any) -> Iterator[None]:
     """Share the work among the ranks of an mpi4py communicator. None keeps the current ones."""
-    if comm is not None and not (isinstance(comm, _mpi().Intracomm) and comm != _mpi().COMM_NULL):
+    if comm is not None and not (isinstance(comm, mpi().Intracomm) and comm != mpi().COMM_NULL):
         raise BadInput("`comm` must be an mpi4py communicator that this rank belongs to, such as MPI.COMM_SELF.")
     token = _chosen.set(_chosen.get() if comm is None else comm)
     try:
@@ -89,7 +136,7 @@ def using(comm: Any) -> Iterator[None]:
 
 def alone() -> AbstractContextManager[None]:
     """Let each rank work by itself, as though there were no others."""
-    return using(_mpi().COMM_SELF if _launched() else None)
+    return using(mpi().COMM_SELF if _launched() else None)
 
 
 def _gathered[T](outcome: T | Error) -> list[T]:
@@ -126,11 +173,10 @@ def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
     """
     if size() == 1:
         return {job: work(job) for job in jobs}
-    mpi = _mpi()
-    near = communicator().Split_type(mpi.COMM_TYPE_SHARED)
+    near = communicator().Split_type(mpi().COMM_TYPE_SHARED)
     ranks, count = near.allgather(rank()), size()
     ours = [job for place, job in enumerate(jobs) if place % count in ranks]
-    counter = mpi.Win.Allocate_shared(8 * (near.rank == 0), comm=near)
+    counter = mpi().Win.Allocate_shared(8 * (near.rank == 0), comm=near)
 
     def exchange(number: int, operation: Any) -> int:
         before = array("q", [0])
@@ -142,16 +188,16 @@ def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
         done = {}
         try:
             with alone():
-                while (place := exchange(1, mpi.SUM)) < len(ours):
+                while (place := exchange(1, mpi().SUM)) < len(ours):
                     done[ours[place]] = work(ours[place])
         except Error as problem:
-            exchange(len(ours), mpi.SUM)  # The others take no more.
+            exchange(len(ours), mpi().SUM)  # The others take no more.
             return problem
         return done
 
-    counter.Lock_all(mpi.MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
+    counter.Lock_all(mpi().MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
     if near.rank == 0:
-        exchange(0, mpi.REPLACE)
+        exchange(0, mpi().REPLACE)
     near.Barrier()
     share = own_share()
     counter.Unlock_all()
@@ -162,11 +208,12 @@ def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
 
 def abort(code: int) -> None:
     """End every rank, if there are others."""
-    if _launched() and _mpi().COMM_WORLD.size > 1:
+    world = _world()
+    if world and world.size > 1:
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.5)  # The launcher drops whatever output it has not yet passed on.
-        _mpi().COMM_WORLD.Abort(code)
+        world.Abort(code)
 
 
 def exclusively[**P, R](method: Callable[P, R]) -> Callable[P, R]:

@@ -7,7 +7,7 @@ import resource
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 exclusive = threading.RLock()
 """Held during each public call, since neither PETSc nor Matplotlib may be used by two threads at once."""
@@ -34,7 +34,9 @@ def preserved(environment: Mapping[str, str] | None = None) -> Iterator[None]:
         for number, handler in handlers.items():
             libc.sigaction(number, handler, None)
         locale.setlocale(locale.LC_ALL, language)
-        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        if resource.getrlimit(resource.RLIMIT_STACK) != stack:
+            with suppress(ValueError, OSError):  # macOS refuses some of the limits that it reports.
+                resource.setrlimit(resource.RLIMIT_STACK, stack)
         for name in os.environ.keys() - variables.keys():
             del os.environ[name]
         os.environ.update({name: value for name, value in variables.items() if os.environ.get(name) != value})

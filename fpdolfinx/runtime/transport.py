@@ -1,32 +1,23 @@
 """Chooses the network transport of the MPICH that comes from PyPI, in jobs that span several hosts.
 
 That build prefers UCX, under which PETSc's direct solvers hang over TCP. They run under libfabric (`ofi`).
+The MPICH from conda-forge needs no such help.
 """
 
 import os
 import sys
 import warnings
 
+from fpdolfinx.runtime import launcher
+from fpdolfinx.runtime.dependencies import is_from_pypi
+
 SETTING, TRANSPORT = "MPIR_CVAR_CH4_NETMOD", "ofi"
 _USERS_CHOICES = (SETTING, "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPI4PY_LIBMPI")
 
 
-def _spans_hosts() -> bool:
-    """From what MPICH's own launcher, or Slurm's, tells each rank."""
-    if "MPI_LOCALNRANKS" in os.environ:
-        return os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
-    return "PMI_RANK" in os.environ and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
-
-
-def _mpich_is_from_pypi() -> bool:
-    from importlib.metadata import distributions
-
-    return any(True for _ in distributions(name="mpich"))
-
-
 def choose_transport() -> None:
     """MPI reads the setting as it starts, so this runs on import. It does nothing on one host."""
-    if not _spans_hosts() or any(name in os.environ for name in _USERS_CHOICES) or not _mpich_is_from_pypi():
+    if not launcher.spans_hosts() or any(name in os.environ for name in _USERS_CHOICES) or not is_from_pypi("mpich"):
         return
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized():

@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 from helpers import command, run_json
+from mpi4py import MPI
 
 import fpdolfinx as fp
 from fpdolfinx.output.folder import require_writable
@@ -72,13 +73,36 @@ def test_two_runs_fill_one_cache_without_locks_and_a_third_mends_it(tmp_path):
     ]
     jobs = [subprocess.Popen(script, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
     assert [float(job.communicate(timeout=200)[0]) for job in jobs] == pytest.approx([0.247664] * 2)
-    marks = list(tmp_path.glob("cache/fpdolfinx/forms/balance*/*.c.cached"))
-    assert marks
-    for mark in marks:
-        mark.unlink()
+    libraries = list(tmp_path.glob("cache/fpdolfinx/forms/balance*/*.so"))
+    assert libraries
+    for library in libraries:
+        os.truncate(library, library.stat().st_size // 2)
     assert float(subprocess.run(script, env=environment, capture_output=True, timeout=200).stdout) == pytest.approx(
         0.247664
     )
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc", "*.py"])
+def test_a_simulation_mends_its_cache(pattern, tmp_path):
+    def simulate():
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+        return run_json("simulate", "multiplicative", "--paths=64", "--times=1", "--no-pictures", env=environment)
+
+    first = simulate()[1]
+    damaged = {file: file.stat().st_size // 2 for file in (tmp_path / "cache").rglob(pattern)}
+    assert damaged
+    for file, size in damaged.items():
+        os.truncate(file, size)
+    assert simulate()[1]["mean"] == first["mean"]
+    assert all(file.stat().st_size > size for file, size in damaged.items())
+
+
+def test_a_launcher_of_another_mpi_is_named():
+    variables = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0"}
+    if MPI.get_vendor()[0] == "Open MPI":
+        variables = {"MPI_LOCALNRANKS": "2", "PMI_SIZE": "2", "PMI_RANK": "0"}
+    code, content = run_json("stationary", "neuron", env=os.environ | variables)
+    assert (code, "does not match the MPI" in content["message"]) == (1, True)
 
 
 @pytest.mark.parametrize(
@@ -102,3 +126,10 @@ def test_petsc_options_reach_the_solver():
         "stationary", "neuron", env=os.environ | {"PETSC_OPTIONS": "-fpdolfinx_pc_factor_mat_solver_type nosuch"}
     )
     assert (code, "PETSc options" in content["message"]) == (4, True)
+
+
+@pytest.mark.parametrize("options", ["-fpdolfinx_ksp_type gmres", "-fpdolfinx_pc_type ilu"])
+def test_an_iterative_solver_gives_the_same_answer(options):
+    code, content = run_json("stationary", "neuron", env=os.environ | {"PETSC_OPTIONS": options})
+    assert code == 0
+    assert content["rate"]["spike"] == pytest.approx(0.247664, rel=1e-5)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import command, run_json
+from helpers import launcher, run_json
 
 import fpdolfinx as fp
 
@@ -73,9 +73,56 @@ def test_a_refusal_appears_once():
 
 
 def on_two_ranks(script):
-    return subprocess.run(
-        [*command(ranks=2)[:3], sys.executable, "-c", script], capture_output=True, text=True, timeout=120
-    )
+    return subprocess.run([*launcher(2), sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+
+
+@pytest.mark.parametrize(
+    ("vary", "ranks", "outcome"), [("mu=0,1", 3, ["ok", "ok"]), ("sigma=0,1", 2, ["no density", "ok"])]
+)
+def test_a_rank_that_never_solves_holds_nobody_up(vary, ranks, outcome):
+    code, content = run_json("sweep", "neuron", "--vary", vary, ranks=ranks)
+    assert (code, content["outcome"]) == (0, outcome)
+
+
+def test_one_rank_works_alone_and_then_all_together():
+    script = """
+from mpi4py import MPI
+import pytest
+
+world = MPI.COMM_WORLD
+if world.rank == 1:
+    import fpdolfinx as fp
+    assert fp.stationary("oscillator", comm=MPI.COMM_SELF).std["x"] == pytest.approx(0.8, rel=1e-4)
+world.Barrier()
+import fpdolfinx as fp
+assert fp.stationary("oscillator").std["x"] == pytest.approx(0.8, rel=1e-4)
+
+from petsc4py import PETSc
+vector = PETSc.Vec().createMPI(10)
+assert (PETSc.COMM_WORLD.size, vector.getLocalSize()) == (2, 5)
+vector.destroy()
+"""
+    done = on_two_ranks(script)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("comm", ["MPI.COMM_WORLD", "MPI.COMM_WORLD.Split(0)"])
+def test_the_callers_messages_are_left_for_the_caller(comm):
+    script = f"""
+from mpi4py import MPI
+import fpdolfinx as fp, pytest
+
+comm = {comm}
+other = 1 - comm.rank
+under_way = [comm.isend("theirs" * 50, other, tag) for tag in (0, 1, 1200, 1201, 1202, 1203)]
+assert fp.stationary("two-springs", comm=comm).status == "ok"
+assert [comm.recv(source=other) for _ in under_way] == ["theirs" * 50] * 6
+MPI.Request.waitall(under_way)
+if comm != MPI.COMM_WORLD:
+    comm.Free()
+"""
+    done = on_two_ranks(script)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_free_rank_takes_the_next_job_and_an_error_reaches_all():

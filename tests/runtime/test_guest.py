@@ -2,9 +2,11 @@
 
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,8 +16,9 @@ import pytest
 from helpers import command
 
 import fpdolfinx as fp
+from fpdolfinx.meshing import gmsh_process
 from fpdolfinx.meshing.gmsh_process import GmshFailure, ask_gmsh
-from fpdolfinx.runtime import machine, transport
+from fpdolfinx.runtime import process
 
 
 def python(script):
@@ -135,32 +138,29 @@ for cell in ("result.plot()", "figure = result.plot()"):
 """)
 
 
-@pytest.mark.parametrize(
-    ("membership", "file"),
-    [
-        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
-        ("4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
-    ],
-)
-def test_the_memory_limit_of_a_job_is_found(membership, file, tmp_path):
-    for path, text in {"proc/self/cgroup": f"3:cpu:/other\n{membership}\n", f"sys/fs/cgroup/{file}": "1000\n"}.items():
-        (tmp_path / path).parent.mkdir(parents=True)
-        (tmp_path / path).write_text(text)
-    assert machine.memory(tmp_path) == 1000
+def test_a_lost_gmsh_helper_is_started_again_in_the_middle_of_a_job():
+    ask_gmsh("start")
+    helper = gmsh_process._helpers[os.getpid()]
+    helper.send_signal(signal.SIGSTOP)
+    threading.Timer(0.3, helper.kill).start()
+    points = ask_gmsh("mesh_line", np.arange(3.0), np.ones(2, int), np.zeros(3, int))[0]
+    assert sorted(points.ravel()) == [0, 1, 2]
 
 
-@pytest.mark.parametrize(
-    ("variables", "chosen"),
-    [
-        ({"MPI_LOCALNRANKS": "1", "PMI_SIZE": "2"}, "ofi"),
-        ({"PMI_RANK": "0", "SLURM_STEP_NUM_NODES": "2"}, "ofi"),
-        ({"MPI_LOCALNRANKS": "2", "PMI_SIZE": "2"}, None),
-        ({"MPI_LOCALNRANKS": "1", "PMI_SIZE": "2", transport.SETTING: "ucx"}, "ucx"),
-        ({}, None),
-    ],
-)
-def test_the_transport_is_chosen_only_between_hosts_and_never_over_the_users(variables, chosen, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(variables))
-    monkeypatch.delitem(sys.modules, "mpi4py.MPI", raising=False)
-    transport.choose_transport()
-    assert os.environ.get(transport.SETTING) == chosen
+@pytest.mark.parametrize("executable", ["/bin/false", "", None])
+def test_gmsh_runs_where_python_is_embedded(executable, monkeypatch):
+    monkeypatch.setattr(sys, "executable", executable)
+    gmsh_process._stop()
+    assert len(ask_gmsh("mesh_line", np.arange(3.0), np.ones(2, int), np.zeros(3, int))[0]) == 3
+
+
+def test_a_stack_limit_that_cannot_be_set_is_no_failure(monkeypatch):
+    def refuse(*_):
+        raise ValueError("current limit exceeds maximum limit")
+
+    limits = iter([(1, 2), (2, 2)])
+    monkeypatch.setattr(resource, "getrlimit", lambda _: next(limits))
+    monkeypatch.setattr(resource, "setrlimit", refuse)
+    with process.preserved({"FPDOLFINX_TRIAL": "1"}):
+        assert os.environ["FPDOLFINX_TRIAL"] == "1"
+    assert "FPDOLFINX_TRIAL" not in os.environ

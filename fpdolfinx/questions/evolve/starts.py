@@ -13,6 +13,7 @@ from fpdolfinx.output.on_mesh import Steady
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ensemble import SIZE, scattered
 from fpdolfinx.pilot.transient import narrow_spread
+from fpdolfinx.questions.entry import ranks_differ
 from fpdolfinx.questions.evolve.result import Evolution
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel
@@ -20,6 +21,8 @@ from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
     from fpdolfinx.fem.starts import Start
+
+SAME_VALUES = 1e-9  # Hosts with other processors may round a function differently, but by less than this.
 
 
 class Beginning(NamedTuple):
@@ -78,6 +81,17 @@ def _grid(dynamics: Dynamics, bounds: Array) -> Array:
     return grid_points([low + (high - low) * (np.arange(count) + 0.5) / count for low, high in inside])
 
 
+def _same_on_all_ranks(function: Callable[[Array], Array], x: Array) -> Array:
+    """A function's values. Each rank has its own function, and only their values can tell whether they agree."""
+    values = np.zeros(len(x))
+    parallel.from_all(lambda: np.copyto(values, function(x)))
+    first = parallel.from_root(lambda: values)
+    agree = parallel.from_all(lambda: np.allclose(values, first, rtol=SAME_VALUES, atol=0))
+    if not all(agree):
+        raise ranks_differ(agree.index(False), f"has another {option('start')}")
+    return first
+
+
 def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) -> Beginning:
     """Find where a function's mass lies, by closing a grid in on it."""
 
@@ -99,7 +113,7 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
         steps = np.stack([np.gradient(grid[..., axis], axis=axis) for axis in range(dimension)], axis=-1).reshape(
             x.shape
         )
-        mass = np.maximum(density(x), 0) * steps.prod(axis=1)
+        mass = np.maximum(_same_on_all_ranks(density, x), 0) * steps.prod(axis=1)
         if not 0 < mass.sum() < np.inf:
             raise BadInput("start: the function has no finite, positive mass that could be found in the domain.")
         held = mass > 1e-7 * mass.max()
