@@ -31,7 +31,8 @@ def _first_cuts(mesh: Mesh, thickness: Array) -> Array:
     corners = (mesh.cells[cell][at] * count + mesh.piece[cell, None]).ravel()[layered]
     layered, corners = layered[np.argsort(corners)], np.sort(corners)
     starts = ends[edge] * count + mesh.piece[:, None, None]
-    low, high = (np.searchsorted(corners, starts, side) for side in ("left", "right"))
+    low = np.searchsorted(corners, starts, "left")
+    high = np.searchsorted(corners, starts, "right")
     cell, local, end, nth = np.nonzero(np.arange((high - low).max()) < (high - low)[..., None])
     source, chosen = layered[low[cell, local, end] + nth], edge[cell, local]
 

@@ -21,7 +21,7 @@ MAX_NESTING = 100
 MAX_DEPTH = 200
 KEYWORDS = ("and", "or", "not")
 
-TYPOGRAPHY = {
+TYPOGRAPHY: dict[str, str | int | None] = {
     **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-"),
     **dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*"),
     **dict.fromkeys("\u00f7\u2215", "/"),

@@ -160,8 +160,8 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
             f"the run would take {duration / dt:.0e} steps a path. Use a larger {option('dt')}, or a shorter time."
         )
     with np.errstate(all="ignore"):
-        span = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
-        cloud = ensemble.dynamics.original(ensemble.pooled(*span))
+        ends = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
+        cloud = ensemble.dynamics.original(ensemble.pooled(*ends))
         frame, start = frame_of(cloud), request.start
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]

@@ -17,7 +17,6 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import as_model
 from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.output.result import Result
-from fpdolfinx.questions.control.policy import Policy
 from fpdolfinx.runtime import parallel, process
 from fpdolfinx.wording import option, suggest
 
@@ -134,8 +133,8 @@ def _comparable(value: Any) -> Any:
         return _comparable(to_tables(value) | {"parameters": value._scope().values})
     if isinstance(value, Result):
         return _comparable(value.to_dict() | {"seconds": 0})
-    if isinstance(value, Policy):
-        return _comparable([value.actions, value._trusted, value._scores.values])
+    if hasattr(value, "_contents"):
+        return _comparable(value._contents())
     if hasattr(value, "columns"):
         return _comparable({str(name): value[name] for name in value.columns})
     if hasattr(value, "__array__") and np.size(value) > 1000 and np.asarray(value).dtype != object:

@@ -191,6 +191,7 @@ for refused, cause in [
     (lambda: fp.simulate(own), "other parameters"),
     (lambda: fp.simulate("neuron", seed=rank), "`seed`"),
     (lambda: fp.evolve("neuron", times=np.array([1, 2 + rank])), "`times`"),
+    (lambda: fp.evolve("neuron", times=1, start=lambda x: np.exp(-(x[:, 0] + rank) ** 2)), "`start`"),
     (lambda: (fp.stationary, fp.spectrum)[rank]("neuron"), "another function"),
     (lambda: fp.stationary(["neuron", "nosuch"][rank]), "no such file"),
 ]:

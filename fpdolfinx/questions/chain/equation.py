@@ -65,7 +65,10 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         rough = choose_states(density, 200 * dynamics.mode_count, np.ones(space.mesh.dimension), dynamics.periodic)
         spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
         states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)), dynamics.periodic)
-        x, mode, arrays, by_action = space.mesh.frame.physical(states.xi), states.mode, {}, []
+        x = space.mesh.frame.physical(states.xi)
+        mode = states.mode
+        arrays = {}
+        by_action: tuple[sparse.csr_array, ...] = ()
         if q is None:
             matrix = transition_matrix(operator, steady, states, lag)
             kept = _recurrent(matrix)
@@ -137,7 +140,8 @@ def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
                 return eigs(operator, wanted, v0=start, ncv=60, tol=1e-12, maxiter=300)
         except ArpackNoConvergence:
             pass  # A short lag crowds the eigenvalues near 1.
-        return np.linalg.eig(operator.toarray())
+        values, vectors = np.linalg.eig(operator.toarray())
+        return values, vectors
 
     values, vectors = leading(matrix.T, 2)
     weights = np.abs(vectors[:, values.real.argmax()].real)

@@ -22,6 +22,10 @@ class Policy:
     def __init__(self, scores: "Field", trusted: Array, actions: list[str]) -> None:
         self._scores, self._trusted, self.actions = scores, trusted, tuple(actions)
 
+    def _contents(self) -> list[Any]:
+        """What ranks compare, to see that they have the same policy."""
+        return [self.actions, self._trusted, self._scores.values]
+
     def _indices(self, x: Array) -> Array:
         (low, high, centre), stretches = self._trusted, self._scores.mesh.frame.stretches
         x = np.nan_to_num(stretches.stretched(x), nan=-1e100, posinf=1e100, neginf=-1e100)

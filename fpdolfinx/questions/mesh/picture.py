@@ -42,7 +42,10 @@ def mesh(result: "Meshing", figure: Figure) -> None:
             near = (np.abs(middles - (low + high) / 2) < high - low).all(axis=1)
             axes.add_collection(
                 PolyCollection(
-                    outlines[near], facecolors=colours[near], edgecolors="0.3", linewidths=0.3 * (near.sum() < 30_000)
+                    list(outlines[near]),
+                    facecolors=colours[near],
+                    edgecolors="0.3",
+                    linewidths=0.3 * (near.sum() < 30_000),
                 )
             )
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=title)

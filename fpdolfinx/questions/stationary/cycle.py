@@ -137,7 +137,7 @@ class CycleProblem:
         figures = _averaged(series, weights)
         average = weights @ np.array([stage.vector for stage in stages])
         density, readings = space.sample(average), [system.readings(stage) for stage in stages]
-        totals = {key: weights @ [each.get(key, 0.0) for each in readings] for key in readings[0]}
+        totals = {key: float(weights @ [each.get(key, 0.0) for each in readings]) for key in readings[0]}
         figures |= self._flows(operator, density, totals)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
 
