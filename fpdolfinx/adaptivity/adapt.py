@@ -13,7 +13,7 @@ from fpdolfinx.adaptivity.revision import revised
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.adaptivity.solution import Outcome, Problem
-from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, STALLED, reason_to_stop
+from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, STALLED, extras_are_slow, reason_to_stop
 from fpdolfinx.errors import NotConverged, OutOfWork
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.geometry.partition import Partition
@@ -103,7 +103,10 @@ def _refine(
             steered.append(steering)
             if steering.error <= enough:
                 return replace(estimate.outcome(STALLED), neighbour=_neighbour(plan, estimate, domain))
-            if advice := reason_to_stop(steered, tol, most):
+            advice = reason_to_stop(steered, tol, most)
+            if estimate.essential and estimate.essential.error <= enough and (advice or extras_are_slow(history, tol)):
+                return estimate.without_extras(tol)
+            if advice:
                 break
             plan = _built(
                 partial(revised, plan, steered, tol, keep_frame=len(domain.clouds) > 1 and settings.is_steep),
@@ -117,5 +120,8 @@ def _refine(
             plan = _built(partial(plan.scaled_by, RETRY_SIZE), degree, most)
     if not history:
         raise NotConverged(advice)
+    for estimate in reversed(history):
+        if estimate.essential and estimate.essential.error <= enough:
+            return estimate.without_extras(tol)
     best = -1 if advice == HEAVY else int(np.argmin([each.error for each in steered]))
     return history[best].outcome(advice or STALLED)

@@ -41,6 +41,8 @@ class Enrichment:
     mesh_error: float
     gap: float
     worst: str
+    essential: "Enrichment | None" = None
+    """The same estimate without the extra figures, if there are any."""
 
     @cached_property
     def density_gaps(self) -> Array:
@@ -65,7 +67,25 @@ class Enrichment:
     def outcome(self, advice: str) -> Outcome:
         """A figure is blamed only if its own change makes up much of the error."""
         worst = self.worst if self.gap > BLAME * self.error else ""
+        if self.solution.imbalance > self.error / 2:
+            advice = (
+                f"Probability is not conserved: the exits and the survivors miss 1 by {self.solution.imbalance:.1e}. "
+                "Compare with `simulate`."
+            )
         return Outcome(self.solution, self.error, worst, advice, self.density_error, doubts(self.solution, self.check))
+
+    def without_extras(self, tol: float) -> Outcome:
+        """The outcome for the essential figures, with the error of each group of extras that is past the tolerance."""
+        assert self.essential is not None
+        assert self.solution.extras is not None
+        errors = {}
+        for group in self.solution.extras.groups:
+            figures = {key: figure for key, figure in self.solution.figures.items() if key[0] == group}
+            errors[group] = difference(figures, self.check.figures)[0] + self.solution.extras.error
+        outcome = self.essential.outcome("")
+        settled = max((error for error in errors.values() if error <= tol), default=0.0)
+        unsettled = {group: error for group, error in errors.items() if error > tol}
+        return replace(outcome, solution=self.solution, error=max(outcome.error, settled), unsettled=unsettled)
 
     @property
     def tail(self) -> Array:
@@ -76,7 +96,9 @@ class Enrichment:
     @property
     def error(self) -> float:
         own = self.solution
-        return float(self.mesh_error + own.tail.sum() + own.error + own.loss + bool(own.hopeless) + ROUNDING)
+        return float(
+            self.mesh_error + own.tail.sum() + own.error + own.imbalance + own.loss + bool(own.hopeless) + ROUNDING
+        )
 
 
 def check_degree(degree: int) -> int:
@@ -103,10 +125,36 @@ def solve_enriched(
     least, most = sorted([solution.loss, check.loss])
     if solution.complaint and least > max(min(tol / 4, NEGLIGIBLE_LOSS), AGREEMENT * most):
         raise solution.complaint
+    hidden = (
+        mesh.sizes < GRAZING / 10
+    ) & is_blunted  # No cell resolves where paths graze. The blunter mesh measures that.
+    if solution.extras is None:
+        return _compared(solution, check, hidden)
+    whole = _compared(_with_extras(solution), _with_extras(check), hidden)
+    if not solution.extras.groups:
+        return whole
+    return replace(whole, essential=_compared(_without_extras(solution), _without_extras(check), hidden))
+
+
+def _compared(solution: Solution, check: Solution, hidden: Array) -> Enrichment:
+    is_higher = solution.degree > check.degree
     indicators = (solution if is_higher else check).indicators
     assert indicators is not None
-    if is_blunted:  # No cell resolves the point that paths graze. The blunter mesh measures its error.
-        indicators = np.where(mesh.sizes < GRAZING / 10, 0, indicators)
+    indicators = np.where(hidden, 0, indicators)
     gap, worst = difference(solution.figures, check.figures)
     mesh_error = max(gap * (1 if is_higher else SATURATION) + solution.bias, FLOOR * indicators.sum())
     return Enrichment(solution, check, indicators, mesh_error, gap, worst)
+
+
+def _without_extras(solution: Solution) -> Solution:
+    assert solution.extras is not None
+    groups = solution.extras.groups
+    return replace(solution, figures={key: each for key, each in solution.figures.items() if key[0] not in groups})
+
+
+def _with_extras(solution: Solution) -> Solution:
+    assert solution.extras is not None
+    _, error, indicators = solution.extras
+    if indicators is not None and solution.indicators is not None:
+        solution = replace(solution, indicators=solution.indicators + indicators)
+    return replace(solution, error=solution.error + error)

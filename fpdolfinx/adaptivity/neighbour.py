@@ -48,7 +48,8 @@ class Neighbour:
     def fits(self, partition: Partition, settings: Settings) -> bool:
         own, other = self.plan.layout.partition.dynamics, partition.dynamics
         is_alike = (own.state, own.modes, own.periodic) == (other.state, other.modes, other.periodic)
-        has_same_sides = np.array_equal(np.isfinite(own.bounds), np.isfinite(other.bounds))
+        own_sides, other_sides = ([(w.axis, w.upper, w.kind) for w in each.walls] for each in (own, other))
+        has_same_sides = own_sides == other_sides
         is_plain = not (other.stretches or other.varies or settings.fixed or settings.density_tol)
         return is_alike and has_same_sides and is_plain and self.estimate.solution.degree == settings.chosen_degree
 

@@ -1,7 +1,7 @@
 """What one solve, on one mesh at one degree, hands to the refinement loop, and what that loop hands back."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,14 @@ if TYPE_CHECKING:
     from fpdolfinx.adaptivity.neighbour import Neighbour
 
 
+class Extras(NamedTuple):
+    """The first parts of some figures' keys, and what those figures add to a solution's `error` and `indicators`."""
+
+    groups: tuple[str, ...]
+    error: float = 0.0
+    indicators: Array | None = None
+
+
 @dataclass(frozen=True)
 class Solution:
     """Figures, and what is known about their error.
@@ -28,9 +36,11 @@ class Solution:
     order       The power of the cell size at which that error falls, if it is not the degree's.
     bias        Any error from the mesh that a second degree would share.
     error       Any error that neither the mesh nor the box causes.
+    imbalance   How far the exits and the survivors are from adding up to 1, by sums that nothing has normalised.
     loss        The share of probability that collects where no density can hold it, and `complaint` why.
     hopeless    Why rounding spoils the figures on any mesh, if it does.
     frame       The density's own centre and spread.
+    extras      Figures that need not settle, since the user has not asked for them.
     arrays      Whatever else the result, or the next solve, needs. A field has its values by cell and node.
     """
 
@@ -44,12 +54,14 @@ class Solution:
     order: float | None = None
     bias: float = 0.0
     error: float = 0.0
+    imbalance: float = 0.0
     loss: float = 0.0
     complaint: Error | None = None
     hopeless: str = ""
     frame: Frame | None = None
     arrays: dict[str, Any] = field(default_factory=dict)
     cusps: tuple[Cusp, ...] = ()
+    extras: Extras | None = None
 
     @classmethod
     def of(cls, operator: Operator, figures: Quantities, tail: Array, **rest: Any) -> "Solution":
@@ -87,7 +99,8 @@ class Outcome:
     """A solution with its whole error. `worst` names the figure that has it, and `advice` what to try.
 
     `density_error` is ∫ |ρ - exact|, and `doubts` the relative error of some fields in each cell.
-    `neighbour` is what a solve at nearby parameters can start from.
+    `neighbour` is what a solve at nearby parameters can start from. `unsettled` has the error of each group of extra
+    figures that has been left out of `error`.
     """
 
     solution: Solution
@@ -97,3 +110,4 @@ class Outcome:
     density_error: float = 0.0
     doubts: dict[str, Array] = field(default_factory=dict)
     neighbour: "Neighbour | None" = None
+    unsettled: dict[str, float] = field(default_factory=dict)

@@ -16,6 +16,7 @@ PATIENCE = 3  # The rounds over which progress is judged. One or two may go badl
 PROGRESS = 0.7  # An error that does not fall to this share within those rounds has stalled.
 TAIL_PROGRESS = 0.5  # Likewise for the tails, over rounds that each widen the box by at least 1.4.
 FOLLOWING = 0.85  # A spread that grows as this power of the box, or faster, has no scale of its own.
+FOR_EXTRAS = 8.0  # The most times as many unknowns again that such figures are worth.
 STALLED = "Refining further did not help, so a figure may be infinite, or the density too singular for any mesh."
 HEAVY = (
     "The figures follow the cut-off domain, so the tails are heavy and a moment may be infinite. "
@@ -28,6 +29,10 @@ def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
     last, errors = history[-1], [each.error for each in history]
     if len(history) > 1 and all(each.solution.hopeless and each.check.hopeless for each in history[-2:]):
         return last.solution.hopeless
+    if len(history) >= PATIENCE and all(
+        each.solution.imbalance > max(tol, each.mesh_error) for each in history[-PATIENCE:]
+    ):
+        return STALLED
     if last.tail.sum() > max(last.mesh_error, TAIL_BUDGET * tol):
         tails = [each.tail.sum() for each in history if each.tail.sum() > each.mesh_error]
         is_stuck = len(tails) >= 2 * PATIENCE and tails[-1] > TAIL_PROGRESS * tails[-1 - PATIENCE]
@@ -46,6 +51,16 @@ def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
         or len(errors) - np.argmin(errors) > 2 * PATIENCE
     )
     return STALLED if no_gain and has_tried and not is_erratic else ""
+
+
+def extras_are_slow(history: list[Enrichment], tol: float) -> bool:
+    """Whether figures that nobody has asked for would need far more unknowns than the rest, at their rate so far."""
+    if len(history) < PATIENCE:
+        return False
+    first = history[-PATIENCE]
+    last = history[-1]
+    growth = np.log(last.solution.dofs / first.solution.dofs)
+    return bool(np.log(first.error / last.error) * np.log(FOR_EXTRAS) < np.log(last.error / tol) * growth)
 
 
 def _follows_box(history: list[Enrichment]) -> str:

@@ -8,7 +8,11 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.partition import Partition, scaled_coefficients, smooth_laws
+from fpdolfinx.geometry.tags import CUT, is_guard, jump_tag, wall_tag
 from fpdolfinx.meshing.mesh import ALL, Cells, Mesh
+from fpdolfinx.meshing.tagging import just_beyond
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Law
 
 type CoefficientsAt = Callable[[Array, Array], tuple[Array, Array, Array]]
 """f, D and ∇·D at reference points of cells."""
@@ -27,8 +31,17 @@ class Coefficients:
         self.mesh, self.partition = mesh, partition
         self.time = partition.epochs[0] if time is None else time
         self.dynamics = partition.dynamics.at_time(self.time)
-        self.regions = self.dynamics.region_at(mesh.pieces.witnesses, mesh.pieces.modes)
-        self.laws = [smooth_laws(self.dynamics, *piece) for piece in zip(*mesh.pieces[1:], strict=True)]
+        _, witnesses, modes = mesh.pieces
+        self.regions = self.dynamics.region_at(witnesses, modes)
+        self.guards = np.full(len(modes), -1)
+        """By tag: the guard that holds throughout the piece for now, so that it is empty, or -1."""
+        if partition.dynamics.has_timed_guards:
+            self.guards = self.dynamics.guard_at(witnesses, modes)
+        at_rest = Law("", (ex.ZERO,) * mesh.dimension, ((ex.ZERO,),) * mesh.dimension)
+        self.laws = [
+            smooth_laws(self.dynamics, witness, mode) if guard < 0 else (at_rest,)
+            for witness, mode, guard in zip(witnesses, modes, self.guards, strict=True)
+        ]
         """By tag: the piece's law, or one for each action."""
 
     def __call__(self, points: Array, cells: Cells = ALL, action: int = 0) -> tuple[Array, Array, Array]:
@@ -43,6 +56,29 @@ class Coefficients:
                 self.laws[tag][action], mesh.frame, xi[here]
             )
         return drift, diffusion, divergence
+
+    @cached_property
+    def is_empty(self) -> Array:
+        """Which cells hold no paths for now."""
+        return np.asarray(self.guards[self.mesh.piece] >= 0)
+
+    @cached_property
+    def border_tags(self) -> Array:
+        """The mesh's own, but for the borders at which a guard that comes and goes fires for now."""
+        mesh = self.mesh
+        if not self.partition.dynamics.has_timed_guards:
+            return mesh.border_tags
+        cell, local = mesh.borders
+        tags = mesh.border_tags.copy()
+        fires = self.guards[mesh.piece[cell[mesh.border_opposites]]]
+        reflecting = [wall_tag(index) for index, wall in enumerate(self.dynamics.walls) if not wall.is_exit]
+        outer = np.flatnonzero(is_guard(tags) | np.isin(tags, reflecting))
+        if len(outer):
+            beyond = np.clip(just_beyond(mesh, cell[outer], local[outer]), self.dynamics.low, self.dynamics.high)
+            fires[outer] = self.dynamics.guard_at(beyond, mesh.mode[cell[outer]])
+        for index in np.unique(fires[fires >= 0]).tolist():
+            tags[fires == index] = jump_tag(self.dynamics, index)
+        return np.where(self.is_empty[cell], CUT, tags)
 
     @cached_property
     def is_landing(self) -> Array:

@@ -104,10 +104,18 @@ class _Flow:
 
 
 def facet_conditions(
-    mesh: Mesh, dynamics: Dynamics, degree: int, coefficients: CoefficientsAt, is_landing: Array, interface: str
+    mesh: Mesh,
+    dynamics: Dynamics,
+    degree: int,
+    coefficients: CoefficientsAt,
+    is_landing: Array,
+    interface: str,
+    tag: Array | None = None,
 ) -> Conditions:
-    """docs/method.md derives these rules, under "Interface conditions"."""
-    flow, tag, ito = _Flow(mesh, facet_degree(degree), coefficients), mesh.border_tags, interface == "ito"
+    """docs/method.md derives these rules, under "Interface conditions". `tag` replaces the borders' own."""
+    flow = _Flow(mesh, facet_degree(degree), coefficients)
+    tag = mesh.border_tags if tag is None else tag
+    ito = interface == "ito"
     walls = {wall_tag(index): wall for index, wall in enumerate(dynamics.walls)}
     is_exit = np.isin(tag, [UNTIL, *(each for each, wall in walls.items() if wall.is_exit)]) | is_guard(tag)
     reflects = np.isin(tag, list(walls)) & ~is_exit

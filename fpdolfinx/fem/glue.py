@@ -44,7 +44,8 @@ class Glue:
     columns: slice
 
 
-def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr) -> Glue:
+def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr, is_empty: Array | None = None) -> Glue:
+    """A cell that `is_empty` gets no unknowns."""
     size = space.size
     on_border = space.copies[borders.cell[:, None], space.mesh.border_nodes(space.degree)]
     first = np.flatnonzero(borders.continuous & (np.arange(len(borders.cell)) < borders.opposite))
@@ -65,6 +66,8 @@ def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr) -> 
     leader[shared] = leaders[family]
 
     dirichlet = np.isin(leader, leader[on_border[borders.dirichlet]])
+    if is_empty is not None:
+        dirichlet[space.copies[is_empty]] = True
     is_kept = (leader == np.arange(size)) & ~dirichlet
     kept, free = np.flatnonzero(is_kept), np.flatnonzero(~dirichlet)
     where = ((np.cumsum(is_kept) - 1)[leader[free]], np.concatenate([[0], np.cumsum(~dirichlet)]))

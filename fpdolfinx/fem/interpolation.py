@@ -16,7 +16,7 @@ from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.timeline import forcings, in_time
+from fpdolfinx.model.forcing import forcings, in_time
 
 EXACT = 1e-11  # What the sum may leave out, as a share of each coefficient.
 MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
@@ -56,6 +56,8 @@ def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
         if (rate < 0).any():
             raise BadInput(f"jump '{jump.name}', rate: it is negative at time {t[rate.argmin()]:.4g}.")
     entries = np.hstack(columns)
+    if dynamics.has_timed_guards:
+        entries[dynamics.guard_at(x, mode, t) >= 0] = 0
     if not (finite := np.isfinite(entries).all(axis=1)).all():
         raise BadInput(f"the drift, the noise or a rate is not finite at time {t[~finite][0]:.4g}. Change it.")
     return entries.reshape(shape)
@@ -74,12 +76,10 @@ def _greedy(rows: Array) -> tuple[list[int], list[int]] | None:
     return [row for row, _ in pivots], [column for _, column in pivots]
 
 
-def interpolation(dynamics: Dynamics, mesh: Mesh, knots: Array) -> Interpolation | None:
-    """For the span of some knots. None if no short sum will do, or if the places that jumps land at move."""
-    if any(ex.varies(entry) for jump in dynamics.jumps for entry in jump.to):
+def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array) -> Interpolation | None:
+    """For a span that these times sample. None if no short sum will do, or if the places that jumps land at move."""
+    if any(ex.varies(entry) for jump in dynamics.jumps if not jump.times for entry in jump.to):
         return None
-    shares = (np.arange(count := max(64 // len(knots), 2)) + 0.382) / count
-    times = (knots[:-1, None] + np.diff(knots)[:, None] * shares).ravel()
     if len(times) > MOST_TIMES:  # Each forcing's extremes stay, as they may be brief.
         values = [in_time(part, times) for part in forcings(dynamics.expressions)]
         extremes = [pick(each) for each in values for pick in (np.argmin, np.argmax)]

@@ -3,24 +3,24 @@
 That flux is λρ inside the cells for a random jump, and whatever reaches its facets for a guard or a reset wall.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.conditions import Conditions
 from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.transfer import Transfer, arrival_points, no_transfer, tallies_of, transfer
 from fpdolfinx.geometry.tags import jump_tag
 from fpdolfinx.meshing import reference
-from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.landing import Landing, land
+from fpdolfinx.model.landing import Landing, land, lands_outside
 from fpdolfinx.runtime import parallel
 
-DOWNSTREAM = 1e-10  # An image on a curve is moved this far with the flow, in spreads, to the side that paths go on to.
 EDGE = 1e-6  # An image this near the edge of a guard, in spreads, is on it. Bent facets are off by less.
 PANELS = 8  # A facet's image may span several cells, so its rule has this many parts.
 
@@ -30,20 +30,6 @@ class Arrivals(NamedTuple):
 
     onward: sparse.csr_array
     tallies: Array
-
-
-def tallies_of(landing: Landing, until: Expr) -> Array:
-    """Columns for how often each jump fires, for the shift in each coordinate, and for ending on the spot."""
-    return np.column_stack([landing.fired, landing.shift, ex.evaluate(until, landing.x)])
-
-
-def _where_it_lands(space: Space, dynamics: Dynamics, until: Expr, landing: Landing) -> sparse.csr_array:
-    """The test functions there. Past a cut, paths come back on the cut, and count in the tail."""
-    mesh = space.mesh
-    flow = np.nan_to_num(dynamics.coefficients(landing.x, mode=landing.mode)[0] / mesh.frame.scale, posinf=0, neginf=0)
-    downstream = mesh.frame.scaled(landing.x) + DOWNSTREAM * flow / (length(flow)[:, None] + TINY)
-    inside = np.clip(np.nan_to_num(downstream), mesh.points.min(axis=0), mesh.points.max(axis=0))
-    return space.basis_at(inside, ex.evaluate(until, landing.x) > 0, landing.mode)
 
 
 def _along_facets(degree: int, dimension: int) -> tuple[Array, Array]:
@@ -72,67 +58,75 @@ def on_arrival(space: Space, borders: Conditions, dynamics: Dynamics, until: Exp
             cell, (first, last) = borders.cell[active & (borders.local == local)], corners[local][[0, -1]]
             arrival = mesh.frame.physical(mesh.at(first + along * (last - first), cell)).reshape(-1, mesh.dimension)
             arrival = walls[jump].foot(arrival) if jump in walls else arrival
-            landing = _settled(dynamics, arrival, np.repeat(mesh.mode[cell], len(along)), index, mesh.frame.scale)
+            landing = _settled(
+                dynamics, arrival, np.repeat(mesh.mode[cell], len(along)), index, until, mesh.frame.scale
+            )
             to_nodes = sparse.kron(sparse.eye_array(len(cell)), fit, format="csr")
-            blocks.append(to_nodes @ _where_it_lands(space, dynamics, until, landing))
-            tallies.append(to_nodes @ tallies_of(landing, until))
+            running = sparse.diags_array(1.0 * landing.is_running)
+            _require_room(space, dynamics, index, arrival, landing)
+            blocks.append(to_nodes @ running @ _where_it_lands(space, dynamics, landing))
+            tallies.append(to_nodes @ tallies_of(dynamics, landing))
             sources.append(space.copies[cell][:, reference.facet_nodes(mesh.dimension, space.degree)[local]].ravel())
     if not blocks:
-        return Arrivals(
-            sparse.csr_array((space.size, space.size)), np.zeros((space.size, len(dynamics.jumps) + mesh.dimension + 1))
-        )
+        nothing = no_transfer(space, dynamics)
+        return Arrivals(nothing.arriving, nothing.tallies)
     copies, rows = np.unique(np.concatenate(sources), return_index=True)
     pick = sparse.csr_array((np.ones(len(rows)), (copies, rows)), (space.size, sum(map(len, sources))))
     return Arrivals(sparse.csr_array(pick @ sparse.vstack(blocks, format="csr")), pick @ np.vstack(tallies))
 
 
-def _settled(dynamics: Dynamics, arrival: Array, mode: Array, index: int, scale: Array) -> Landing:
+def _where_it_lands(space: Space, dynamics: Dynamics, landing: Landing) -> sparse.csr_array:
+    """The test functions there. A path that has ended stands in the mode of any cell."""
+    mode = np.where(landing.is_running, landing.mode, space.mesh.mode[0])
+    return space.basis_at(arrival_points(space, dynamics, landing), mode)
+
+
+def _require_room(space: Space, dynamics: Dynamics, index: int, arrival: Array, landing: Landing) -> None:
+    """Refuse a jump that paths take to outside the domain, as it may do at some times only."""
+    outside = np.maximum(dynamics.low - landing.x, landing.x - dynamics.high) > EDGE * space.mesh.frame.scale
+    if (lost := outside.any(axis=1) & landing.is_running).mean() > 0.5:
+        raise lands_outside(dynamics, dynamics.jumps[index], arrival[lost][0], landing.x[lost][0], 0.0)
+
+
+def _settled(dynamics: Dynamics, arrival: Array, mode: Array, index: int, until: Expr, scale: Array) -> Landing:
     """Where paths land from the edge of a guard. One that lands on an edge, as a bounce does, may move off it first."""
-    if not any(jump.is_guard for jump in dynamics.jumps):
-        return land(dynamics, arrival, mode, index)
-    jump = dynamics.jumps[index]
-    image, then = (
-        dynamics.wrapped(jump.image(arrival)),
-        mode if jump.to_mode is None else np.full(len(mode), jump.to_mode),
-    )
+    landing = land(dynamics, arrival, mode, index, until=until, strict=False, chain=False)
     steps = EDGE * scale * np.vstack([np.eye(len(scale)), -np.eye(len(scale))])
-    is_on_edge = np.any([dynamics.guard_at(image + step, then) < 0 for step in steps], axis=0)
-    fired = np.tile(np.eye(len(dynamics.jumps))[index], (len(arrival), 1))
-    landing = Landing(image, then.copy(), fired, jump.image(arrival) - arrival)
-    for whole, part in zip(landing, land(dynamics, arrival[~is_on_edge], mode[~is_on_edge], index), strict=True):
-        whole[~is_on_edge] = part
+    is_guarded = np.all([dynamics.guard_at(landing.x + step, landing.mode) >= 0 for step in steps], axis=0)
+    if is_guarded.any():
+        onward = land(dynamics, arrival[is_guarded], mode[is_guarded], index, until=until)
+        for whole, part in zip(landing, onward, strict=True):
+            whole[is_guarded] = part
     return landing
 
 
-def at_random(space: Space, dynamics: Dynamics, until: Expr) -> tuple[sparse.csr_array, Array, Array]:
-    """The matrix on the copies, the functionals of ρ for the tallies, and the total rate at quadrature points."""
-    mesh, x = space.mesh, space.mesh.frame.physical(space.xi)
-    mode, total = np.broadcast_to(mesh.mode[space.mine, None], x.shape[:2]), np.zeros(x.shape[:2])
+def _rate(dynamics: Dynamics, index: int, x: Array, mode: Array) -> Array:
+    jump = dynamics.jumps[index]
+    rate = jump.intensity(x, mode)
+    if not (is_sound := (rate >= 0) & (rate < np.inf)).all():
+        where = dynamics.describe(x[~is_sound][0])
+        raise BadInput(f"jump '{jump.name}', rate: it is negative or not finite at {where}.")
+    return rate
 
-    def own_part() -> tuple[sparse.csr_array, Array]:
-        matrix, tallies = (
-            sparse.csr_array((space.size, space.size)),
-            np.zeros((space.size, len(dynamics.jumps) + mesh.dimension + 1)),
-        )
+
+def at_random(space: Space, dynamics: Dynamics, until: Expr, is_empty: Array) -> tuple[Transfer, Array]:
+    """What the jumps at a rate move in unit time, and their total rate at quadrature points."""
+    mesh = space.mesh
+    is_used = ~is_empty[space.mine]
+    x = mesh.frame.physical(space.xi[is_used])
+    mode = np.broadcast_to(mesh.mode[space.mine[is_used], None], x.shape[:2])
+    total = np.zeros(space.weights.shape)
+
+    def own_part() -> Transfer:
+        found = no_transfer(space, dynamics)
         for index, jump in enumerate(dynamics.jumps):
-            if jump.rate is None:
-                continue
-            rate = jump.intensity(x, mode)
-            if not (is_sound := (rate >= 0) & (rate < np.inf)).all():
-                raise BadInput(
-                    f"jump '{jump.name}', rate: it is negative or not finite at {dynamics.describe(x[~is_sound][0])}."
-                )
-            total[:] += rate
-            cell, point = np.nonzero(rate)
-            landing, width = land(dynamics, x[cell, point], mode[cell, point], index), space.basis.shape[1]
-            here = sparse.csr_array(
-                (space.basis[point].ravel(), space.copies[space.mine[cell]].ravel(), np.arange(len(cell) + 1) * width),
-                (len(cell), space.size),
-            )
-            leaving = sparse.diags_array((rate * space.weights)[cell, point]) @ here
-            matrix = matrix + (here - _where_it_lands(space, dynamics, until, landing)).T @ leaving
-            tallies += leaving.T @ tallies_of(landing, until)
-        return sparse.csr_array(matrix), tallies
+            if jump.rate is not None:
+                rate = _rate(dynamics, index, x, mode)
+                total[is_used] += rate
+                cells = space.mine[is_used][rate.any(axis=1)]
+                destination = partial(land, dynamics, first=index, until=until)
+                found = found.plus(transfer(space, dynamics, cells, destination, partial(_rate, dynamics, index)))
+        return found
 
-    matrices, tallies = zip(*parallel.from_all(own_part), strict=True)
-    return sum(matrices[1:], matrices[0]), np.sum(tallies, axis=0), total
+    first, *others = parallel.from_all(own_part)
+    return first.plus(*others), total

@@ -1,6 +1,6 @@
 """The glued Fokker-Planck equation M dρ/dt = -K ρ, on one mesh at one degree."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,11 +17,12 @@ from fpdolfinx.fem.glue import glue, relayed
 from fpdolfinx.fem.jumps import at_random
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.stabilisation import Safeguards, add_stabilisation, safeguards_for
+from fpdolfinx.fem.transfer import no_transfer
 from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import UNTIL, is_inner, jump_tag
+from fpdolfinx.geometry.tags import exit_tags, is_inner, jump_tag
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, add_up, distribute, multiply, sandwich
 from fpdolfinx.linalg.pencil import Pencil
@@ -29,6 +30,7 @@ from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.runtime import parallel
 
 TRAP = 0  # Stands in for a tag, for the facets where probability would collect.
@@ -79,19 +81,22 @@ class Operator(Pencil):
         *,
         time: float | None = None,
         safeguards: Safeguards | None = None,
+        jumps: tuple[Transition, ...] | None = None,
+        returning: bool = True,
     ) -> None:
-        """`coefficients` replaces the model's own, and `clock` weights the mass matrix.
+        """`coefficients` and `jumps` replace the model's own, and `clock` weights the mass matrix.
 
         A model that varies is taken at one `time`. With the same `safeguards` at all times, K is linear in f and D.
+        Unless paths are `returning`, a random jump ends them.
         """
         super().__init__()
         self.space, self.mesh, self.equation = space, space.mesh, equation
+        self._returning = returning
         self.clock = np.broadcast_to(1.0, space.weights.shape) if clock is None else clock
         self.own_coefficients = own = Coefficients(self.mesh, equation.partition, time)
-        self.dynamics, self.until = (
-            own.dynamics,
-            ex.substitute(equation.partition.until, {ex.TIME: ex.number(own.time)}),
-        )
+        self.dynamics = own.dynamics if jumps is None else replace(own.dynamics, own_jumps=jumps)
+        self.until = ex.substitute(equation.partition.until, {ex.TIME: ex.number(own.time)})
+        self.is_empty = own.is_empty if jumps is None else np.full(len(self.mesh.cells), False)
         self.coefficients = coefficients = coefficients or own
         if equation.envelope:
             coefficients = partial(enveloped, coefficients, equation.envelope, self.mesh)
@@ -102,10 +107,11 @@ class Operator(Pencil):
         parallel.from_all(self._check_finite)
         softening, self.stabilisation = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
         self.diffusion += softening[..., None] * np.eye(self.mesh.dimension)
+        tags = own.border_tags if jumps is None else None
         self.borders = facet_conditions(
-            self.mesh, self.dynamics, space.degree, coefficients, own.is_landing, equation.interface
+            self.mesh, self.dynamics, space.degree, coefficients, own.is_landing, equation.interface, tags
         )
-        self.glue = glue(space, self.borders, self.dynamics, self.until)
+        self.glue = glue(space, self.borders, self.dynamics, self.until, self.is_empty)
         self.size = len(self.glue.kept)
         with Owner() as parts:
             terms = self.unglued(parts)
@@ -130,14 +136,23 @@ class Operator(Pencil):
             passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
             balance.axpy(1.0, owner.own(passed.matMult(outflow)))
         if any(jump.rate is not None for jump in self.dynamics.jumps):
-            matrix, tallies, jump_rate = at_random(space, self.dynamics, self.until)
-            balance.axpy(1.0, owner.own(distribute(matrix, space.rows, space.rows)))
+            moved, jump_rate = at_random(space, self.dynamics, self.until, self.is_empty)
+            if not self._returning:
+                moved = no_transfer(space, self.dynamics)._replace(leaving=moved.leaving)
+            tallies = moved.tallies
+            balance.axpy(1.0, owner.own(distribute(moved.leaving - moved.arriving, space.rows, space.rows)))
         return _Terms(balance, outflow, flows, tallies, jump_rate)
+
+    @cached_property
+    def leak(self) -> Array:
+        """The functional of ρ for the probability that K loses in unit time, other than by an exit. It should be 0."""
+        lost = multiply(self.K, np.ones(self.size), transpose=True)
+        return np.asarray(lost - sum(self.flux_through(way) for way in self.exits if way not in self.resets))
 
     @cached_property
     def conserves(self) -> bool:
         """Whether every way out leads back in."""
-        return all(way in self.resets for way in self.exits) and UNTIL not in self.exits
+        return self._returning and all(way in self.resets for way in self.exits)
 
     @property
     def resets(self) -> list[int]:
@@ -225,9 +240,11 @@ class Operator(Pencil):
             self.currents[axis] = Exit(
                 self.glue.G.T @ flow * self.mesh.frame.scale[axis] + by_jumps.flux, by_jumps.lifted
             )
-        if self.glue.tallies[:, -1].any() or terms.tallies[:, -1].any():
-            landed, walked = both(-1), self.exits.get(UNTIL, Exit(np.zeros(self.size), np.zeros(self.space.size)))
-            self.exits[UNTIL] = Exit(landed.flux + walked.flux, landed.lifted + walked.lifted)
+        for column, way in enumerate(exit_tags(self.dynamics), count + self.mesh.dimension):
+            if self.glue.tallies[:, column].any() or terms.tallies[:, column].any():
+                landed = both(column)
+                walked = self.exits.get(way, Exit(np.zeros(self.size), np.zeros(self.space.size)))
+                self.exits[way] = Exit(landed.flux + walked.flux, landed.lifted + walked.lifted)
 
     @cached_property
     def M(self) -> Any:

@@ -50,7 +50,7 @@ class Space:
         local[foreign] = owned + ghost
         index_map = dolfinx.common.IndexMap(comm, owned, ghosts.astype(np.int64), owner[ghosts], 0)
         self._space = numbered_space(distributed.dolfinx, self._symbols.element, index_map, local)
-        self.points, self._weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
+        self.points, self.reference_weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
         self.basis = reference.values(degree, self.points)
 
     def _function(self, symbol: Any, values: Array, cells: Array | slice = slice(None)) -> Any:
@@ -92,21 +92,31 @@ class Space:
 
     @cached_property
     def weights(self) -> Array:
-        return np.abs(determinant(self.mesh.jacobian(self.points, self.mine))) * self._weights
+        return np.abs(determinant(self.mesh.jacobian(self.points, self.mine))) * self.reference_weights
 
-    def basis_at(self, xi: Array, ended: Array | bool = False, mode: Array | int = 0) -> sparse.csr_array:
-        """Points by copies. A point off its mode's mesh takes the nearest vertex, unless paths have `ended` there."""
-        mesh, modes = self.mesh, np.broadcast_to(mode, len(xi))
+    def locate(self, xi: Array, mode: Array) -> tuple[Array, Array]:
+        """Each point's cell in its mode, and its reference coordinates. One off the mesh takes the nearest vertex."""
+        mesh = self.mesh
         cell, local = mesh.locate(xi, mode)
-        for own in np.unique(modes[lost := (cell < 0) & ~np.asarray(ended)]):
-            cells, points = np.flatnonzero(mesh.mode == own), lost & (modes == own)
-            nearest, corner = np.divmod(
-                KDTree(mesh.points[mesh.cells[cells].ravel()]).query(xi[points])[1], mesh.dimension + 1
-            )
-            cell[points], local[points] = cells[nearest], reference.nodes(mesh.dimension, 1)[corner]
-        values = reference.values(self.degree, local) * (cell >= 0)[:, None]
-        pointers = np.arange(len(xi) + 1) * values.shape[1]
-        return sparse.csr_array((values.ravel(), self.copies[cell].ravel(), pointers), (len(xi), self.size))
+        lost = cell < 0
+        for own in np.unique(mode[lost]):
+            cells = np.flatnonzero(mesh.mode == own)
+            points = lost & (mode == own)
+            vertex = KDTree(mesh.points[mesh.cells[cells].ravel()]).query(xi[points])[1]
+            nearest, corner = np.divmod(vertex, mesh.dimension + 1)
+            cell[points] = cells[nearest]
+            local[points] = reference.nodes(mesh.dimension, 1)[corner]
+        return cell, local
+
+    def basis_in(self, cell: Array, values: Array) -> sparse.csr_array:
+        """Points by copies, given each point's cell and the values of that cell's functions."""
+        pointers = np.arange(len(cell) + 1) * values.shape[1]
+        return sparse.csr_array((values.ravel(), self.copies[cell].ravel(), pointers), (len(cell), self.size))
+
+    def basis_at(self, xi: Array, mode: Array | int = 0) -> sparse.csr_array:
+        """Points by copies."""
+        cell, local = self.locate(xi, np.broadcast_to(mode, len(xi)))
+        return self.basis_in(cell, reference.values(self.degree, local))
 
     @cached_property
     def nodes(self) -> Array:

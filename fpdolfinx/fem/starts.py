@@ -11,7 +11,6 @@ from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.meshing.field import Field
-from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.landing import land
 from fpdolfinx.runtime import parallel
@@ -40,10 +39,9 @@ def _in_cells(density: Callable[[Array], Array], mode: int, space: Space, dynami
     values = np.zeros(len(y))
     parallel.from_all(lambda: np.copyto(values, density(dynamics.original(y)) * dynamics.volume(y)))
     if dynamics.is_hybrid:
-        landing = land(dynamics, y, mode)
-        values *= (landing.mode == np.repeat(space.mesh.mode[space.mine], space.xi.shape[1])) & ~landing.shift.any(
-            axis=1
-        )
+        landing = land(dynamics, y, mode, strict=False)
+        values *= landing.mode == np.repeat(space.mesh.mode[space.mine], space.xi.shape[1])
+        values *= ~landing.shift.any(axis=1)
     return space.load(values.reshape(space.weights.shape))
 
 
@@ -55,20 +53,24 @@ class Shaped:
     mode: int = 0
 
     def loads(self, space: Space, partition: Partition) -> Array:
-        return _of_mass_one(_in_cells(self.density, self.mode, space, partition.dynamics))
+        return _of_mass_one(_in_cells(self.density, self.mode, space, partition.dynamics.without_timed_guards()))
 
 
 @dataclass(frozen=True)
 class HandedOn:
-    """A density on another mesh, mode by mode: in the solver's coordinates, unless it `is_a_result`."""
+    """A density on another mesh, mode by mode: in the solver's coordinates, unless it `is_a_result`.
+
+    The former keeps whatever mass the new mesh finds in it, so that a loss can be seen.
+    """
 
     field: Field
     is_a_result: bool = False
 
     def loads(self, space: Space, partition: Partition) -> Array:
         if not self.is_a_result:
-            return _of_mass_one(space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)))
-        parts = [_in_cells(self.field.in_mode(mode), mode, space, partition.dynamics) for mode in self.field.modes]
+            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine))
+        dynamics = partition.dynamics.without_timed_guards()
+        parts = [_in_cells(self.field.in_mode(mode), mode, space, dynamics) for mode in self.field.modes]
         return _of_mass_one(np.sum(parts, axis=0))
 
 
@@ -121,10 +123,12 @@ class Gaussian:
     def loads(self, space: Space, partition: Partition) -> Array:
         dynamics, (x, weights) = partition.dynamics, self._rule(space.degree)
         y = np.clip(np.nan_to_num(dynamics.in_own_terms(x)), *dynamics.reach.T)
-        landing, loads = land(dynamics, y, self.mode), np.zeros(space.size)
-        wanted = ~(ex.evaluate(partition.until, landing.x) > 0)
+        landing = land(dynamics, y, self.mode, until=partition.until)
+        loads = np.zeros(space.size)
+        wanted = landing.is_running
         if self._is_resolved(space, dynamics):
-            loads, wanted = _in_cells(self, self.mode, space, dynamics), wanted & landing.shift.any(axis=1)
+            loads = _in_cells(self, self.mode, space, dynamics)
+            wanted &= landing.shift.any(axis=1)
         if wanted.any():
             xi = space.mesh.frame.scaled(landing.x[wanted])
             loads = loads + weights[wanted] @ space.basis_at(xi, mode=landing.mode[wanted])

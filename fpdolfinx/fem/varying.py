@@ -3,31 +3,35 @@
 Densities are held on the copies, as the unknowns themselves may change with the conditions on the curves.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import Array, length
+from fpdolfinx.errors import OutOfWork
 from fpdolfinx.fem.coefficients import Coefficients
-from fpdolfinx.fem.interpolation import interpolation
-from fpdolfinx.fem.operator import Equation, Exit, Operator
+from fpdolfinx.fem.edges import EdgeMaps, Reading
+from fpdolfinx.fem.operator import TRAP, Equation, Operator
+from fpdolfinx.fem.regime import Regime, Sample
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.stabilisation import Safeguards, safeguards_for
-from fpdolfinx.linalg.distributed import Owner, multiply
-from fpdolfinx.linalg.drifting import DriftingSolver
-from fpdolfinx.linalg.stepping import Course, Stage
+from fpdolfinx.geometry.tags import exit_tags
+from fpdolfinx.linalg.distributed import Owner
+from fpdolfinx.linalg.stepping import Course, Stage, Step
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.timeline import breaks, knots
+from fpdolfinx.model.timeline import Edge, timeline
+from fpdolfinx.model.transitions import Transition
 
-LINEAR = 1e-8  # A sum stands in for K if it is this close to it, at times that it was not made from.
 SOLVES = 1e-2  # The share of a step's tolerance that each of its linear solves may take.
 # The tolerances of one step, over that of the run: for the solve that is reported, and for its check. They differ, so
 # that the gap between the two shows the error of time stepping too. Each new mesh tightens both.
 FINE, CRUDE, TIGHTER, TIGHTEST = 0.04, 0.25, 0.3, 1e-4
-
-type Reading = tuple[str, int]
-"""("exit", a tag), ("rate", a jump's index) or ("current", an axis)."""
+FEWEST_SAMPLES = 64  # Of the coefficients, over the whole span of time.
+OFF_CENTRE = 0.382  # Where a sample lies in its share of the time. In the middle, a symmetric forcing might vanish.
+GUARD_RATE = 4.0  # On average, a guard that comes and goes acts like a jump that fires so many times in a period.
+RATE_SAMPLES = 24
 
 
 def step_tolerance(tol: float, earlier: Mapping[str, Array] | None, *, is_fine: bool) -> tuple[float, dict[str, float]]:
@@ -38,142 +42,118 @@ def step_tolerance(tol: float, earlier: Mapping[str, Array] | None, *, is_fine: 
 
 def course_of(equation: Equation, begin: float, stops: Array, observed: Iterable[Expr] = ()) -> Course:
     """Steps follow the model's forcing, and that of any expressions which are averaged over time."""
-    expressions, end = [*equation.partition.dynamics.expressions, *observed], float(stops[-1])
-    marks = knots(expressions, end)
-    return Course(begin, stops, breaks(expressions, end), np.union1d(marks[marks > begin], [begin, end]))
+    line = timeline(equation.partition.dynamics, float(stops[-1]), observed)
+    if not line.is_resolved:
+        raise OutOfWork(f"the model changes with t too often to follow until {line.end:.3g}. Ask for a shorter time.")
+    return Course(begin, stops, line)
 
 
-def _readings(operator: Operator) -> dict[Reading, Exit]:
-    groups = {"exit": operator.exits, "rate": dict(enumerate(operator.firings)), "current": operator.currents}
-    return {(name, key): each for name, group in groups.items() for key, each in group.items()}
+class Totals(defaultdict[Reading, float]):
+    """The probability that has taken each exit and jump so far, by steps and at edges."""
 
+    def __init__(self) -> None:
+        super().__init__(float)
 
-def _same_glue(first: Operator, second: Operator) -> bool:
-    a, b = first.glue, second.glue
-    if not (np.array_equal(a.kept, b.kept) and first.exits.keys() == second.exits.keys()):
-        return False
-    return bool(abs(a.G - b.G).max() < LINEAR and abs(a.T - b.T).max() < LINEAR)
+    def take(self, step: Step) -> None:
+        for stage in step.stages:
+            for key, value in stage.readings.items():
+                self[key] += stage.weight * value
+        for key, value in step.crossed.items():
+            self[key] += value
 
 
 class Varying(Owner):
-    """K(t) is a short sum of matrices that are assembled once, or failing that is assembled at each time.
-
-    `operator` is that of one time, for whatever does not vary.
-    """
+    """The system that time steps act on. `operator` is that of one time, for whatever does not vary."""
 
     def __init__(self, space: Space, equation: Equation, course: Course, tol: float) -> None:
         """`tol` is that of one time step."""
         super().__init__()
-        self.space, self.equation, self.course, self.solve_tol = space, equation, course, SOLVES * tol
-        self._spread_out = course.begin + (course.knots[-1] - course.begin) * (np.arange(7) + 0.382) / 7
+        self.space = space
+        self.equation = equation
+        self.course = course
+        self._tol = SOLVES * tol
         self._far = 1 + length(space.xi) ** 2  # A spread weighs an error by the square of its distance.
-        self._sum = interpolation(equation.partition.dynamics, space.mesh, course.knots)
-        times = self._sum.times if self._sum else self._spread_out[:1]
-        self._parts = [self.own(self._assembled(time)) for time in times]
-        self.operator = self._parts[0]
-        if not (self._sum and self._is_linear()):
-            self._sum, self._parts = None, self._parts[:1]
-        self._passing, self._time = Owner(), np.nan
-        self.own(self._passing)
-        self._adopt(self._parts, self)
+        self._edges = self.own(EdgeMaps(space, equation.partition))
 
-    @cached_property
-    def _safeguards(self) -> Safeguards:
-        """Those that the flow needs on average, and the same at all times."""
-        space, found = self.space, []
-        for time in self._spread_out:
-            drift, diffusion, divergence = Coefficients(space.mesh, self.equation.partition, time)(
-                space.points, space.mine
-            )
-            found.append(safeguards_for(space, self.equation.box, np.nan_to_num(drift - divergence), diffusion))
-        return Safeguards(*(np.mean(each, axis=0) for each in zip(*found, strict=True)))
+        line = course.timeline
+        marks = np.append(course.begin, line.knots[line.knots > line.just_after(course.begin)])
+        count = max(FEWEST_SAMPLES // len(marks), 2)
+        times = (marks[:-1, None] + np.diff(marks)[:, None] * (np.arange(count) + OFF_CENTRE) / count).ravel()
+        self._sample = Sample(times, np.repeat(np.diff(marks) / count, count))
+        self._kinds = np.unique(line.patterns(times), axis=0, return_inverse=True)[1].ravel()
+        self._marks = marks
+        self._regimes: dict[int, Regime] = {}
+        self.operator = self._regime(int(self._kinds[0])).operator
 
-    def _assembled(self, time: float) -> Operator:
-        return Operator(self.space, self.equation, time=float(time), safeguards=self._safeguards)
+    def _regime(self, kind: int) -> Regime:
+        if kind not in self._regimes:
+            sample = Sample(*(each[self._kinds == kind] for each in self._sample))
+            self._regimes[kind] = self.own(Regime(self.space, self.equation, sample, self._tol))
+        return self._regimes[kind]
 
-    def _is_linear(self) -> bool:
-        """Whether the sum is K. It is not if the conditions on a curve change, or the flow through one turns round."""
-        assert self._sum is not None
-        first, vector = self.operator, np.random.default_rng(0).standard_normal(self.operator.size)
-        if not all(_same_glue(first, part) for part in self._parts[1:]):
-            return False
-        products = np.array([multiply(part.K, vector) for part in self._parts])
-        is_delicate = first.borders.outflow.any() or (first.borders.conductance != 1).any()
-        for time in self._spread_out if is_delicate else self._spread_out[3:4]:
-            with self._assembled(time) as other:
-                weights = self._sum.weights(time)
-                if not _same_glue(first, other):
-                    return False
-                missed = np.abs(weights @ products - multiply(other.K, vector)).sum()
-                if missed > LINEAR * np.abs(weights[:, None] * products).sum():
-                    return False
-        return True
+    def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
+        between = min(max(int(self._marks.searchsorted(time)) - 1, 0), len(self._marks) - 2)
+        kind = self._kinds[between * len(self._kinds) // (len(self._marks) - 1)]
+        return self._regime(int(kind)).advance(time, span, known, guess)
 
-    def _adopt(self, parts: list[Operator], owner: Owner) -> None:
-        self._parts, first = parts, parts[0]
-        is_narrow = self.space.mesh.dimension == 1 or self._sum is None
-        self._solver = owner.own(DriftingSolver(first.M, [part.K for part in parts], is_narrow=is_narrow))
-        self._gather = first.glue.T.T.tocsr()
-        self.__dict__.pop("_gauges", None)
-
-    def _weights(self, time: float) -> Array:
-        if self._sum:
-            return self._sum.weights(time)
-        if time != self._time:
-            self._passing.destroy()
-            self._adopt([self._passing.own(self._assembled(time))], self._passing)
-            self._time = time
-        return np.ones(1)
-
-    def advance(self, time: float, span: float, known: Array, guess: Array) -> Array:
-        weights, own = self._weights(time), self._parts[0]
-        loads = self.space.load(self.space.sample(known))
-        unknowns = self._solver.solve(span, weights, self._gather @ loads, guess[own.glue.kept], self.solve_tol)
-        if own.conserves:  # An iterative solve gains or loses a trace of probability.
-            shape = np.abs(unknowns)
-            unknowns += (loads.sum() - own.mass @ unknowns) / (own.mass @ shape + TINY) * shape
-        return np.asarray(own.glue.G @ unknowns)
+    def cross(self, edge: Edge, vector: Array) -> tuple[Array, dict[Reading, float]]:
+        return self._edges.cross(edge, vector)
 
     def size_of(self, vector: Array) -> float:
         return self.space.integral(np.abs(self.space.sample(vector)) * self._far)
 
-    def start(self, loads: Array) -> Array:
+    def mass(self, vector: Array) -> float:
+        return self.space.integral(self.space.sample(vector))
+
+    def project(self, loads: Array) -> Array:
         """The density with these integrals against the copies' functions."""
-        self._weights(self.course.begin + 1e-9 * (self.course.knots[1] - self.course.begin))
-        own = self._parts[0]
-        return np.asarray(own.glue.G @ own.project(self._gather @ loads))
+        return self._edges.project(loads)
 
-    @cached_property
-    def _gauges(self) -> tuple[list[Reading], Array, Array]:
-        found, space = [_readings(part) for part in self._parts], self.space
-        fluxes = np.array([[part[key].flux for key in found[0]] for part in found]).reshape(
-            len(found), -1, self._parts[0].size
-        )
-        held = np.array([space.load(space.sample(each.lifted)) for each in found[0].values()]).reshape(-1, space.size)
-        return list(found[0]), fluxes, held
+    def imbalance(self, totals: Totals, first: float, last: float) -> float:
+        """How far the exits and the survivors are from adding up to the `first` mass, and what K itself has lost."""
+        ways = {TRAP, *exit_tags(self.operator.dynamics)} - {*self.operator.resets}
+        return abs(first - last - sum(totals["exit", way] for way in ways)) + abs(totals["leak", 0])
 
-    def readings(self, stage: Stage) -> dict[Reading, float]:
-        """The probability per unit time through each exit and jump, and the currents.
-
-        The flux through a side where ρ is 0 is what the equation leaves over there, less what piles up beside it.
-        """
-        if not _readings(self._parts[0]):
-            return {}
-        weights = self._weights(stage.time)
-        keys, fluxes, held = self._gauges
-        values = weights @ (fluxes @ stage.vector[self._parts[0].glue.kept]) - held @ stage.slope
-        return dict(zip(keys, values.tolist(), strict=True))
+    @property
+    def trapping(self) -> Operator:
+        """An operator of a time at which probability collects in a trap, if it ever does."""
+        operators = (regime.operator for regime in self._regimes.values())
+        return next((operator for operator in operators if TRAP in operator.exits), self.operator)
 
     def averaged(self) -> Operator:
-        """An operator with K averaged over time, or failing that with K at one time. The caller destroys it."""
-        mean = self._assembled(self._spread_out[0])
-        if self._sum:
-            marks = self.course.knots
-            times = (marks[:-1, None] + np.diff(marks)[:, None] * np.array([0.2113, 0.7887])).ravel()  # Gauss's rule.
-            weights = np.average(
-                [self._sum.weights(time) for time in times], axis=0, weights=np.repeat(np.diff(marks), 2)
-            )
-            mean.K.zeroEntries()
-            for weight, part in zip(weights, self._parts, strict=True):
-                mean.K.axpy(weight, part.K)
-        return mean
+        """An operator that does on average about what the model does. The caller destroys it."""
+        samples = [self._regime(kind).condensed() for kind in np.unique(self._kinds).tolist()]
+        times, weights = map(np.concatenate, zip(*samples, strict=True))
+        parts = [Coefficients(self.space.mesh, self.equation.partition, time) for time in times]
+
+        def mean(points: Array, cells: Array) -> tuple[Array, Array, Array]:
+            values = zip(*(part(points, cells) for part in parts), strict=True)
+            drift, diffusion, divergence = (np.tensordot(weights / weights.sum(), each, 1) for each in values)
+            return drift, diffusion, divergence
+
+        jumps = tuple(map(self._averaged_jump, self.equation.partition.dynamics.own_jumps))
+        return Operator(self.space, self.equation, mean, time=float(times[0]), jumps=jumps)
+
+    def _averaged_jump(self, jump: Transition) -> Transition:
+        """A jump that does not vary. One that fires at set times or comes and goes becomes one at a rate."""
+        span = self.course.stops[-1] - self.course.begin
+        times, weights = self._sample
+        if jump.times:
+            times = np.array([self.course.timeline.just_after(time) for time in jump.times])
+            weights = np.ones(len(times))
+        elif jump.is_guard:
+            weights = GUARD_RATE / len(times) * np.ones(len(times))
+        if len(times) > RATE_SAMPLES:
+            shares = (np.arange(RATE_SAMPLES) + 0.5) / RATE_SAMPLES
+            times = times[np.searchsorted(np.cumsum(weights), weights.sum() * shares)]
+            weights = np.full(RATE_SAMPLES, weights.sum() / RATE_SAMPLES)
+
+        def frozen(expr: Expr, time: float) -> Expr:
+            return ex.substitute(expr, {ex.TIME: ex.number(time)})
+
+        jump = replace(jump, to=tuple(frozen(entry, times[0]) for entry in jump.to))
+        if not (jump.times or any(map(ex.varies, jump.expressions))):
+            return jump
+        rate = ex.apply("*", jump.when, jump.rate or ex.ONE)
+        terms = [ex.apply("*", ex.number(w / span), frozen(rate, t)) for t, w in zip(times, weights, strict=True)]
+        return replace(jump, when=ex.ONE, rate=ex.total(terms), set_times=())

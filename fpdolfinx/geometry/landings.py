@@ -1,4 +1,10 @@
-"""The curves that jumps land on. The density has a kink or a step there, so the mesh follows them."""
+"""The curves that jumps land on, and those from which they just reach an exit or a guard.
+
+The density has a kink or a step on the first kind, and a path's fate changes on the second, so the mesh follows both.
+Only those that stand still and have a simple form are found here. Refinement finds any other.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -6,28 +12,38 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import switches, zero_levels
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
 
+MOST_EDGES = 16  # The edges in time whose curves are meshed, for each jump and each side that steps.
 
-def landing_levels(dynamics: Dynamics) -> list[Expr]:
-    """Those that stand still and have a simple form. Refinement finds any other."""
+
+def landing_levels(dynamics: Dynamics, until: Expr, edges: Sequence[Edge], epochs: Sequence[float]) -> list[Expr]:
     found = [level for wall in dynamics.walls_of(Kind.RESET) for level in _from_wall(wall)]
-    for jump in dynamics.own_jumps:
-        found += [_line(axis, entry.value, dynamics) for axis, entry in enumerate(jump.to) if entry.op == "number"]
-        if jump.is_guard and not any(map(ex.varies, jump.expressions)):
-            found += _from_guard(jump, dynamics.dimension)
-    return list(dict.fromkeys(found))
+    for index, jump in enumerate(dynamics.own_jumps):
+        times = epochs
+        if jump.times:
+            times = [edge.after for edge in edges if jump.fires_between(edge.before, edge.after, dynamics.period)]
+        elif any(map(ex.varies, jump.to)):
+            continue
+        for time in times[:MOST_EDGES]:
+            frozen = dynamics.at_time(time)
+            found += _from_jump(frozen, frozen.own_jumps[index], until, ex.varies(jump.when))
+    found += list(_from_steps(dynamics, edges))[: 2 * MOST_EDGES]
+    return [level for level in dict.fromkeys(found) if ex.has(level, "state")]
 
 
-def _line(axis: int, position: float, dynamics: Dynamics | None = None) -> Expr:
-    if dynamics is not None:
-        position = float(dynamics.wrapped(np.full(dynamics.dimension, position))[axis])
+def _line(axis: int, position: float) -> Expr:
     return ex.apply("-", ex.coordinate(axis), ex.number(position))
 
 
 def _axes(expr: Expr) -> set[int]:
     return {node.value for node in ex.walk(expr) if node.op == "state"}
+
+
+def _curves(*conditions: Expr) -> list[Expr]:
+    return [level for switch in switches(list(conditions)) for level in zero_levels(switch)]
 
 
 def _from_wall(wall: Wall) -> list[Expr]:
@@ -46,12 +62,54 @@ def _from_wall(wall: Wall) -> list[Expr]:
     return [ex.total([*terms, ex.number(-normal @ start)])]
 
 
-def _from_guard(jump: Transition, dimension: int) -> list[Expr]:
-    """The image of each of a guard's curves, if the coordinates that it involves are only scaled and shifted."""
+def _from_jump(dynamics: Dynamics, jump: Transition, until: Expr, is_timed: bool) -> list[Expr]:
+    """A guard that `is_timed` also fires from within its condition, at the moment when that comes to hold."""
+    found = []
+    for axis, entry in enumerate(jump.to):
+        if entry.op == "number":
+            found.append(_line(axis, float(dynamics.wrapped(np.full(dynamics.dimension, entry.value))[axis])))
+    if jump.when == ex.ZERO:
+        return found
+    fires_within = _curves(jump.when)
+    if jump.to and (is_timed or not jump.is_guard):
+        fires_within += [_line(wall.axis, wall.position) for wall in dynamics.walls]
+    if jump.rate is None or jump.to:
+        found += _images(jump, fires_within, dynamics.dimension)
+    if jump.to and (is_timed or not jump.is_guard):
+        found += _preimages(dynamics, jump, until)
+    return found
+
+
+def _images(jump: Transition, levels: list[Expr], dimension: int) -> list[Expr]:
+    """The image of each curve whose coordinates the jump only scales and shifts."""
     back = {}
     for axis, entry in enumerate(jump.to or map(ex.coordinate, range(dimension))):
         if _axes(entry) == {axis} and ex.degree(entry) == 1:
             shift, at_one = ex.evaluate(entry, np.outer([0.0, 1.0], np.ones(dimension)))
             back[ex.coordinate(axis)] = ex.apply("/", _line(axis, shift), ex.number(at_one - shift))
-    levels = [level for switch in switches([jump.when]) for level in zero_levels(switch)]
     return [ex.substitute(level, back) for level in levels if all(ex.coordinate(axis) in back for axis in _axes(level))]
+
+
+def _preimages(dynamics: Dynamics, jump: Transition, until: Expr) -> list[Expr]:
+    """The curves from which a jump lands on an absorbing side, on a seam, or on the edge of a guard or of `until`."""
+    targets = [_line(wall.axis, wall.position) for wall in dynamics.walls_of(Kind.ABSORB)]
+    targets += [_line(axis, end) for axis in dynamics.periodic for end in dynamics.bounds[axis]]
+    targets += _curves(until, *(other.when for other in dynamics.own_jumps if other.is_guard))
+    image = {ex.coordinate(axis): entry for axis, entry in enumerate(jump.to)}
+    return [level for target in targets for level in zero_levels(ex.substitute(target, image))]
+
+
+def _from_steps(dynamics: Dynamics, edges: Sequence[Edge]) -> Iterator[Expr]:
+    """For a side that steps in, where it cuts the density off; for one that steps out, where the density then ends."""
+    seen = set()
+    for edge in edges[1:] if dynamics.motions else ():
+        for wall in dynamics.walls:
+            if not dynamics.steps(wall, edge.before, edge.after):
+                continue
+            on_it = wall.foot(np.zeros(dynamics.dimension))
+            for times in ((edge.before, edge.after), (edge.after, edge.before)):
+                position = float(dynamics.carried(on_it, *times)[wall.axis])
+                key = wall.axis, f"{position:.8g}"
+                if dynamics.low[wall.axis] < position < dynamics.high[wall.axis] and key not in seen:
+                    seen.add(key)
+                    yield _line(wall.axis, position)

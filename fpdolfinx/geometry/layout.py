@@ -14,6 +14,7 @@ from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition, Pieces, scaled_coefficients, smooth_laws
 from fpdolfinx.geometry.tags import CUT, SEAM, curve_tag, wall_tag
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.branches import unrolled
 from fpdolfinx.model.dynamics import Law
 
 OFF_CENTRE = 0.4863  # Where a span is sampled: near its middle, but off the round numbers that curves tend to lie on.
@@ -48,7 +49,8 @@ class Layout:
 
 def lay_out(partition: Partition, frame: Frame, box: Box) -> Layout:
     bounds, levels, lines, owners = box.scaled(frame), _sides(partition, frame, box), [], []
-    for index, expr in enumerate(partition.levels):
+    curves = [(index, each) for index, expr in enumerate(partition.levels) for each in unrolled(expr, box.bounds)]
+    for index, expr in curves:
         level = Level(expr, frame, curve_tag(index))
         fresh = [line for line in level.trace(bounds) if not any(_runs_along(line, known) for known in levels)]
         lines += fresh

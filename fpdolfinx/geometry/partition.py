@@ -12,9 +12,11 @@ from fpdolfinx.geometry.curves import Level
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.landings import landing_levels
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.branches import MAX_FACTORED, choices, resolve, switches, zero_levels
+from fpdolfinx.model.branches import MAX_FACTORED, choices, resolve, stairs, switches, zero_levels
 from fpdolfinx.model.dynamics import Dynamics, Law
-from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.timeline import Edge
+from fpdolfinx.model.transitions import Transition
 
 BEYOND = -1  # Stands in for the region where the stopping condition holds. Where jump j fires at once, it is -2 - j.
 
@@ -34,13 +36,15 @@ class Pieces(NamedTuple):
 class Partition:
     """A model, the expressions whose kinks the mesh must follow too, and a condition that ends paths.
 
-    If the model varies, `epochs` has a time for each way that its switches in time can stand.
+    If the model varies, `epochs` has a time for each way that its switches in time can stand, and `edges` the first
+    moments at which they change or a jump fires.
     """
 
     dynamics: Dynamics
     observed: tuple[Expr, ...] = ()
     until: Expr = ex.ZERO
-    epochs: tuple[float, ...] = (0.0,)
+    epochs: tuple[float, ...] = (FIRST_INSTANT,)
+    edges: tuple[Edge, ...] = ()
 
     @cached_property
     def _frozen(self) -> list[Dynamics]:
@@ -61,7 +65,7 @@ class Partition:
 
     @cached_property
     def _landings(self) -> list[Expr]:
-        return landing_levels(self.dynamics)
+        return landing_levels(self.dynamics, self.until, self.edges, self.epochs)
 
     @cached_property
     def _silences(self) -> list[Expr]:
@@ -81,7 +85,17 @@ class Partition:
         dynamics = self.dynamics
         regions = [(law.where, law.modes, switches(law.expressions)) for law in dynamics.laws]
         jumps = [(jump.when, jump.modes, jump.is_guard, switches(jump.expressions)) for jump in dynamics.jumps]
-        parts = regions, jumps, dynamics.low, dynamics.high, self._landings, self._silences, self.observed, self.until
+        walls = [(wall.axis, wall.position) for wall in dynamics.walls]
+        parts = (
+            regions,
+            jumps,
+            walls,
+            dynamics.bounds.tolist(),
+            self._landings,
+            self._silences,
+            self.observed,
+            self.until,
+        )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def classify(self, x: Array) -> tuple[Array, Pieces]:
@@ -91,6 +105,9 @@ class Partition:
         """
         tests = [*self._switches, *self._landings, *self._silences, ex.ONE]
         signs = np.packbits(np.stack([ex.evaluate(test, x) > 0 for test in tests], axis=1), axis=1)
+        if steps := stairs(tests):
+            numbers = np.stack([np.nan_to_num(ex.evaluate(step, x)) + 0.0 for step in steps], axis=1)
+            signs = np.hstack([signs, numbers.view(np.uint8)])
         size = signs.shape[1]
         # Integers sort far faster than bytes.
         patterns = signs.view(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")
@@ -106,19 +123,23 @@ class Partition:
     def identity(self, point: Array, mode: int) -> Identity:
         if ex.evaluate(self.until, point, self.epochs[0]):
             return (BEYOND,)
-        if (guard := int(self._frozen[0].guard_at(point, mode))) >= 0:
-            return (BEYOND - 1 - guard,)
-        regions, branches = [int(each.region_at(point, mode)) for each in self._frozen], []
-        if min(regions) < 0:
-            raise self.dynamics.gap(point, mode)
-        for each, region in zip(self._frozen, regions, strict=True):
-            entries = [entry for law in _laws_of(each, region) for entry in (law.cost, *law.drift, *law.noise_entries)]
-            random = [jump for jump in each.jumps if jump.rate is not None and jump.acts_in(mode)]
-            branches += [
-                choices(entry, point) for entry in (*entries, *(e for jump in random for e in jump.expressions))
-            ]
+        guards = tuple(int(each.guard_at(point, mode)) for each in self._frozen)
+        if min(guards) >= 0:
+            return BEYOND - 1 - guards[0], guards
+        regions = []
+        branches = []
+        for each, guard in zip(self._frozen, guards, strict=True):
+            entries = [entry for jump in each.own_jumps if jump.acts_in(mode) for entry in _deciding(jump, guard >= 0)]
+            if guard < 0:
+                regions.append(int(each.region_at(point, mode)))
+                if regions[-1] < 0:
+                    raise self.dynamics.gap(point, mode)
+                for law in _laws_of(each, regions[-1]):
+                    entries += [law.cost, *law.drift, *law.noise_entries]
+            branches += [choices(entry, point) for entry in entries]
         sides = tuple(bool(ex.evaluate(level, point) > 0) for level in self._silences)
-        return *regions, tuple(branches), self.banks(point), sides, *(resolve(expr, point) for expr in self._observed)
+        observed = tuple(resolve(expr, point) for expr in self._observed)
+        return *regions, guards, tuple(branches), self.banks(point), sides, observed
 
     def banks(self, point: Array) -> tuple[bool, ...]:
         """The side that a point lies on, of each curve that jumps land on."""
@@ -128,6 +149,11 @@ class Partition:
         """For each facet, given its scaled corners, the index of the level that it follows most closely."""
         distances = [Level(level, frame).distance(corners).sum(axis=1) for level in self.levels]
         return np.asarray(np.argmin(distances or [np.zeros(len(corners))], axis=0))
+
+
+def _deciding(jump: Transition, is_guarded: bool) -> list[Expr]:
+    """The expressions of a jump that matter within a piece. A guard's own matter only while it holds there."""
+    return jump.expressions if is_guarded or not jump.is_guard else []
 
 
 def _laws_of(dynamics: Dynamics, region: int) -> tuple[Law, ...]:

@@ -16,6 +16,11 @@ def wall_tag(index: int) -> int:
     return _FIRST_WALL + index
 
 
+def exit_tags(dynamics: Dynamics) -> list[int]:
+    """The tag for each way that a jump can end a path, in the order of `Landing.ended`."""
+    return [*map(wall_tag, range(len(dynamics.walls))), UNTIL]
+
+
 def jump_tag(dynamics: Dynamics, index: int) -> int:
     """The tag of the facets at which one of the model's jumps fires on arrival."""
     walls = [wall.jump for wall in dynamics.walls]

@@ -165,13 +165,26 @@ def for_many_solves(matrix: Any) -> Solver:
 
 
 class _Shell:
-    """A function of whole vectors, as the matrix that SLEPc iterates on."""
+    """A function of whole vectors, as the matrix that SLEPc iterates on.
+
+    An exception that passed through SLEPc would leave its objects unfit to destroy. So it is kept as the `problem`,
+    and the matrix is the identity from then on, which ends the iteration.
+    """
 
     def __init__(self, apply: Callable[[Array], Array]) -> None:
         self._apply = apply
+        self.problem: BaseException | None = None
 
     def mult(self, _shell: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._apply(gather(x.array_r))[slice(*y.getOwnershipRange())]
+        try:
+            if self.problem is None:
+                y.array[:] = self._apply(gather(x.array_r))[slice(*y.getOwnershipRange())]
+                return
+        except BaseException as problem:
+            if not isinstance(problem, Error) and parallel.size() > 1:  # The other ranks may not share it.
+                raise
+            self.problem = problem
+        x.copy(y)
 
 
 def _eigenpairs(
@@ -180,7 +193,8 @@ def _eigenpairs(
     """The largest eigenvalues of a linear function, and the first one's vector. Each size of space is tried in turn."""
     with Owner() as owner:
         x = owner.own(like.createVecRight())
-        shell = owner.own(PETSc.Mat().createPython(like.getSizes(), _Shell(apply), comm=like.comm))
+        function = _Shell(apply)
+        shell = owner.own(PETSc.Mat().createPython(like.getSizes(), function, comm=like.comm))
         shell.setUp()
         eps = owner.own(SLEPc.EPS().create(like.comm))
         eps.setOptionsPrefix(PREFIX)
@@ -195,7 +209,9 @@ def _eigenpairs(
                 eps.setFromOptions()
                 eps.solve()
             except (PETSc.Error, SystemError) as problem:  # slepc4py wraps the first in the second.
-                _raise_for(problem)
+                _raise_for(function.problem or problem)
+            if function.problem:
+                _raise_for(function.problem)
             if count := eps.getConverged():
                 eps.getEigenpair(0, x)
                 return np.array([eps.getEigenvalue(index) for index in range(count)], complex), gather(x.array_r)

@@ -6,15 +6,16 @@ cannot change the unknowns on the way, as an interface condition that varies nee
 which give integrals over time to the same order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import OutOfWork
 from fpdolfinx.linalg.solvers import SolverFailure
+from fpdolfinx.model.timeline import SAME_TIME, Edge, Timeline
 
 GAMMA = 1 / 4
 NODES = (0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1)
@@ -35,123 +36,161 @@ _ONWARD = {
     for index in range(2, len(NODES))
 }
 
-# After a break the slope is found afresh by two steps of Euler's implicit rule, each this share of a step.
+# After an edge the slope is found afresh by two steps of Euler's implicit rule, each this share of a step.
 RESTART = 1e-3
-CLEARANCE = 1e-12  # Coefficients are taken this share of the time short of a break, so as to be on its near side.
 MOST_WORK, MOST_STEPS = 4e7, (600, 40_000)  # The bound on steps times unknowns, which is a few minutes, and its limits.
 
 
-class System(Protocol):
-    def advance(self, time: float, span: float, known: Array, guess: Array) -> Array:
-        """The vector v with v = known + span dv/dt, for the equation as it is at a time."""
-
-    def size_of(self, vector: Array) -> float:
-        """The norm in which errors are measured."""
-
-
 class Stage(NamedTuple):
-    """The sum of `weight` times any figure of the stages is its integral over time."""
+    """The sum of `weight` times any figure of the stages is its integral over time.
+
+    `readings` are rates of change that the system has measured, such as fluxes.
+    """
 
     time: float
     weight: float
     vector: Array
     slope: Array
+    readings: Mapping[Any, float]
+
+
+class System(Protocol):
+    def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
+        """The vector v with v = known + span dv/dt, for the equation as it is at a time, and with `span` as weight."""
+
+    def cross(self, edge: Edge, vector: Array) -> tuple[Array, Mapping[Any, float]]:
+        """The vector just after an edge, and what the edge has added to the integrals of the readings."""
+
+    def size_of(self, vector: Array) -> float:
+        """The norm in which errors are measured."""
 
 
 class Step(NamedTuple):
-    """The last stage is the step's end. `error` is the estimate for this step alone."""
+    """The last stage is just before the step's end, and `vector` just after it and any edge that is `crossed` there.
+
+    `error` is the estimate for this step alone.
+    """
 
     time: float
     stages: list[Stage]
     slopes: Array
     error: float
-
-    @property
-    def vector(self) -> Array:
-        return self.stages[-1].vector
+    vector: Array
+    crossed: Mapping[Any, float]
 
 
 @dataclass(frozen=True)
 class Course:
-    """Steps end exactly at `stops` and at `breaks`, where coefficients jump. None passes over two `knots`."""
+    """Steps end exactly at the `stops` and at the timeline's edges. None passes over two of its knots."""
 
     begin: float
     stops: Array
-    breaks: Array
-    knots: Array
+    timeline: Timeline
 
     def next_stop(self, now: float) -> float:
-        later = now + CLEARANCE * abs(now)
-        return float(min(self.stops[self.stops > now][0], self.breaks[self.breaks > later].min(initial=np.inf)))
+        """An edge that is at a stop, to rounding, takes the stop's time."""
+        stop = float(self.stops[np.searchsorted(self.stops, now, "right")])
+        edge = self.timeline.next_edge(now)
+        return stop if edge is None or edge.time > stop or edge == self.timeline.edge_at(stop) else edge.time
 
     def longest(self, now: float) -> float:
-        index = np.searchsorted(self.knots, now, side="right") + 1
-        return float(self.knots[index] - now) if index < len(self.knots) else np.inf
+        knots = self.timeline.knots
+        index = np.searchsorted(knots, self.timeline.just_after(now), "right") + 1
+        return float(knots[index] - now) if index < len(knots) else np.inf
 
-    def breaks_at(self, now: float) -> bool:
-        return now == self.begin or bool((np.abs(self.breaks - now) <= CLEARANCE * abs(now)).any())
+    def starts_afresh(self, now: float) -> bool:
+        return now == self.begin or self.timeline.edge_at(now) is not None
+
+    def is_same(self, now: float, later: float) -> bool:
+        """Whether two times differ only by rounding."""
+        return bool(later <= self.timeline.just_after(now) * (1 + SAME_TIME))
 
 
-def _step(system: System, now: float, end: float, vector: Array, last: Stage | None, like: Step | None = None) -> Step:
-    """`last` is the end of the step before, unless there was a break. A step that this is `like` helps the guesses."""
+def _step(system: System, course: Course, now: float, end: float, before: Step, like: Step | None = None) -> Step:
+    """A step from the end of the one `before`, up to any edge. A step that this is `like` helps the guesses."""
+    if course.is_same(now, end):
+        return Step(end, [], before.slopes, 0.0, before.vector, {})
+    first_time = course.timeline.just_after(now)
+    last_time = course.timeline.just_before(end)
+    vector = before.vector
     stages = []
-    if last is None:
+    if course.starts_afresh(now) or not before.stages:
         span = RESTART * (end - now)
         for _ in range(2):
-            now, after = now + span, system.advance(now + span, span, vector, vector)
-            stages.append(last := Stage(now, span, after, (after - vector) / span))
-            vector = after
-    assert last is not None
-    span, slopes = end - now, np.empty((len(NODES), len(vector)))
+            now += span
+            stages.append(system.advance(min(max(now, first_time), last_time), span, vector, vector))
+            vector = stages[-1].vector
+    last = (stages or before.stages)[-1]
+    span = end - now
+    slopes = np.empty((len(NODES), len(vector)))
     slopes[0] = last.slope
     stages.append(last._replace(weight=span * WEIGHTS[0]))
     for index, row in enumerate(ROWS, 1):
-        time = min(now + NODES[index] * span, end - min(10 * CLEARANCE * abs(end), 1e-3 * span))
         known = vector + span * (row @ slopes[:index])
         guess = slopes[index - 1]
         if like:
             guess = guess + like.slopes[index] - like.slopes[index - 1]
         elif index > 1:  # The slopes so far, fitted by a line or a parabola.
             guess = _ONWARD[index] @ slopes[:index]
-        found = system.advance(time, GAMMA * span, known, known + GAMMA * span * guess)
-        slopes[index] = (found - known) / (GAMMA * span)
-        stages.append(Stage(time, span * WEIGHTS[index], found, slopes[index]))
+        time = min(max(now + NODES[index] * span, first_time), last_time)
+        stage = system.advance(time, GAMMA * span, known, known + GAMMA * span * guess)
+        slopes[index] = stage.slope
+        if WEIGHTS[index]:
+            stages.append(stage._replace(weight=span * WEIGHTS[index]))
     error = system.size_of(span * ((WEIGHTS - EMBEDDED) @ slopes))
-    return Step(end, [stage for stage in stages if stage.weight], slopes, error)
+    return Step(end, stages, slopes, error, stages[-1].vector, {})
+
+
+def _crossed(system: System, course: Course, step: Step) -> Step:
+    edge = course.timeline.edge_at(step.time)
+    if edge is None or not step.stages:
+        return step
+    vector, crossed = system.cross(edge, step.vector)
+    return step._replace(vector=vector, crossed=crossed)
+
+
+def _outset(course: Course, vector: Array) -> Step:
+    return Step(course.begin, [], np.zeros((len(NODES), len(vector))), 0.0, vector, {})
 
 
 def chosen_steps(
     system: System, course: Course, vector: Array, span: float, tol: float, *, fading: float = 1.0
 ) -> Iterator[Step]:
-    """Steps with an error within `tol`, starting with a try at `span`.
+    """Steps with an error within `tol`, starting with a try at `span`. Any edge at the beginning is already behind.
 
     The error is relative to the vector's size to the power `fading`, so below 1 a dying vector is held less tightly.
     """
-    now, last, first_size = course.begin, None, system.size_of(vector)
+    before = _outset(course, vector)
+    first_size = system.size_of(vector) + TINY
     for _ in range(int(np.clip(MOST_WORK / len(vector), *MOST_STEPS))):
+        now = before.time
         if now >= course.stops[-1]:
             return
-        stop, span = course.next_stop(now), min(span, course.longest(now))
+        stop = course.next_stop(now)
+        span = min(span, course.longest(now))
         count = np.ceil((stop - now) / span - 0.05)  # Equal steps to the stop share a factorisation.
-        end = stop if count <= 1 else now + (stop - now) / count
-        if not end - now > 1e-15 * abs(now):
-            raise SolverFailure(f"time stepping does not converge at time {now:.6g}. Check the coefficients there.")
-        step = _step(system, now, end, vector, None if course.breaks_at(now) else last)
-        error = step.error / (first_size * (system.size_of(vector) / first_size) ** fading)
+        end = stop if count <= 1 or course.is_same(now, stop) else now + (stop - now) / count
+        if end < stop and course.is_same(now, end):
+            raise SolverFailure(
+                f"time stepping does not converge at time {now:.6g}. Check that the coefficients are integrable there."
+            )
+        step = _step(system, course, now, end, before)
+        error = step.error / (first_size * (system.size_of(before.vector) / first_size) ** fading + TINY)
         growth = float(np.clip(np.nan_to_num(0.9 * (tol / (error + 1e-9 * tol)) ** 0.25), 0.1, 4))
         if error <= tol:
-            yield step._replace(error=error)
+            before = _crossed(system, course, step._replace(error=error))
+            yield before
             span = max(growth * (end - now), span if growth > 2 else 0)
-            now, vector, last = end, step.vector, step.stages[-1]
         else:
             span = growth * (end - now)
-    raise OutOfWork(f"time stepping reached the bound on its work at time {now:.3g}. Ask for a shorter time.")
+    raise OutOfWork(f"time stepping reached the bound on its work at time {before.time:.3g}. Ask for a shorter time.")
 
 
 def given_steps(system: System, course: Course, vector: Array, earlier: list[Step]) -> Iterator[Step]:
     """Steps that end at the times of an earlier run. They make up a linear map."""
-    now, last, size = course.begin, None, system.size_of(vector)
+    before = _outset(course, vector)
+    size = system.size_of(vector)
     for like in earlier:
-        step = _step(system, now, like.time, vector, None if course.breaks_at(now) else last, like)
-        yield step._replace(error=step.error / size)
-        now, vector, last = like.time, step.vector, step.stages[-1]
+        step = _step(system, course, before.time, like.time, before, like)
+        before = _crossed(system, course, step._replace(error=step.error / size))
+        yield before

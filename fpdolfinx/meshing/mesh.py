@@ -236,10 +236,17 @@ class Mesh:
         found[point[order]], where[point[order]] = cell[order], local[order]  # The deepest is written last.
         return found, where
 
+    @cached_property
+    def is_bent(self) -> Array:
+        """Which cells have a curved side."""
+        if self.curved is None:
+            return np.full(len(self.cells), False)
+        straight = reference.values(1, reference.nodes(2, self.geometry_degree)) @ self.points[self.cells]
+        return np.asarray(np.abs(self.geometry - straight).max(axis=(1, 2)) > 1e-11)
+
     def _pull_back(self, xi: Array, cell: Array, local: Array) -> Array:
         """Newton's method from the straight cell's answer, in those cells that are curved."""
-        straight = reference.values(1, reference.nodes(2, self.geometry_degree)) @ self.points[self.cells]
-        bent = np.flatnonzero((np.abs(self.geometry - straight).max(axis=(1, 2)) > 1e-11)[cell])
+        bent = np.flatnonzero(self.is_bent[cell])
         nodes, guess = self.geometry[cell[bent]], np.clip(local[bent], 0, 1)
         step = np.zeros_like(guess)
         with np.errstate(all="ignore"):

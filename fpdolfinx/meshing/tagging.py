@@ -41,16 +41,21 @@ def tag_facets(mesh: Mesh, partition: Partition) -> Mesh:
     return mesh.with_facet_tags(tags)
 
 
+def just_beyond(mesh: Mesh, cell: Array, local: Array) -> Array:
+    """A point a little outside each of some facets, which is not scaled."""
+    middles = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]].mean(axis=1)
+    at = (np.arange(len(cell)), local)
+    outward = mesh.normals(middles, cell, local)[at]
+    return mesh.frame.physical(mesh.at(middles, cell)[at] + PROBE * mesh.sizes[cell, None] * outward)
+
+
 def tag_stopping_edges(mesh: Mesh, partition: Partition) -> Mesh:
     """Retag the cuts beyond which the stopping condition holds, for a mesh that ends just there."""
     cell, local = (each[mesh.border_tags == CUT] for each in mesh.borders)
     if partition.until == ex.ZERO or not len(cell):
         return mesh
-    middles = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]].mean(axis=1)
-    at = (np.arange(len(cell)), local)
-    beyond = mesh.at(middles, cell)[at] + PROBE * mesh.sizes[cell, None] * mesh.normals(middles, cell, local)[at]
     tags = mesh.facet_tags.copy()
-    tags[mesh.facets.number[cell, local][ex.evaluate(partition.until, mesh.frame.physical(beyond)) > 0]] = UNTIL
+    tags[mesh.facets.number[cell, local][ex.evaluate(partition.until, just_beyond(mesh, cell, local)) > 0]] = UNTIL
     return mesh.with_facet_tags(tags)
 
 
@@ -100,7 +105,8 @@ def _in_mode(mesh: Mesh, partition: Partition, mode: int) -> Mesh:
     for index, wall in enumerate(dynamics.walls):  # A guard may hold on a wall alone.
         if not wall.is_exit and (on_wall := (tags == wall_tag(index)) & (fires < 0)).any():
             middles = mesh.frame.physical(mesh.points[mesh.facets.corners[facets[on_wall]]].mean(axis=1))
-            fires[on_wall] = dynamics.guard_at(wall.foot(middles), mode)
+            guards = np.array([dynamics.guard_at(wall.foot(middles), mode, time) for time in partition.epochs])
+            fires[on_wall] = np.where(guards.min(axis=0) >= 0, guards[0], -1)
     for index in np.unique(fires[fires >= 0]).tolist():
         tags[fires == index] = jump_tag(dynamics, index)
 

@@ -24,6 +24,7 @@ MAX_REGIONS = 200
 MAX_MODES, MAX_JUMPS = 100, 500
 MAX_COORDINATES = 100
 MAX_PARAMETERS = 2000
+MAX_TIMES = 10_000
 MAX_LABEL = 100
 CALCULI = ("ito", "stratonovich")
 
@@ -211,8 +212,10 @@ def _modes(model: "Model", given: Any) -> tuple[int, ...] | None:
 def _jump(model: "Model", scope: Scope, jump: "Jump") -> Transition:
     label = f"jump '{jump.name}'"
     with place(label):
-        if jump.when is None and jump.rate is None:
-            raise BadInput("say when it fires: give `when`, `rate` or both.")
+        if jump.when is None and jump.rate is None and jump.times is None:
+            raise BadInput("say when it fires: give `when`, `rate` or both, or else `times`.")
+        if jump.rate is not None and jump.times is not None:
+            raise BadInput("it fires either at a `rate` or at set `times`. Remove one, or write two jumps.")
         if jump.to is None and jump.to_mode is None:
             raise BadInput("say where it goes: give `to`, `to_mode` or both.")
     with place(f"{label}, mode"):
@@ -222,12 +225,19 @@ def _jump(model: "Model", scope: Scope, jump: "Jump") -> Transition:
     with place(f"{label}, when"):
         when = ex.ONE if jump.when is None else scope.live(jump.when, condition=True, time=True)
         if ex.has(when, "=="):
-            raise BadInput("a path steps over an equality. Give the side on which the jump fires, with < or >.")
+            raise BadInput(
+                "a path steps over an equality. Give the side on which it fires, with < or >, or use `times`."
+            )
     with place(f"{label}, rate"):
         rate = None if jump.rate is None else scope.live(jump.rate, time=True)
     with place(f"{label}, to"):
         to = () if jump.to is None else tuple(scope.live(entry, time=True) for entry in _one_each(model, jump.to))
-    return Transition(jump.name, to, to_mode, modes, when, rate)
+    with place(f"{label}, times"):
+        times = () if jump.times is None else _names(jump.times)
+        if jump.times is not None and not 0 < len(times) <= MAX_TIMES:
+            raise BadInput(f"give a list of 1 to {MAX_TIMES:,} times. With a `period` they repeat by themselves.")
+        set_times = tuple(map(scope.live, times))
+    return Transition(jump.name, to, to_mode, modes, when, rate, set_times)
 
 
 def _is_stratonovich(model: "Model") -> bool:

@@ -1,5 +1,6 @@
 """Splits expressions at their kinks and jumps: the curves where they switch, and the smooth branches."""
 
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -10,58 +11,107 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.intervals import Interval, enclosure
 
 MAX_BRANCHES = 512
 MAX_FACTORED = 8  # The highest degree of a polynomial that is factored. SymPy takes seconds beyond it.
 
 
-def switch_of(expr: Expr) -> Expr | None:
-    """The quantity whose sign picks this node's branch, if it has branches."""
-    if expr.op in ("abs", "sign"):
-        return expr.args[0]
-    if expr.op in ("min", "max") or expr.op in ex.COMPARISONS:
-        return ex.apply("-", *expr.args)
-    return None
+def is_switching(node: Expr) -> bool:
+    """Whether a node has branches."""
+    return node.op in ("abs", "sign", "min", "max") or node.op in ex.STAIRS or node.op in ex.COMPARISONS
 
 
-def _branch(op: str, args: tuple[Expr, ...], positive: bool) -> Expr:
-    """The smooth form of a switching node on one side of its switch."""
+def deciding_value(node: Expr) -> Expr:
+    """The quantity that picks a switching node's branch: by its whole part for a staircase, and else by its sign."""
+    if len(node.args) == 1:
+        return node.args[0]
+    return ex.apply("/" if node.op == "mod" else "-", *node.args)
+
+
+def switch_of(node: Expr) -> Expr:
+    """A quantity that changes sign wherever a switching node changes branch."""
+    value = deciding_value(node)
+    if node.op not in ex.STAIRS:
+        return value
+    return ex.apply("-", value, ex.apply("floor", ex.apply("+", value, ex.number(0.5))))
+
+
+def _choice(node: Expr, point: Array) -> float:
+    value = float(ex.evaluate(deciding_value(node), point))
+    return float(np.floor(np.nan_to_num(value))) if node.op in ex.STAIRS else float(value > 0)
+
+
+def _branch(node: Expr, choice: float) -> Expr:
+    """The smooth form of a switching node: on one step of a staircase, or else on one side of its switch."""
+    op, args, _ = node
+    if op == "floor":
+        return ex.number(choice)
+    if op == "mod":
+        return ex.apply("-", args[0], ex.apply("*", ex.number(choice), args[1]))
     if op == "abs":
-        return args[0] if positive else ex.apply("neg", args[0])
+        return args[0] if choice else ex.apply("neg", args[0])
     if op == "sign":
-        return ex.number(1 if positive else -1)
+        return ex.number(1 if choice else -1)
     if op in ("min", "max"):
-        return args[0] if positive == (op == "max") else args[1]
-    return ex.number(ex.COMPARISONS[op](1 if positive else -1, 0))
+        return args[0] if choice == (op == "max") else args[1]
+    return ex.number(ex.COMPARISONS[op](1 if choice else -1, 0))
 
 
 def resolve(expr: Expr, point: Array) -> Expr:
     """The smooth expression that agrees with this one around a point."""
-    if not expr.args or expr.op == "table":
+    if not expr.args:
         return expr
     node = ex.apply(expr.op, *(resolve(arg, point) for arg in expr.args))
-    switch = switch_of(node)
-    return node if switch is None else _branch(node.op, node.args, bool(ex.evaluate(switch, point) > 0))
+    return _branch(node, _choice(node, point)) if is_switching(node) else node
 
 
-def choices(expr: Expr, point: Array) -> tuple[bool, ...]:
-    """Which branch each switch within an expression takes at a point."""
-    return tuple(bool(ex.evaluate(switch, point) > 0) for switch in switches([expr]))
+def choices(expr: Expr, point: Array) -> tuple[float, ...]:
+    """Which branch each switching node within an expression takes at a point."""
+    return tuple(_choice(node, point) for node in ex.walk(expr) if is_switching(node))
 
 
-def _all_branches(expr: Expr) -> list[Expr]:
-    if not expr.args or expr.op == "table":
+def _too_many_branches() -> BadInput:
+    return BadInput(
+        f"a switching condition has more than {MAX_BRANCHES} branches where the paths go; "
+        "use fewer abs, sign, min, max, mod and floor."
+    )
+
+
+def _all_branches(expr: Expr, choices_of: Callable[[Expr], Iterable[float] | None]) -> list[Expr]:
+    """`choices_of` gives those that a switching node may make, or None to leave the node as it is."""
+    if not expr.args:
         return [expr]
-    options = [_all_branches(arg) for arg in expr.args]
+    options = [_all_branches(arg, choices_of) for arg in expr.args]
     if np.prod([len(each) for each in options]) > MAX_BRANCHES:
-        raise BadInput(
-            f"a switching condition has more than {MAX_BRANCHES} branches; use fewer abs, sign, min and max."
-        )
+        raise _too_many_branches()
     found = []
     for args in product(*options):
         node = ex.apply(expr.op, *args)
-        found += [node] if switch_of(node) is None else [_branch(node.op, node.args, side) for side in (True, False)]
+        possible = choices_of(node) if is_switching(node) else None
+        found += [node] if possible is None else [_branch(node, choice) for choice in possible]
     return list(dict.fromkeys(found))
+
+
+def stairs(expressions: Iterable[Expr]) -> list[Expr]:
+    """The whole part that picks the step of each staircase within these."""
+    nodes = (node for expr in expressions for node in ex.walk(expr) if node.op in ex.STAIRS)
+    return list(dict.fromkeys(ex.apply("floor", deciding_value(node)) for node in nodes))
+
+
+def unrolled(level: Expr, bounds: Array) -> list[Expr]:
+    """A level on each step of its staircases that lies within a box. A staircase has no end, so it needs the box."""
+    if not stairs([level]):
+        return [level]
+    box = {ex.coordinate(axis): Interval(*ends) for axis, ends in enumerate(bounds)}
+
+    def steps(node: Expr) -> Iterable[float]:
+        low, high = np.floor(enclosure(deciding_value(node), box))
+        if not high - low < MAX_BRANCHES:
+            raise _too_many_branches()
+        return np.arange(low, high + 1).tolist()
+
+    return [factor for branch in _all_branches(level, steps) for factor in factors(branch)]
 
 
 def factors(expr: Expr) -> list[Expr]:
@@ -123,11 +173,12 @@ def _polynomial_factors(expr: Expr) -> list[Expr]:
 
 
 def zero_levels(expr: Expr) -> list[Expr]:
-    """Smooth expressions whose zeros hold those of an expression that may have kinks."""
-    return [factor for branch in _all_branches(expr) for factor in factors(branch)]
+    """Expressions whose zeros hold those of one that may have kinks. They are smooth but for any staircases."""
+    branches = _all_branches(expr, lambda node: None if node.op in ex.STAIRS else (1, 0))
+    return [factor for branch in branches for factor in factors(branch)]
 
 
 def switches(expressions: list[Expr]) -> list[Expr]:
-    """Every quantity whose sign picks a branch of one of these."""
-    found = (switch_of(node) for expr in expressions for node in ex.walk(expr))
-    return list(dict.fromkeys(switch for switch in found if switch is not None and switch.op != "number"))
+    """Every quantity whose change of sign changes a branch of one of these."""
+    found = (switch_of(node) for expr in expressions for node in ex.walk(expr) if is_switching(node))
+    return list(dict.fromkeys(switch for switch in found if switch.op != "number"))

@@ -1,5 +1,6 @@
 """Derivatives of expressions, as expressions, and the drift that Stratonovich's reading of the noise adds."""
 
+import math
 from dataclasses import replace
 
 from fpdolfinx.model import expression as ex
@@ -23,6 +24,7 @@ def _outer(node: Expr) -> Expr:
         "sinh": apply("cosh", u),
         "cosh": apply("sinh", u),
         "tanh": apply("-", ONE, square),
+        "erf": apply("*", number(2 / math.sqrt(math.pi)), apply("exp", apply("neg", apply("*", u, u)))),
         "asinh": apply("/", ONE, apply("cosh", node)),
     }[node.op]
 
@@ -30,7 +32,7 @@ def _outer(node: Expr) -> Expr:
 def differentiate(expr: Expr, by: Expr) -> Expr:
     """The derivative by a coordinate or by time, between any jumps."""
     op = expr.op
-    if not expr.args or op in ("sign", "past") or ex.is_condition(expr):
+    if not expr.args or op in ("sign", "floor", "past") or ex.is_condition(expr):
         return ONE if expr == by else ZERO
     slopes = [differentiate(arg, by) for arg in expr.args]
     if all(slope == ZERO for slope in slopes):
@@ -44,6 +46,8 @@ def differentiate(expr: Expr, by: Expr) -> Expr:
         return apply("+", apply("*", du, v), apply("*", u, dv))
     if op == "/":
         return apply("/", apply("-", du, apply("*", expr, dv)), v)
+    if op == "mod":
+        return apply("-", du, apply("*", dv, apply("floor", apply("/", u, v))))
     if op == "^":
         of_base = apply("*", apply("*", v, apply("^", u, apply("-", v, ONE))), du)
         return apply("+", of_base, apply("*", dv, apply("*", expr, apply("log", u))))

@@ -6,16 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.stretch import PLAIN, Motion, Stretches
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
 
 type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
 """f and Σ at a list of points."""
+
+LONGER_SPAN = 1000.0
+ROUNDING = 1e-13  # A change of position below this share of it may be rounding.
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,28 @@ class Dynamics:
     @cached_property
     def varies(self) -> bool:
         """Whether anything depends on time."""
-        return bool(self.motions) or any(map(ex.varies, self.expressions))
+        has_set_times = any(jump.set_times for jump in self.own_jumps)
+        return bool(self.motions) or has_set_times or any(map(ex.varies, self.expressions))
+
+    @cached_property
+    def has_timed_guards(self) -> bool:
+        """Whether the places at which a jump fires at once change with time."""
+        return any(jump.is_guard and ex.varies(jump.when) for jump in self.own_jumps)
+
+    def without_timed_guards(self) -> "Dynamics":
+        """For a start, on which those act as they do at any other edge in time."""
+        kept = tuple(jump for jump in self.own_jumps if not (jump.is_guard and ex.varies(jump.when)))
+        return replace(self, own_jumps=kept)
+
+    def in_the_long_run(self) -> "Dynamics":
+        """The dynamics once every jump's first time has passed, so that each fires in every period."""
+        if not (period := self.period):
+            return self
+
+        def repeating(jump: Transition) -> Transition:
+            return replace(jump, set_times=tuple(ex.number(time % period) for time in jump.times))
+
+        return replace(self, own_jumps=tuple(map(repeating, self.own_jumps)))
 
     def coordinate(self, axis: int) -> Expr:
         """One of the model's coordinates, in terms of the solver's."""
@@ -154,15 +178,6 @@ class Dynamics:
             [ex.evaluate(self.coordinate(axis), np.asarray(y, float), t) for axis in range(self.dimension)], axis=-1
         )
 
-    def placings(self, **times: Array) -> dict[str, Array]:
-        """For fields that are stored at some times: the centre and the scale of the solver's coordinates at each."""
-        found = {}
-        for name, each in times.items() if self.motions else ():
-            origin = np.zeros((len(each), self.dimension))
-            centre = self.original(origin, each)
-            found[f"placing/{name}"] = np.stack([centre, self.original(origin + 1, each) - centre], axis=1)
-        return found
-
     def volume(self, y: Array) -> Array:
         """The model's volume per unit of the solver's, at time 0."""
         scales = [ex.evaluate(each.scale, y) for each in self.motions]
@@ -174,6 +189,27 @@ class Dynamics:
         for each in self.motions:
             y[..., each.axis] = ex.evaluate(each.y(ex.coordinate(each.axis)), np.asarray(x, float), t)
         return y
+
+    def carried(self, y: Array, before: float, after: float) -> Array:
+        """The solver's coordinates at a later time, of points that stand still while the sides move."""
+        y = np.array(y, float)
+        for each in self.motions:
+            offset = ex.evaluate(each.x, y, before) - ex.evaluate(each.centre, y, after)
+            with np.errstate(over="ignore"):  # Sides that have met leave every point beyond one of them.
+                y[..., each.axis] = offset / np.maximum(ex.evaluate(each.scale, y, after), TINY)
+        return y
+
+    def steps(self, wall: Wall, before: float, after: float) -> bool:
+        """Whether a side jumps between two times that are only rounding apart.
+
+        One that moves steadily, or as a root of the time, goes further still over a much longer span.
+        """
+        margin = LONGER_SPAN * (after - before)
+        times = np.array([before - margin if before else 0.0, before, after, after + margin])
+        on_it = np.tile(wall.foot(np.zeros(self.dimension)), (len(times), 1))
+        places = self.original(on_it, times)[:, wall.axis]
+        beside, across, beyond = np.abs(np.diff(places))
+        return bool(across > max(beside + beyond, ROUNDING * np.abs(places).max()))
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Dynamics":
         """The dynamics with a change made to every expression of its laws and jumps."""
@@ -227,7 +263,7 @@ class Dynamics:
         )
         return x
 
-    def guard_at(self, x: Array, mode: Array | int, t: float = 0.0) -> Array:
+    def guard_at(self, x: Array, mode: Array | int, t: Array | float = FIRST_INSTANT) -> Array:
         """The index among `jumps` of the first that fires at once at each point, or -1."""
         found = np.full(x.shape[:-1], -1)
         for index, jump in reversed(list(enumerate(self.jumps))):
@@ -235,8 +271,9 @@ class Dynamics:
                 found[(ex.evaluate(jump.when, x, t) > 0) & jump.acts_in(mode)] = index
         return found
 
-    def describe(self, point: Array) -> str:
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, self.original(point), strict=True))
+    def describe(self, point: Array, t: float = 0.0) -> str:
+        values = self.original(point, t)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, values, strict=True))
 
     def in_every_case(self, x: Array) -> list[tuple[Array, Array]]:
         """f and Σ under each action, or in each mode at a few times."""
@@ -245,7 +282,7 @@ class Dynamics:
         times = (self.period or 1) * np.array([0.13, 0.41, 0.77]) if self.varies else [0.0]
         return [self.coefficients(x, mode=mode, t=t) for mode in range(self.mode_count) for t in times]
 
-    def region_at(self, x: Array, mode: Array | int = 0, t: Array | float = 0.0) -> Array:
+    def region_at(self, x: Array, mode: Array | int = 0, t: Array | float = FIRST_INSTANT) -> Array:
         """The index of the first region that holds at each point, or -1."""
         region = np.full(x.shape[:-1], -1)
         with np.errstate(all="ignore"):
@@ -261,7 +298,7 @@ class Dynamics:
         )
 
     def coefficients(
-        self, x: Array, chosen: Array | None = None, mode: Array | int = 0, t: Array | float = 0.0
+        self, x: Array, chosen: Array | None = None, mode: Array | int = 0, t: Array | float = FIRST_INSTANT
     ) -> tuple[Array, Array]:
         """f and Σ at a list of points, under any `chosen` actions. The last region also serves where none holds."""
         drift = np.empty(x.shape)

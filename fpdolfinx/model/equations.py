@@ -139,13 +139,23 @@ def _jump(jump: Transition, values: Values) -> Transition:
     rate = jump.rate and row("rate", (jump.rate,))[0]
     if rate and rate.op == "number" and rate.value < 0:
         raise BadInput(f"jump '{jump.name}', rate: it is negative ({rate.value:g}). A rate is 0 or more.")
-    return replace(jump, to=row("to", jump.to), when=row("when", (jump.when,))[0], rate=rate)
+    with place(f"jump '{jump.name}', times"):
+        times = sorted({constant(each, values) for each in jump.set_times})
+        if times and times[0] < 0:
+            raise BadInput(f"time starts at 0, so a jump cannot fire at {times[0]:g}.")
+    when = row("when", (jump.when,))[0]
+    return replace(jump, to=row("to", jump.to), when=when, rate=rate, set_times=tuple(map(ex.number, times)))
 
 
 def _require_landing_inside(dynamics: Dynamics) -> None:
+    """A side that absorbs ends the paths that land past it, and one that moves is checked at the time."""
+    bounds = dynamics.bounds
+    for wall in dynamics.walls:
+        if wall.kind is Kind.ABSORB or wall.track:
+            bounds[wall.axis, int(wall.upper)] = wall.outward * math.inf
     for jump in dynamics.jumps:
         for axis, entry in enumerate(jump.to):
-            low, high = dynamics.bounds[axis]
+            low, high = bounds[axis]
             if entry.op == "number" and axis not in dynamics.periodic and not low <= entry.value <= high:
                 kind, word = ("jump", "jump") if jump in dynamics.own_jumps else ("boundary", "reset")
                 raise BadInput(

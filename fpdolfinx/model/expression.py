@@ -17,6 +17,25 @@ class Expr(NamedTuple):
     value: Any = None
 
 
+def _erf(values: Any) -> Any:
+    from scipy.special import erf  # It is slow to load, and few models need it.
+
+    return erf(values)
+
+
+def _floor(values: Any) -> Any:
+    """It takes complex numbers too, for derivatives by a complex step."""
+    return np.floor(np.real(values))
+
+
+def _mod(dividend: Any, divisor: Any) -> Any:
+    return dividend - divisor * _floor(np.divide(dividend, divisor))
+
+
+FIRST_INSTANT = 1e-30
+"""The time at which whatever holds from the start is evaluated. At 0 itself, a coefficient may be 0 times infinity."""
+
+STAIRS = ("floor", "mod")
 SMOOTH_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
@@ -28,8 +47,9 @@ SMOOTH_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
+    "erf": _erf,
 }
-FUNCTIONS = (*SMOOTH_FUNCTIONS, "abs", "sign", "min", "max", "past")
+FUNCTIONS = (*SMOOTH_FUNCTIONS, "abs", "sign", "min", "max", *STAIRS, "past")
 COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": np.less,
     "<=": np.less_equal,
@@ -51,6 +71,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sign": np.sign,
     "min": np.minimum,
     "max": np.maximum,
+    "floor": _floor,
+    "mod": _mod,
     "past": lambda now, _lag: now,  # Only the simulator keeps a history.
     "asinh": np.arcsinh,  # For stretched coordinates. Models cannot name it.
     **SMOOTH_FUNCTIONS,
@@ -120,17 +142,15 @@ def varies(expr: Expr) -> bool:
     return has(expr, "time")
 
 
-def table(function: Callable[[Any], Any]) -> Expr:
-    """A function of time that is known only as code. Models cannot name one."""
-    return Expr("table", (TIME,), function)
+def operation(op: str) -> Callable[..., Any]:
+    """The NumPy function for an operation that is not a condition."""
+    return _OPERATIONS[op]
 
 
 def substitute(expr: Expr, meaning: Mapping[Expr, Expr]) -> Expr:
     """The tree with some of its leaves replaced, and its constant parts worked out."""
     if not expr.args:
         return meaning.get(expr, expr)
-    if expr.op == "table":
-        return number(expr.value(meaning[TIME].value)) if TIME in meaning else expr
     return apply(expr.op, *[substitute(arg, meaning) for arg in expr.args])
 
 
@@ -143,8 +163,6 @@ def value_of(expr: Expr, x: Any, t: Any = 0.0) -> Any:
         return x[..., value]
     if op == "time":
         return t
-    if op == "table":
-        return value(t)
     values = [value_of(arg, x, t) for arg in args]
     if op in _CONDITIONS:
         return _CONDITIONS[op](*values) * 1.0

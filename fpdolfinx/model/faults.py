@@ -10,7 +10,6 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import LONGEST_CHAIN, land
 from fpdolfinx.model.survey import bisect, survey_points
-from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
 
 
@@ -71,7 +70,7 @@ def _check_roots(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Ar
 def _check_poles(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Array) -> None:
     divisors = []
     for node in ex.walk(expr):
-        if node.op == "/":
+        if node.op in ("/", "mod"):
             divisors.append(node.args[1])
         elif node.op == "tan":
             divisors.append(ex.apply("cos", node.args[0]))
@@ -155,21 +154,7 @@ def _check_jumps(dynamics: Dynamics, x: Array, mode: int, running: Array) -> Non
             sources[jump] = inside[rate > 0]
     for index, jump in enumerate(dynamics.jumps):
         if len(arrival := sources.get(jump, inside[:0])):
-            _require_inside(dynamics, jump, arrival)
+            land(dynamics, arrival, mode, index, chain=False)
             land(dynamics, arrival[np.abs(arrival).max(axis=1) < LONGEST_CHAIN / 10], mode, index)
     if not running.any():
         land(dynamics, _plainest(x.reshape(-1, dynamics.dimension))[None], mode)
-
-
-def _require_inside(dynamics: Dynamics, jump: Transition, arrival: Array) -> None:
-    image, rounding = dynamics.wrapped(jump.image(arrival)), 1e-12 * np.abs(arrival)
-    outside = ~((image >= dynamics.low - rounding) & (image <= dynamics.high + rounding)).all(axis=1)
-    if outside.any():
-        point, (kind, word) = (
-            _plainest(arrival[outside]),
-            ("jump", "jump") if jump in dynamics.own_jumps else ("boundary", "reset"),
-        )
-        raise BadInput(
-            f"{kind} '{jump.name}', to: the {word} lands outside the domain, sending {dynamics.describe(point)} "
-            f"to {dynamics.describe(jump.image(point))}. Change `to`, or widen the domain."
-        )

@@ -9,9 +9,11 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.calculus import differentiate
-from fpdolfinx.model.dynamics import Dynamics, Law
+from fpdolfinx.model.dynamics import ROUNDING, Dynamics, Law
 from fpdolfinx.model.expression import Expr, apply
+from fpdolfinx.model.forcing import in_time
 from fpdolfinx.model.stretch import Motion, Shape, Stretches
+from fpdolfinx.model.timeline import ENDLESS, first_stretch_of
 from fpdolfinx.model.transitions import Transition
 
 
@@ -56,7 +58,6 @@ def moving(dynamics: Dynamics, motions: Sequence[Motion], speeds: Sequence[Expr]
 def with_fixed_sides(dynamics: Dynamics) -> Dynamics:
     """The dynamics in coordinates that follow any moving sides: from -1 to 1 between two, or from 0 at one."""
     motions: list[Motion] = []
-    times = np.geomspace(1.1e-6, 1e3, 28)
     for axis in sorted({wall.axis for wall in dynamics.walls if wall.track}):
         ends = {wall.upper: wall.track or ex.number(wall.position) for wall in dynamics.walls if wall.axis == axis}
         if len(ends) == 1:
@@ -64,7 +65,10 @@ def with_fixed_sides(dynamics: Dynamics) -> Dynamics:
             continue
         centre, half = (apply("/", apply(op, ends[True], ends[False]), ex.number(2)) for op in "+-")
         first = float(ex.evaluate(centre, np.zeros(1)))
-        is_still = np.allclose(ex.evaluate(centre, np.zeros((len(times), 1)), times), first, rtol=1e-14, atol=0)
+        knots = first_stretch_of(list(ends.values()), ENDLESS).knots
+        times = np.union1d(knots[1:], (knots[1:] + knots[:-1]) / 2)
+        with np.errstate(invalid="ignore"):
+            is_still = not (np.abs(in_time(centre, times) - first) > ROUNDING * np.abs(in_time(half, times))).any()
         motions.append(Motion(axis, ex.number(first) if is_still else centre, half))
     return moving(dynamics, motions, [differentiate(each.x, ex.TIME) for each in motions]) if motions else dynamics
 

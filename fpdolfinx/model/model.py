@@ -55,7 +55,8 @@ class Jump:
     """A jump `to` a new state, `to_mode`, or both, from one `mode`, from several, or from any.
 
     With `when` alone it fires as soon as that condition holds. With `rate` it fires at random, so many times in unit
-    time, and only while `when` holds if that is given too.
+    time, and only while `when` holds if that is given too. With `times` it fires at each of those, and again in every
+    period, for the paths for which any `when` then holds.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Jump:
     rate: Formula | None = None
     to: Sequence[Formula] | None = None
     to_mode: str | None = None
+    times: Formula | Sequence[Formula] | None = None
 
 
 Part = Region | Action | Boundary | Jump
@@ -99,7 +101,7 @@ class Model:
     modes : list of str, optional
         The names of discrete modes. A path stays in one until a jump.
     jumps : list of Jump, optional
-        Changes of the state or the mode, on a condition or at random.
+        Changes of the state or the mode, on a condition, at random or at set times.
     periodic : list of str, optional
         Coordinates that wrap round. The domain of each is one turn.
     period : float or str, optional
@@ -178,12 +180,9 @@ class Model:
         rows += [row("td", r.name, r.where or "elsewhere", _plain(r.drift), _plain(r.noise)) for r in self.regions]
         rows += [row("td", a.name, a.cost, _plain(a.drift), _plain(a.noise)) for a in self.actions]
         rows += [row("td", b.name, b.at, b.kind, _plain(b.to) or "") for b in self.boundaries]
-        rows += [
-            row(
-                "td", j.name, j.when or "", f"rate {j.rate}" * (j.rate is not None), _plain(j.to) or "", j.to_mode or ""
-            )
-            for j in self.jumps
-        ]
+        for jump in self.jumps:
+            how = [f"{key} {_plain(value)}" for key in ("rate", "times") if (value := getattr(jump, key)) is not None]
+            rows.append(row("td", jump.name, jump.when or "", *how or [""], _plain(jump.to) or "", jump.to_mode or ""))
         title = html.escape(f"{self.name}: {', '.join(self.state)}")
         values = html.escape(", ".join(f"{name} = {value:.6g}" for name, value in self._values.items()))
         return f"<table><caption>{title}</caption>{''.join(rows)}</table><p>{values}</p>"

@@ -190,7 +190,7 @@ class _Parser:
             for arg in args[1:]:
                 tree = Expr(name, (tree, arg))
             return tree
-        wanted = 2 if name == "past" else 1
+        wanted = 2 if name in ("past", "mod") else 1
         if len(args) != wanted:
             self.fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}; is there a decimal comma?")
         return Expr(name, tuple(args))

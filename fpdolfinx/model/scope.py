@@ -23,7 +23,7 @@ def check_name(name: object) -> str:
         raise BadInput(f"'{shorten(name)}' is not a name: use letters, digits and _, starting with a letter.")
     if name == "t":
         raise BadInput("'t' is kept for time; choose another name.")
-    if canonical(name) in (*KEYWORDS, *ex.FUNCTIONS, "pi"):
+    if canonical(name) in (*KEYWORDS, "pi"):
         raise BadInput(f"'{name}' already has a meaning in expressions; choose another name.")
     return canonical(name)
 
@@ -43,7 +43,7 @@ def evaluated(tree: Expr, values: Mapping[str, float]) -> Expr:
     if not tree.args:
         return ex.number(values[tree.value]) if tree.op == "parameter" else tree
     op, args = tree.op, [evaluated(arg, values) for arg in tree.args]
-    if op == "/" and args[1] == ex.ZERO:
+    if op in ("/", "mod") and args[1] == ex.ZERO:
         raise BadInput("there is a division by zero.")
     if op == "^" and args[1].op == "number" and abs(args[1].value) > MAX_EXPONENT:
         raise BadInput(f"the exponent {args[1].value:g} is past the limit of {MAX_EXPONENT}.")
@@ -117,7 +117,7 @@ class Scope:
         if tree.op != "name":
             return tree._replace(args=tuple(map(self._resolved, tree.args)))
         name = tree.value
-        if name in ex.FUNCTIONS:
+        if name in ex.FUNCTIONS and name not in self._meaning:
             raise BadInput(f"'{name}' is a function: write {name}(...).")
         if name not in self._meaning:
             raise BadInput(f"unknown name '{shorten(name)}'. {suggest(name, [*self._spelling.values(), 'pi'])}")

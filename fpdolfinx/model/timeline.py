@@ -1,128 +1,230 @@
-"""The moments at which a model's forcing jumps, and a grid of times that follows it in between."""
+"""A model's timeline: the edges at which anything jumps, and the knots that follow its forcing in between."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.branches import switches, zero_levels
-from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.survey import bisect
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.forcing import (
+    FEW_CHANGES,
+    SHORTER,
+    TooManyChanges,
+    branch_at,
+    changes,
+    early_changes,
+    forcings,
+    in_time,
+    is_rounded_zero,
+    switching_nodes,
+)
+from fpdolfinx.model.knots import graded_knots, smooth_knots
 
-SAMPLES = 20_001  # Even samples of a span of time. Round each time that a formula names there are more, at every scale.
-CHANGE = 0.25  # The most that a forcing may change between two knots, as a share of its range.
-MOST_KNOTS = 20_000
-PHASES = 24
+SAME_TIME = 1e-12  # Times that differ by less than this share of their size are one. Roots are good to a few 1e-15.
+CLEARANCE = 1e-13  # Coefficients are taken this share of the time away from an edge, so as to be on one side of it.
+MOST_EDGES = 200_000
 ENDLESS = 1e6  # Stands in for a span with no end.
+PHASES = 24  # The times within a period at which a cycle is reported.
+MOST_GRADED = 200  # The edges that are tried for an infinite coefficient. Error control alone serves any later ones.
+IMPULSE = 1e6  # A forcing this many times larger within one edge than beside it is a pulse that rounding has hidden.
+SOME_STATE = 0.3719  # A value of each coordinate at which no coefficient is likely to vanish by chance.
 
 
-def forcings(expressions: Sequence[Expr]) -> list[Expr]:
-    """The largest parts of some expressions that depend on time alone."""
-    found, waiting = [], [expr for expr in expressions if ex.varies(expr)]
-    while waiting:
-        node = waiting.pop()
-        if ex.has(node, "state"):
-            waiting += [arg for arg in node.args if ex.varies(arg)]
-        else:
-            found.append(node)
-    return list(dict.fromkeys(found))
+class Edge(NamedTuple):
+    """A moment at which a coefficient or a side jumps, or a jump fires, and times just `before` and `after` it."""
+
+    time: float
+    before: float
+    after: float
 
 
-def in_time(expr: Expr, times: Array) -> Array:
-    return ex.evaluate(expr, np.zeros((len(times), 1)), times)
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """From time 0, which is always the first of the `edges`, to an `end`."""
+
+    end: float
+    edges: tuple[Edge, ...]
+    _parts: tuple[Expr, ...]
+    _coefficients: tuple[Expr, ...]
+    _most: int
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.array(self.edges).T
+
+    @property
+    def edge_times(self) -> Array:
+        return np.asarray(self._columns[0])
+
+    def edge_at(self, time: float) -> Edge | None:
+        """The edge that is at a time, to rounding."""
+        _, before, after = self._columns
+        index = int(np.searchsorted(before, time * (1 + SAME_TIME), "right")) - 1
+        return self.edges[index] if time * (1 - SAME_TIME) <= after[index] else None
+
+    def next_edge(self, time: float) -> Edge | None:
+        """The first edge that is later than a time by more than rounding."""
+        index = int(np.searchsorted(self._columns[1], time * (1 + SAME_TIME), "right"))
+        return self.edges[index] if index < len(self.edges) else None
+
+    def just_after(self, time: float) -> float:
+        """The time at which to evaluate whatever holds from this one on."""
+        edge = self.edge_at(time)
+        return time if edge is None else edge.after
+
+    def just_before(self, time: float) -> float:
+        edge = self.edge_at(time)
+        return time if edge is None else edge.before
+
+    @cached_property
+    def _smooth(self) -> tuple[Array, bool]:
+        return smooth_knots(self._parts, self._columns[1], self._columns[2], self.end, self._most)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the knots follow every change of the forcing."""
+        return self._smooth[1]
+
+    @cached_property
+    def knots(self) -> Array:
+        """Times from 0 to the end, with the edges, between which no forcing changes by much."""
+        ends = np.union1d(np.minimum(self.edge_times, self.end), [self.end])
+        found = [self._smooth[0]]
+        for first, last in pairwise(ends[:MOST_GRADED].tolist()):
+            for coefficient in self._coefficients:
+                found += [graded_knots(coefficient, first, last), graded_knots(coefficient, last, first)]
+        between = np.concatenate(found)
+        return np.union1d(ends, between[[self.edge_at(time) is None for time in between.tolist()]])
+
+    def pattern(self, time: float) -> tuple[float, ...]:
+        """How the switches in time stand. Between any two edges at which they stand alike, the model has one form."""
+        return tuple(_patterns(self._parts, np.array([time]))[0].tolist())
+
+    def patterns(self, times: Array) -> Array:
+        return _patterns(self._parts, times)
 
 
-def _named_times(parts: Sequence[Expr]) -> list[float]:
-    """The zeros of every part that is linear in time, as the centre of a pulse is."""
-    as_state = {ex.TIME: ex.coordinate(0)}
-    linear = {
-        node
-        for part in parts
-        if not ex.has(part, "table")
-        for node in ex.walk(part)
-        if ex.degree(ex.substitute(node, as_state)) == 1
-    }
-    values = [in_time(node, np.array([0.0, 1.0])) for node in linear]
-    return [float(first / (first - second)) for first, second in values if first != second]
+def _patterns(parts: Sequence[Expr], times: Array) -> Array:
+    """A staircase only changes a coefficient's value, so its steps are left out."""
+    nodes = [node for node in switching_nodes(parts) if node.op not in ex.STAIRS]
+    return np.array([branch_at(node, times) for node in nodes]).reshape(len(nodes), len(times)).T
 
 
-def _samples(parts: Sequence[Expr], end: float) -> Array:
-    scales = end * np.geomspace(1e-12, 1, 300)
-    times = np.concatenate(
-        [
-            np.linspace(0, end, SAMPLES),
-            *(named + np.concatenate([-scales, [0], scales]) for named in _named_times(parts)),
-        ]
-    )
-    return np.unique(times[(times >= 0) & (times <= end)])
+def timeline(dynamics: Dynamics, end: float, observed: Iterable[Expr] = (), most: int = MOST_EDGES) -> Timeline:
+    """The edges are those of the model and of any `observed` expressions. Raises TooManyChanges past `most`."""
+    end = end or 1.0
+    sides = [part for each in dynamics.motions for part in (each.centre, each.scale)]
+    parts = tuple(forcings([*dynamics.expressions, *sides, *observed]))
+    set_times = tuple(jump.times for jump in dynamics.jumps if jump.times)
+    return _timeline(parts, _coefficients(dynamics), set_times, dynamics.period, end, most)
 
 
-def breaks(expressions: Sequence[Expr], end: float) -> Array:
-    """The times within (0, end) at which a switch in time changes over."""
-    return _breaks(tuple(forcings(expressions)), min(end, ENDLESS))
+def _coefficients(dynamics: Dynamics) -> tuple[Expr, ...]:
+    """Those that might be infinite at some moment, as functions of time at one state."""
+    state = {ex.coordinate(axis): ex.number(SOME_STATE) for axis in range(dynamics.dimension)}
+    entries = [
+        entry for law in dynamics.laws for entry in (*law.drift, *(each for row in law.diffusion for each in row))
+    ]
+    entries += [jump.rate for jump in dynamics.jumps if jump.rate]
+    suspects = (entry for entry in entries if ex.varies(entry) and any(ex.has(entry, op) for op in ("/", "^", "log")))
+    return tuple(dict.fromkeys(ex.substitute(entry, state) for entry in suspects))
 
 
 @lru_cache(maxsize=64)
-def _breaks(parts: tuple[Expr, ...], end: float) -> Array:
-    found, as_state = [np.empty(0)], {ex.TIME: ex.coordinate(0)}
-    for switch in switches(list(parts)):
-        times = _samples([switch], end)
-        for level in zero_levels(ex.substitute(switch, as_state)):
-            positive = ex.evaluate(level, times[:, None]) > 0
-            change = np.flatnonzero(positive[1:] != positive[:-1])
-            found.append(bisect(level, times[change, None], times[change + 1, None])[:, 0])
-    times = np.unique(np.concatenate(found))
-    times = times[(times > 1e-14 * end) & (times < end * (1 - 1e-12))]
-    return np.asarray(times[np.diff(times, prepend=0) > 1e-13 * times])
+def _timeline(
+    parts: tuple[Expr, ...],
+    coefficients: tuple[Expr, ...],
+    set_times: tuple[tuple[float, ...], ...],
+    period: float | None,
+    end: float,
+    most: int,
+) -> Timeline:
+    reach = end * (1 + 4 * SAME_TIME)
+    found = [_repeated(np.array(times), period, reach, most) for times in set_times]
+    first = FIRST_INSTANT
+    for node in switching_nodes(parts):
+        times = changes(node, reach, most)
+        if is_rounded_zero(times):
+            first = max(first, 2 * times[0])
+        found.append(times)
+    times = np.unique(np.concatenate([[], *found]))
+    edges = [Edge(0.0, 0.0, first)]
+    times = times[times > first]
+    for cluster in np.split(times, np.flatnonzero(np.diff(times) > SAME_TIME * times[1:]) + 1) if len(times) else ():
+        edges.append(Edge(float(cluster[0]), cluster[0] * (1 - CLEARANCE), cluster[-1] * (1 + CLEARANCE)))
+        if len(cluster) > 1:
+            _require_no_impulse(parts, cluster, edges[-1])
+    return Timeline(end, tuple(edges), parts, coefficients, most)
 
 
-def epochs(expressions: Sequence[Expr], end: float) -> tuple[float, ...]:
-    """A time for each way that the switches in time stand."""
-    edges = np.concatenate([[0], breaks(expressions, end), [min(end, ENDLESS)]])
-    times = edges[:-1] + 0.3719 * np.minimum(np.diff(edges), np.maximum(edges[:-1], 1e-3 * min(end, 1)))
-    signs = np.array([in_time(switch, times) > 0 for switch in (*switches(forcings(expressions)), ex.ONE)]).T
-    return tuple(times[np.sort(np.unique(signs, axis=0, return_index=True)[1])].tolist())
+def _repeated(times: Array, period: float | None, end: float, most: int) -> Array:
+    if period:
+        if end / period * len(times) > most:
+            raise TooManyChanges(f"a jump fires more than {most:,} times by time {end:.3g}. Ask for earlier times.")
+        times = (times + period * np.arange(end // period + 1)[:, None]).ravel()
+    return np.asarray(times[times <= end])
 
 
-def knots(expressions: Sequence[Expr], end: float) -> Array:
-    """Times from 0 to the end, with the breaks, between which no forcing changes by much. No step may pass over one."""
-    return _knots(tuple(forcings(expressions)), min(end, ENDLESS) or 1.0)
-
-
-@lru_cache(maxsize=64)
-def _knots(parts: tuple[Expr, ...], end: float) -> Array:
-    times, sharp = _samples(parts, end), _breaks(parts, end)
-    smooth, change = (
-        np.searchsorted(sharp, times[1:] * (1 + 1e-12)) == np.searchsorted(sharp, times[:-1] * (1 - 1e-12)),
-        np.zeros(len(times) - 1),
-    )
+def _require_no_impulse(parts: Sequence[Expr], cluster: Array, edge: Edge) -> None:
+    if cluster[-1] - cluster[0] < CLEARANCE / 10 * edge.time:
+        return
     for part in parts:
-        values = np.nan_to_num(in_time(part, times), posinf=0, neginf=0)
-        nearby = np.minimum(
-            np.ptp(values), np.maximum(np.maximum.accumulate(np.abs(values)), np.median(np.abs(values))) * 4
-        )
-        is_a_burst = np.ptp(values) > 1e3 * np.median(np.abs(values)) and np.abs(values[-1]) < 0.5 * np.ptp(values)
-        change = np.maximum(
-            change, np.abs(np.diff(values)) * smooth / ((np.ptp(values) if is_a_burst else nearby[1:]) + TINY)
-        )
-    covered = np.concatenate([[0], np.cumsum(change)]) / CHANGE
-    covered *= min(np.ceil(covered[-1] - 0.01), MOST_KNOTS) / (covered[-1] + TINY)
-    # The first and the last percent of a change are marked too, so that a long step does not run into a brief pulse.
-    levels = np.union1d(np.arange(1, covered[-1] - 0.5), _quiet_edges(times, covered))
-    return np.unique(np.concatenate([[0, end], sharp, np.interp(levels, covered, times)]))
+        within = np.abs(in_time(part, (cluster[1:] + cluster[:-1]) / 2)).max()
+        if within > IMPULSE * max(np.abs(in_time(part, np.array(edge[1:]))).max(), 1):
+            raise BadInput(
+                f"a pulse at time {edge.time:.6g} is briefer than rounding can follow. "
+                "Write it as a [[jump]] with `times`."
+            )
 
 
-def _quiet_edges(times: Array, covered: Array) -> Array:
-    """Levels of the change near each end of any span that is far longer than its neighbour."""
-    whole = np.append(np.arange(0, covered[-1] - 0.5), covered[-1])
-    spans = np.diff(np.concatenate([[0], np.interp(whole[1:-1], covered, times), times[-1:]]))
-    if len(spans) < 2:
-        return np.empty(0)
-    shares = np.array([1e-4, 1e-2, 0.2])[:, None]
-    before, after = np.flatnonzero(spans[:-1] > 10 * spans[1:]), np.flatnonzero(spans[1:] > 10 * spans[:-1])
-    return np.concatenate([(whole[before] + shares).ravel(), (whole[after + 2] - shares).ravel()])
+def _first_stretch(up_to: Callable[[float], Timeline], end: float) -> Timeline:
+    end = min(end, ENDLESS) or 1.0
+    while end > FIRST_INSTANT:
+        with suppress(TooManyChanges):
+            if (found := up_to(end)).is_resolved:
+                return found
+        end /= SHORTER
+    raise BadInput("the model changes with t too quickly to follow, however short the time. Smooth its forcing.")
+
+
+def first_stretch(dynamics: Dynamics, end: float) -> Timeline:
+    """The timeline up to an end, or for a forcing that keeps changing, only far enough to show how it behaves."""
+    return _first_stretch(lambda until: timeline(dynamics, until, most=FEW_CHANGES), end)
+
+
+def first_stretch_of(expressions: Sequence[Expr], end: float) -> Timeline:
+    """The same for some expressions alone."""
+    parts = tuple(forcings(expressions))
+    return _first_stretch(lambda until: _timeline(parts, (), (), None, until, FEW_CHANGES), end)
+
+
+def early_edges(dynamics: Dynamics, end: float, observed: Iterable[Expr] = ()) -> list[Edge]:
+    """Edges that stand for all up to an end: the first few of each switch in time, and of each jump's `times`."""
+    sides = [part for each in dynamics.motions for part in (each.centre, each.scale)]
+    end = min(end, ENDLESS) * (1 + 4 * SAME_TIME)
+    found = [early_changes(node, end) for node in switching_nodes(forcings([*dynamics.expressions, *sides, *observed]))]
+    found += [np.array(jump.times) for jump in dynamics.jumps]
+    times = np.unique(np.concatenate([[], *found]))
+    times = times[(times > FIRST_INSTANT) & (times <= end)]
+    times = times[np.diff(times, prepend=0) > SAME_TIME * times]
+    return [Edge(0.0, 0.0, FIRST_INSTANT), *(Edge(t, t * (1 - SAME_TIME), t * (1 + SAME_TIME)) for t in times.tolist())]
+
+
+def epochs(edges: Sequence[Edge], expressions: Sequence[Expr], end: float) -> tuple[float, ...]:
+    """A time for each way that the switches in time stand, between some edges and up to an end."""
+    starts = np.array([edge.after for edge in edges])
+    lengths = np.diff(starts, append=max(min(end, ENDLESS), starts[-1]))
+    times = starts + SOME_STATE * np.minimum(lengths, np.maximum(starts, 1e-3 * min(end, 1)))
+    first = np.unique(_patterns(forcings(expressions), times), axis=0, return_index=True)[1]
+    return tuple(times[np.sort(first)].tolist())
 
 
 def phases(period: float) -> Array:

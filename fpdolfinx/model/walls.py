@@ -7,6 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.transitions import Transition
 
@@ -40,6 +41,9 @@ class Wall:
     def is_exit(self) -> bool:
         """Whether paths leave through it, for good or to come back elsewhere."""
         return self.kind is not Kind.REFLECT
+
+    def position_at(self, t: float) -> float:
+        return float(ex.evaluate(self.track, np.zeros(1), t)) if self.track else self.position
 
     def overshoot(self, x: Array) -> Array:
         """How far points lie past the wall. It is negative inside."""

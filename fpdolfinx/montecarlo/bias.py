@@ -12,30 +12,29 @@ import numpy as np
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import Error
 from fpdolfinx.montecarlo.estimates import Estimates
-from fpdolfinx.montecarlo.schedule import WORK, Request, Schedule
+from fpdolfinx.montecarlo.schedule import FEWEST_PATHS, WORK, Request, Schedule
 from fpdolfinx.quantities import Key, label
 from fpdolfinx.runtime import progress
 from fpdolfinx.wording import option
 
 RATIO = 4  # Between one step and the next.
-ORDERS = (0.4, 1.0)  # The range of weak orders that is allowed for. Walls give 1/2, and singular ones a little less.
+LOWEST_ORDER = 0.4  # The lowest weak order that is allowed for. Walls give 1/2, and singular ones a little less.
 CHANCE = 3.0  # A change within this many of its standard errors may be noise.
 MOST_SHORTENINGS = 2
-FEWEST_PATHS = 128
 
 type Run = Callable[[Schedule], Estimates]
 
 
-def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, key: Key) -> Array:
+def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, key: Key, order: int) -> Array:
     value, noise = fine.values[key], np.sqrt(2) * np.nan_to_num(fine.stderr[key])
     if middle is None:
         return np.full(np.shape(value), np.inf)
     near = np.nan_to_num(np.abs(middle.values[key] - value))
     if coarse is None:
-        return np.asarray(np.maximum(near - CHANCE * noise, 0) / (RATIO ** ORDERS[0] - 1))
+        return np.asarray(np.maximum(near - CHANCE * noise, 0) / (RATIO**LOWEST_ORDER - 1))
     far = np.nan_to_num(np.abs(coarse.values[key] - value))
     # With the bias b at order p, the changes are b (r - 1) and b (r² - 1) for r = RATIO^p.
-    ratio = np.clip(far / (np.maximum(near - 2 * noise, 0) + TINY) - 1, RATIO ** ORDERS[0], RATIO ** ORDERS[1])
+    ratio = np.clip(far / (np.maximum(near - 2 * noise, 0) + TINY) - 1, RATIO**LOWEST_ORDER, RATIO**order)
     return np.asarray(np.maximum(far, (near - CHANCE * noise) * (ratio + 1)) / (ratio**2 - 1))
 
 
@@ -47,14 +46,16 @@ def _coarser(run: Run, schedule: Schedule, times: int) -> Estimates | None:
 
 
 def with_small_bias(
-    run: Run, schedule: Schedule, request: Request
+    run: Run, schedule: Schedule, request: Request, fine: Estimates
 ) -> tuple[Schedule, Estimates, dict[Key, Array], str]:
-    """The schedule that was used last, its estimates, their bias, and a sentence if that is still too large."""
-    fine = run(schedule)
+    """The schedule that was used last, its estimates, their bias, and a sentence if that is still too large.
+
+    `fine` has the estimates for the first schedule.
+    """
     with progress.within("measuring the step's bias"):
         middle, coarse = (_coarser(run, schedule, times) for times in (1, 2))
     for shortened in range(MOST_SHORTENINGS + 1):
-        bias = {key: _bias(fine, middle, coarse, key) for key in fine.values}
+        bias = {key: _bias(fine, middle, coarse, key, schedule.order) for key in fine.values}
         excess = {key: _excess(bias[key], fine.stderr[key], fine.values[key]) for key in bias}
         worst = max(excess, key=lambda key: excess[key])
         if excess[worst] <= 1:

@@ -1,6 +1,6 @@
 """Runs a simulation, and turns its sums into figures with standard errors taken across paths."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +12,10 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
-from fpdolfinx.montecarlo.codegen import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.compiling import LANES
+from fpdolfinx.montecarlo.events import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
+from fpdolfinx.montecarlo.schedule import Request, Schedule, longer
 from fpdolfinx.montecarlo.tallies import (
     BINS,
     COARSER,
@@ -25,23 +26,32 @@ from fpdolfinx.montecarlo.tallies import (
 )
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.quantities import Key, label
-from fpdolfinx.runtime import parallel
+from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.machine import require_memory
 from fpdolfinx.wording import option
 
 UNITS = 32  # With fewer paths, each is cut into batches, so that standard errors have this many to go on.
+# The two halves of a run are compared in standard errors. Past the first gap the run is made longer, if its length was
+# ours to choose. Past the second it has not converged.
+SUSPECT_GAP, UNSETTLED_GAP = 3.5, 5.0
+MEMORY = 0.05  # With more correlation between the halves than this, the usual burn-in is under four memories long.
+MOST_LENGTHENINGS = 3
 SPECTRA = 8  # The number of coordinates that get one.
 
 
 @dataclass
 class Estimates:
-    """`unsettled` says why the two halves of a run disagree, if they do. `cycle` is across paths, in a last period."""
+    """`unsettled` says why the two halves of a run disagree, if they do. `cycle` is across paths, in a last period.
+
+    A run `remembers` if there is any sign that its burn-in is short beside the time that paths take to forget.
+    """
 
     values: dict[Key, Array]
     stderr: dict[Key, Array]
     arrays: dict[str, Array] = field(default_factory=dict)
     escaped: int = 0
     unsettled: str = ""
+    remembers: bool = False
     cycle: "Estimates | None" = None
 
 
@@ -100,12 +110,11 @@ def _whole_periods(steps: float, stride: int, period: float) -> tuple[int, int]:
     return best, round(span / best)
 
 
-def _one_cycle(block: Block, period: float, dt: float) -> Array:
+def _one_cycle(block: Block, period: float) -> Array:
     """Samples at the phases of the next whole period."""
     seen = []
     for time in period * np.ceil(block.time / period + 1e-9) + phases(period):
-        sample = block.skip(max(round((time - block.time) / dt), 0), dt)
-        seen.append(np.vstack([sample, block.fate])[:, : block.count])
+        seen.append(np.vstack([block.until(time), block.fate])[:, : block.count])
     return np.array(seen)
 
 
@@ -151,7 +160,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
                 block.tallies[-d:] += block.x - before
             batch[rows:] = block.tallies / (stride * dt)
         if period:
-            cycles.append((block.index, _one_cycle(block, period, dt)))
+            cycles.append((block.index, _one_cycle(block, period)))
         return sums[..., : block.count] / samples, block.fate[: block.count], (*histograms, welch.sums)
 
     def own_share() -> tuple[list[Array], int, list[Array]]:
@@ -165,7 +174,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     parts, escapes, totals = zip(*parallel.from_all(own_share), strict=True)
     means = np.concatenate([part for share in parts for part in share], axis=-1)
     halves = np.moveaxis(means.reshape(2, batches, -1, schedule.paths), 1, 2).reshape(2, -1, batches * schedule.paths)
-    unsettled = _compare_halves(simulator, expect, halves, sum(escapes))
+    unsettled, remembers = _compare_halves(simulator, expect, halves, sum(escapes))
     units = halves.mean(axis=0) if batches == 1 else np.concatenate(halves, axis=1)
     estimates = _summary(_influences(dynamics, expect, frame, units) | {("mass",): np.ones(2)})
     singles, joint, power = (np.sum(each, axis=0) for each in zip(*totals, strict=True))
@@ -174,6 +183,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     )
     estimates.arrays = _histogram_arrays(frame, singles, joint) | {"frequency": frequency, "psd": psd}
     estimates.unsettled = unsettled
+    estimates.remembers = remembers
     if period:
         seen = dict(each for share in parallel.from_all(lambda: cycles) for each in share)
         estimates.cycle = across_paths(
@@ -182,7 +192,22 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     return estimates
 
 
-def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Array, escaped: int) -> str:
+def forgetful_run(
+    run: Callable[[Schedule], Estimates], schedule: Schedule, request: Request
+) -> tuple[Schedule, Estimates]:
+    """A run that is made longer until its paths have forgotten their start, as far as the request and the work allow."""
+    estimates = run(schedule)
+    for _ in range(MOST_LENGTHENINGS):
+        if not estimates.remembers or (lengthened := longer(schedule, request)) is None:
+            break
+        with progress.within(f"lengthening the run to {lengthened.duration:g}"):
+            schedule = lengthened
+            estimates = run(schedule)
+    return schedule, estimates
+
+
+def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Array, escaped: int) -> tuple[str, bool]:
+    """`unsettled` and `remembers`, as `Estimates` has them."""
     dynamics, schedule = simulator.dynamics, simulator.schedule
     causes = f"The model is unstable, or the step {schedule.dt:g} is too long for it: try a smaller {option('dt')}."
     if escaped:
@@ -206,14 +231,26 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
             for key in first
         }
     worst = max(gaps, key=lambda key: np.nan_to_num(gaps[key]))
-    if not gaps[worst] > 5:
-        return ""
-    return (
+    remembers = gaps[worst] > SUSPECT_GAP or any(_is_correlated(first[key], second[key]) for key in first)
+    if not gaps[worst] > UNSETTLED_GAP:
+        return "", bool(remembers)
+    message = (
         f"the run has not settled: {label(worst)} differs by {min(gaps[worst], 9999):.1f} "
         "standard errors between its two halves. "
         f"Try a longer {option('burn_in')} and {option('duration')}. "
         "If that does not help, the model may have no stationary density."
     )
+    return message, True
+
+
+def _is_correlated(first: Array, second: Array) -> bool:
+    """Whether a path's average over the first half of the run says anything about that over the second.
+
+    Their correlation is about half the ratio of the path's memory to the length of a half.
+    """
+    if min(first.std(), second.std()) <= 1e-9 * np.abs(first).max():
+        return False
+    return bool(np.corrcoef(first, second)[0, 1] > MEMORY + SUSPECT_GAP / len(first) ** 0.5)
 
 
 def across_paths(dynamics: Dynamics, expect: Mapping[str, Expr], seen: Array, fallback: Frame) -> Estimates:

@@ -9,19 +9,22 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.errors import Error
+from fpdolfinx.errors import BadInput, Error
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.landing import LONGEST_CHAIN, endless_jumps, land
-from fpdolfinx.montecarlo.codegen import ENDLESS, STUCK, Source
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.landing import LONGEST_CHAIN, Landing, cross, endless_jumps
+from fpdolfinx.model.timeline import SAME_TIME, Edge
+from fpdolfinx.montecarlo.codegen import Source
 from fpdolfinx.montecarlo.compiling import LANES
+from fpdolfinx.montecarlo.cuts import Cuts
+from fpdolfinx.montecarlo.events import ABSORBED, ENDLESS, STUCK, outside_fate
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
 from fpdolfinx.montecarlo.schedule import Schedule
@@ -74,10 +77,18 @@ class Simulator:
     policy: PolicyTable = NO_POLICY
     stop: threading.Event = field(default_factory=threading.Event)
 
+    @cached_property
+    def cuts(self) -> Cuts:
+        return Cuts(self.dynamics, self.schedule.duration, self.schedule.dt)
+
     def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
         """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
-        source = Source(self.dynamics, self.observed, self.policy.stretches, self.schedule.frame.scale)
-        loop, threads = _loop(source.text), _threads()
+        source = Source(
+            self.dynamics, self.observed, self.policy.stretches, self.schedule.frame.scale, self.schedule.order
+        )
+        loop = _loop(source.text)
+        threads = _threads()
+        _ = self.cuts  # Made once, before the threads share them.
         mine = np.array_split(np.arange(-(-self.schedule.paths // LANES)), parallel.size())[parallel.rank()].tolist()
         history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
         require_memory(history * threads, "the history for the delay", f"Use a larger {option('dt')}.")
@@ -99,6 +110,12 @@ def _threads() -> int:
     return max(int(asked) if asked.isdigit() else cores(), 1)
 
 
+def _first_places(dynamics: Dynamics, schedule: Schedule, block: int) -> Landing:
+    """Where a block's paths are once all that fires at time 0 has done so."""
+    x = schedule.draw_starts(dynamics, block, LANES)
+    return cross(dynamics, x, schedule.mode, Edge(0.0, 0.0, FIRST_INSTANT))
+
+
 class Block:
     """LANES paths, of which the first `count` are wanted. `fate` is 0 while a path runs."""
 
@@ -107,9 +124,13 @@ class Block:
         self._simulator, self._loop, self._step = simulator, loop, 0
         self._numbers, self._lags = np.array(source.numbers, float), np.array(source.lags, float)
         self.index, self.count = index, min(LANES, schedule.paths - index * LANES)
-        x, self._modes = land(dynamics, schedule.draw_starts(dynamics, index, LANES), schedule.mode)[:2]
-        self.x, self.time = np.ascontiguousarray(x.T), 0.0
-        self.fate, self.tallies = np.zeros(LANES, np.int64), np.zeros((len(dynamics.jumps) + len(self.x), LANES))
+        landing = _first_places(dynamics, schedule, index)
+        self.x = np.ascontiguousarray(landing.x.T)
+        self._modes = landing.mode
+        self.time = 0.0
+        self._cut = 0
+        self.fate = np.where(landing.is_running, 0, ABSORBED).astype(np.int64)
+        self.tallies = np.zeros((len(dynamics.jumps) + len(self.x), LANES))
         self._clocks = np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(index, 2))).exponential(
             size=LANES
         )
@@ -123,18 +144,36 @@ class Block:
             raise InterruptedError
         out = np.empty((samples, len(self.x) + 2 + len(simulator.observed) + len(simulator.dynamics.modes), LANES))
         state = (self.x, self._modes, self._clocks, self.fate, self.tallies, self._history, self._generators)
-        self._loop(
-            *state, self._step, self.time, stride, float(dt), self._numbers, self._lags, *simulator.policy[:2], out
-        )
-        self._step, self.time = self._step + samples * stride, self.time + samples * stride * dt
-        if (looping := self.fate[: self.count] == ENDLESS).any():
-            lane = looping.argmax()
-            often = np.flatnonzero(self.tallies[: len(simulator.dynamics.jumps), lane] > LONGEST_CHAIN / 10)
-            raise endless_jumps(simulator.dynamics, often.tolist(), self.x[:, lane])
-        if (stuck := self.fate[: self.count].max()) >= STUCK:
-            where = simulator.dynamics.describe(self.x[:, self.fate[: self.count].argmax()])
-            raise simulator.dynamics.walls[stuck - STUCK].stuck(where)
+        end = self.time + samples * stride * dt
+        timing = (self._step, self.time, stride, float(dt), *simulator.cuts.up_to(self._cut, end))
+        self._cut += self._loop(*state, *timing, self._numbers, self._lags, *simulator.policy[:2], out)
+        self._step += samples * stride
+        self.time = end
+        if self.fate[: self.count].max() >= ENDLESS:
+            raise self._fault(int(self.fate[: self.count].argmax()))
         return out
+
+    def _fault(self, lane: int) -> BadInput:
+        dynamics = self._simulator.dynamics
+        fate = self.fate[lane]
+        if fate == ENDLESS:
+            often = np.flatnonzero(self.tallies[: len(dynamics.jumps), lane] > LONGEST_CHAIN / 10)
+            return endless_jumps(dynamics, often.tolist(), self.x[:, lane])
+        if fate < outside_fate(dynamics, 0):
+            return dynamics.walls[fate - STUCK].stuck(dynamics.describe(self.x[:, lane]))
+        return BadInput(
+            f"jump '{dynamics.jumps[fate - outside_fate(dynamics, 0)].name}', to: the jump lands outside the domain "
+            f"by time {self.time:.4g}. Change `to`, widen the domain, or make that side absorb."
+        )
+
+    def until(self, time: float) -> Array:
+        """Go on to a time, and give the sample there. With a delay steps stay equal, so it is only the nearest."""
+        dt = self._simulator.schedule.dt
+        span = max(time - self.time, 0)
+        if self._simulator.dynamics.lags:
+            return self.skip(round(span / dt), dt)
+        steps = int(np.ceil(span / dt - 1e-6)) or int(span > SAME_TIME * time)
+        return self.skip(steps, span / steps if steps else dt)
 
     def skip(self, steps: int, dt: float) -> Array:
         """Take some steps, and give the sample at their end."""

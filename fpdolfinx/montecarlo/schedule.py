@@ -1,6 +1,6 @@
 """The size of a simulation: what the user asked for, and for the rest what suits the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.branches import is_switching
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.ito import stretched, with_fixed_sides
 from fpdolfinx.model.stretch import PLAIN
-from fpdolfinx.model.timeline import PHASES, knots
+from fpdolfinx.model.timeline import PHASES, first_stretch
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
@@ -21,6 +22,15 @@ WORK = 6e8  # The most steps, over all paths, that the defaults ask for at first
 PILOT_STEPS = 1500
 STIFF = 10.0  # The most that the time scale of the step may be shorter than that of most paths.
 MAX_STEPS = 1e15
+FEWEST_PATHS = 128
+BURN_IN, RUN = 12, 60  # The usual burn-in, and the run after it, in units of the time to settle.
+LEAST_BURN_IN = 5  # However much work the run is, its burn-in lasts so many decay times of the slowest mode.
+LIGHTLY_DAMPED = 0.1  # Below this damping ratio, the energy that Euler's rule feeds in would set the step.
+# The steps in the time over which the drift changes: for Euler's rule, and for Heun's where it has order 2.
+STEPS_OF_EULER, STEPS_OF_HEUN = 100, 25
+HEATING = 0.004  # The share by which a step may raise an oscillation's energy, which is twice that for its spread.
+LONGER = 4  # A run whose paths have not forgotten their start is made this many times as long.
+MOST_WORK = 6 * WORK
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Schedule:
-    """`interval` is the time between samples, and `frame` roughly the centre and spread of the paths."""
+    """`interval` is the time between samples, and `frame` roughly the centre and spread of the paths.
+
+    `order` is 1 for Euler's rule, and 2 for Heun's.
+    """
 
     start: Array
     spread: Array
@@ -53,6 +66,7 @@ class Schedule:
     interval: float
     frame: Frame
     mode: int = 0
+    order: int = 1
 
     def draw_starts(self, dynamics: Dynamics, block: int, count: int) -> Array:
         """Points of the starting Gaussian. Those outside the domain are drawn again."""
@@ -72,18 +86,66 @@ def _round(value: float) -> float:
     return float(f"{power * max(digit for digit in (1, 2, 5) if digit * power <= value * (1 + 1e-8)):.0e}")
 
 
-def _time_scales(ensemble: Ensemble, settled: bool) -> tuple[float, float, float]:
-    """The time over which the drift changes, a step that keeps Euler's bias near 0.2%, and the time to settle."""
-    rates = ensemble.rates[np.abs(ensemble.rates) * ensemble.time > 0.05]
+def _rates(ensemble: Ensemble) -> Array:
+    """The eigenvalues of the drift's linear fit that have had time to show."""
+    return np.asarray(ensemble.rates[np.abs(ensemble.rates) * ensemble.time > 0.05])
+
+
+def _is_smooth(dynamics: Dynamics) -> bool:
+    """Whether the drift is continuous in the state, within each mode."""
+    entries = [entry for law in dynamics.laws for entry in (law.where, *law.drift)]
+    nodes = (node for entry in entries for node in ex.walk(entry) if is_switching(node) and ex.has(node, "state"))
+    return all(node.op in ("abs", "min", "max") for node in nodes)
+
+
+def _order(dynamics: Dynamics, rates: Array) -> int:
+    """Heun's rule costs a second drift in each step. Where the drift jumps, that only pays for light damping."""
+    if dynamics.lags or dynamics.controlled:
+        return 1
+    return 2 if _is_smooth(dynamics) or (np.abs(rates.real) < LIGHTLY_DAMPED * np.abs(rates)).any() else 1
+
+
+def _without_heating(rate: complex, order: int) -> float:
+    """A step at which an oscillation gains little energy. The damping ratio is that of a rough fit, so it has a floor."""
+    damping = max(-rate.real / abs(rate), 0.01 if order == 1 else 0.001)
+    if order == 1:
+        return float(HEATING * damping / abs(rate))
+    return float((8 * HEATING * damping) ** (1 / 3) / abs(rate) / 3)  # A third, so that the bias can be measured.
+
+
+def _time_scales(dynamics: Dynamics, ensemble: Ensemble, settled: bool, order: int) -> tuple[float, float, float]:
+    """The time over which the drift changes, a step that keeps the bias near 0.2%, and the time to settle."""
+    rates = _rates(ensemble)
     own_step = np.median(ensemble.steps[np.searchsorted(ensemble.times, ensemble.time / 2) :])
     quick = min([own_step, *(0.5 / np.abs(rates))])
     if not settled and (quick > 0.02 * ensemble.time or not 0 < quick < 1e30):  # Nothing sets a scale.
         return 0.2, 1e-3, 5.0
-    ringing = [0.004 * max(-rate.real, 0.01 * abs(rate)) / abs(rate) ** 2 for rate in rates if rate.real < 0]
     usual = _usual_time(ensemble)
     if quick < usual / STIFF:  # A few paths in a fast corner have set the pilot's step, and its time is too short.
-        return usual / STIFF, usual / STIFF / 100, max(ensemble.time, 3 * usual)
-    return quick, min([quick / 100, *ringing]), ensemble.time if settled else ensemble.time / 10
+        return usual / STIFF, usual / STIFF / STEPS_OF_EULER, max(ensemble.time, 3 * usual)
+    is_additive = not any(ex.has(entry, "state") for law in dynamics.laws for entry in law.noise_entries)
+    is_plain = order == 2 and is_additive and _is_smooth(dynamics) and not (dynamics.walls or dynamics.jumps)
+    steps = [_without_heating(rate, order) for rate in rates if rate.real < 0]
+    dt = min([quick / (STEPS_OF_HEUN if is_plain else STEPS_OF_EULER), *steps])
+    return quick, dt, ensemble.time if settled else ensemble.time / 10
+
+
+def _decay_time(ensemble: Ensemble) -> float:
+    """That of the energy in the least damped oscillation, or 0. The pilot's steps heat it, and so end before it has settled."""
+    rates = _rates(ensemble)
+    rings = (rates.real < 0) & (-rates.real < LIGHTLY_DAMPED * np.abs(rates))
+    return float((-0.5 / rates.real[rings]).max(initial=0))
+
+
+def longer(schedule: Schedule, request: Request) -> Schedule | None:
+    """A run with more time to forget its start. None if its length is the user's, or it would be too much work."""
+    if request.duration is not None or request.burn_in is not None:
+        return None
+    steps = LONGER * schedule.duration / schedule.dt
+    paths = request.paths or int(np.clip(WORK / steps // FEWEST_PATHS * FEWEST_PATHS, FEWEST_PATHS, schedule.paths))
+    if paths * steps > MOST_WORK:
+        return None
+    return replace(schedule, paths=paths, burn_in=LONGER * schedule.burn_in, duration=LONGER * schedule.duration)
 
 
 def _usual_time(ensemble: Ensemble) -> float:
@@ -112,7 +174,7 @@ def is_held(dynamics: Dynamics, point: Array) -> bool:
 
 def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> tuple[Ensemble, bool]:
     """An ensemble that has run, in coordinates that suit it, and whether it has settled."""
-    stretches = PLAIN if dynamics.lags or law or dynamics.dimension > 2 else choose_stretches(dynamics)
+    stretches = PLAIN if dynamics.lags or law or dynamics.dimension > 2 else choose_stretches(dynamics, request.start)
     own = with_fixed_sides(dynamics)
     stretches = PLAIN if own.motions else stretches
     own = stretched(own, stretches)
@@ -128,23 +190,29 @@ def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> t
 
 def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
     ensemble, settled = _pilot(dynamics, request, law)
-    quick, dt, settling = _time_scales(ensemble, settled)
+    order = _order(dynamics, _rates(ensemble))
+    quick, dt, settling = _time_scales(dynamics, ensemble, settled, order)
     if dynamics.varies and dynamics.period and request.times is None:
-        quick, settling = min(quick, dynamics.period / 10), min(settling, max(settling / 3, dynamics.period))
-        shortest = np.quantile(np.diff(knots(dynamics.expressions, dynamics.period)), 0.1)
-        dt, quick = min(dt, dynamics.period / 1000, shortest / 8), min(quick, 3 * shortest)
-    settling = max(settling, 10 * max(dynamics.lags, default=0))
+        settling = min(settling, max(settling / 3, dynamics.period))
+        typical = np.median(np.diff(first_stretch(dynamics, dynamics.period).knots))
+        dt = min(dt, dynamics.period / 1000)
+        quick = min(quick, dynamics.period / 10, 3 * typical)
+    decay = _decay_time(ensemble)
+    settling = max(settling, decay, 10 * max(dynamics.lags, default=0))
     if request.times is None:
         burn_in = request.burn_in
         if burn_in is None:
-            burn_in = min(_round(12 * settling), (request.duration or np.inf) / 4)
-        duration = request.duration or burn_in + _round(60 * settling)
+            burn_in = min(_round(BURN_IN * settling), (request.duration or np.inf) / 4)
+        duration = request.duration or burn_in + _round(RUN * settling)
         dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
         if dynamics.period and not request.dt:  # Whole steps, also four times as long, lead to each phase of a cycle.
             dt = dynamics.period / (4 * PHASES * np.ceil(dynamics.period / (4 * PHASES * dt)))
         paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))
         if request.duration is None and (cut := WORK / 128 / ((duration - burn_in) / dt)) < 1:
-            burn_in, span = burn_in * (cut if request.burn_in is None else 1), (duration - burn_in) * cut
+            least = min(LEAST_BURN_IN * decay, MOST_WORK / FEWEST_PATHS * dt / 2)
+            span = max((duration - burn_in) * cut, least)
+            if request.burn_in is None:
+                burn_in = max(burn_in * cut, least)
             duration = burn_in + max(span, 2.001 * (dynamics.period or 0))
         if duration - burn_in < 4 * dt:
             raise BadInput(
@@ -165,4 +233,6 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
         frame, start = frame_of(cloud), request.start
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]
-    return Schedule(start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame, request.mode)
+    return Schedule(
+        start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame, request.mode, order
+    )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from fpdolfinx.adaptivity.settings import File, Interface, settings_from
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.mesh.function import first_hierarchy
 from fpdolfinx.questions.task import Task
 
@@ -53,7 +54,7 @@ def matrices(
     1.0
     """
     settings = settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs)
-    hierarchy = first_hierarchy(Task("matrices", model, takes=("absorption",)), settings)
+    hierarchy = first_hierarchy(Task(Use.MATRICES, model), settings)
     from fpdolfinx.paper.operators import Matrices
 
     return Matrices(hierarchy.mesh(), hierarchy.equation, settings.chosen_degree)

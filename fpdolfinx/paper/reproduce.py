@@ -14,6 +14,7 @@ from fpdolfinx.paper.claims import Runs, compare
 from fpdolfinx.paper.result import Reproduction
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.evolve.function import evolve
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.simulate.function import simulate
 from fpdolfinx.questions.spectrum.function import spectrum
 from fpdolfinx.questions.stationary.function import stationary
@@ -168,7 +169,9 @@ def reproduce(*, full: bool = False, comm: Any = None) -> Reproduction:
     >>> result = fp.reproduce()  # doctest: +SKIP
     >>> result.save("paper")  # doctest: +SKIP
     """
-    task, sizes = Task("reproduce", MODELS[0]), FULL if full else QUICK
+    task = Task(Use.STATIONARY, MODELS[0])
+    task.command = "reproduce"
+    sizes = FULL if full else QUICK
     runs = _runs(sizes)
     arrays = _arrays(runs) | _sample_path(sizes.dt)
     figures = [f"figure-{number}.png" for number in range(2, 7)]

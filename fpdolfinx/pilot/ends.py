@@ -9,6 +9,8 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.stretch import Shape, Stretch, Stretches
+from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
 
 # Ends are probed at these distances, far past any scale that a model in usual units has.
@@ -75,12 +77,19 @@ class End:
         resets = any((wall.axis, wall.upper) == (self.axis, self.upper) for wall in self.dynamics.walls_of(Kind.RESET))
         if self.is_open or resets or not (self.noise_power > 2 - SLACK).all():
             return False
-        if any(jump.to and jump.to[self.axis] == ex.number(self.position) for jump in self.dynamics.jumps):
+        if any(self._is_hit_by(jump) for jump in self.dynamics.jumps if jump.to):
             return False
         near, nearer = (
             self.along(np.array([d]))[0] / d for d in np.array([1e-6, 1e-9]) * (abs(self.position) or 1e-18)
         )
         return bool((nearer >= -10 * np.abs(near)).all())
+
+    def _is_hit_by(self, jump: Transition) -> bool:
+        x = survey_points(self.dynamics, 10).reshape(-1, self.dynamics.dimension)
+        if not ex.varies(jump.when) and jump.when != ex.ZERO:
+            x = x[ex.evaluate(jump.when, x) > 0]
+        beyond = (jump.image(x)[:, self.axis] - self.position) * (1 if self.upper else -1)
+        return bool((beyond >= 0).any())
 
     @property
     def has_power_tail(self) -> bool:
@@ -108,12 +117,21 @@ def _others(dynamics: Dynamics) -> Array:
     return np.where(np.isfinite(low), between, np.where(np.isfinite(high), high - steps, steps))
 
 
-def choose_stretches(dynamics: Dynamics) -> Stretches:
-    """The logarithm of the distance to a wall that is out of reach, and asinh for a power tail."""
+def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Stretches:
+    """The logarithm of the distance to a wall that is out of reach, and asinh for a power tail.
+
+    A wall that paths `start` on, and leave, stays where it is.
+    """
     found = []
     for axis in range(dynamics.dimension):
         is_additive = not any(ex.has(entry, "state") for law in dynamics.laws for entry in law.noise[axis])
         if axis in dynamics.periodic or (is_additive and (dynamics.dimension > 1 or dynamics.is_hybrid)):
+            continue
+        if (
+            start is not None
+            and start[axis] in dynamics.bounds[axis]
+            and dynamics.coefficients(start[None])[0][0, axis]
+        ):
             continue
         low, high = End(dynamics, axis, False), End(dynamics, axis, True)
         width = high.position - low.position

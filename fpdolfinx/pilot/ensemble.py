@@ -9,10 +9,11 @@ from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
-from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.landing import land
-from fpdolfinx.model.timeline import knots
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.landing import cross, land
+from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.pacing import Pacing
 
 SIZE = 192  # Enough for a spread to 5%.
 FAR = 1e40  # Paths beyond this have escaped, and those within its inverse of each other have collapsed.
@@ -29,6 +30,9 @@ SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
 JUMPING = 0.25  # The share of paths that may jump in one step.
 TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
 PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing.
+PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
+QUICK = 100.0  # Switching is quick if it is this many times faster than any mode of the flow.
+SLOWER = 30.0  # It is then slowed by this factor at a time.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
 
@@ -61,8 +65,11 @@ class Ensemble:
         """A `gentle` ensemble changes its place and shape only a little in each step."""
         self._gentle = gentle
         self.dynamics, self.until, self._law = dynamics, until, law
-        x, self.mode = land(dynamics, x, mode, endless=True)[:2] if dynamics.is_hybrid else (x, np.zeros(len(x), int))
-        self._knots = np.array([0.0])
+        self.mode = np.array(np.broadcast_to(mode if dynamics.is_hybrid else 0, len(x)))
+        if dynamics.is_hybrid:
+            x, self.mode = land(dynamics, x, mode, strict=False)[:2]
+        self._pacing = Pacing(dynamics)
+        self._slowing = 1.0
         self.random = np.random.default_rng(0)
         self.times, self.steps, self.history = [0.0], [0.0], [x]
         self.survival, self.roughness = 1.0, ROUGHNESS
@@ -71,6 +78,8 @@ class Ensemble:
         self.envelope: Envelope | None = None
         self._dt, self._heading = FIRST_STEP, np.zeros(dynamics.dimension)
         self._mean = np.full(len(x), 1 / len(x))  # A product with this averages far faster than NumPy's mean.
+        if dynamics.varies:
+            self.history[0] = self._crossed(x, Edge(0.0, 0.0, FIRST_INSTANT))
 
     @property
     def x(self) -> Array:
@@ -88,31 +97,42 @@ class Ensemble:
     def collapsed(self) -> bool:
         """Whether the paths stay as one in some coordinate. A reset may bring them together for a moment."""
         together = (np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1])
-        return self.survival == 1 and len(self.history) > 3 and all(together)
+        may_part = self.dynamics.is_hybrid and self._jumps < SIZE and self._intensities(self.x).any()
+        return not may_part and self.survival == 1 and len(self.history) > 3 and all(together)
 
     def law(self, x: Array, ahead: float = 0.0) -> tuple[Array, Array]:
         """f and Σ for the paths at these places, now or a little later."""
         if self._law is not None:
             return self._law(x)
-        return self.dynamics.coefficients(self.dynamics.wrapped(x), mode=self.mode, t=self.time + ahead)
+        return self.dynamics.coefficients(self.dynamics.wrapped(x), mode=self.mode, t=self._time_at(ahead))
+
+    def _time_at(self, ahead: float) -> float:
+        """A time within the next step, on this side of any edge."""
+        return self._pacing.within(self.time, ahead)
 
     def step(self, limit: float = np.inf) -> bool:
         """Advance by at most `limit`. False if no step, however short, is sound."""
-        drift, noise = self.law(self.x, 1e-9 * self.time)
+        stop = self._pacing.next_stop(self.time)
+        limit = min(limit, stop - self.time)
+        drift, noise = self.law(self.x, min(self._dt, limit) / 2 if self.time == 0 else 0.0)
         spread, slope = self._linear_fit(drift)
-        limit = min(limit, self._longest_step(drift, noise, spread), self._until_next_knot())
+        limit = min(limit, self._longest_step(drift, noise, spread))
         for _ in range(60):
             dt = min(self._dt, limit)
             trial = self._try(dt, drift, noise, spread, slope)
             self._dt = dt * self._growth(trial, dt)
             if trial.excess < ACCEPTED:
-                self._record(self._confined(trial.x, noise, dt), dt, dt)
+                x = self._confined(trial.x, noise, dt)
+                end = stop if dt == stop - self.time else self.time + dt
+                if edge := self._pacing.edge_reached(self.time, end):
+                    x = self._crossed(x, edge)
+                self._record(x, end, dt)
                 return True
         return False
 
-    def _record(self, x: Array, elapsed: float, dt: float) -> None:
+    def _record(self, x: Array, time: float, dt: float) -> None:
         self.history.append(x)
-        self.times.append(self.time + elapsed)
+        self.times.append(time)
         self.steps.append(dt)
 
     def _linear_fit(self, drift: Array) -> tuple[Array, Array]:
@@ -149,7 +169,7 @@ class Ensemble:
 
         # Heun's correction, for the part of the drift's change that the fit has missed.
         inside = self._within_walls(x + move)
-        later_drift, later_noise = self.law(inside, (1 - 1e-6) * dt)
+        later_drift, later_noise = self.law(inside, dt / 2 if self.time == 0 else dt)
         correction = dt / 2 * (later_drift - drift - (inside - x) @ slope) @ implicit
         if dynamics.walls:  # A coefficient may be infinite on the wall itself.
             correction[~np.isfinite(correction).all(axis=1) & (inside != x + move).any(axis=1)] = 0
@@ -164,7 +184,8 @@ class Ensemble:
         excess = max(overall, typical / 2) / self.roughness
         if dynamics.is_hybrid and dt > 1e-3 * self.time:
             excess = max(
-                excess, (dynamics.guard_at(dynamics.wrapped(inside), self.mode, self.time + dt) >= 0).mean() / JUMPING
+                excess,
+                (dynamics.guard_at(dynamics.wrapped(inside), self.mode, self._time_at(dt)) >= 0).mean() / JUMPING,
             )
         return _Trial(x + move + correction, excess, (self._mean @ move) / spread)
 
@@ -181,19 +202,6 @@ class Ensemble:
         is_just_starting = dt > 0.2 * self.time and trial.excess > 0.3
         return float(min(0.9 * (trial.excess + 1e-9) ** -0.7, 1.0 if is_just_starting else 1.4))
 
-    def follow(self, end: float) -> None:
-        """Keep the steps short enough for any forcing until then."""
-        if self.dynamics.varies:
-            self._knots = knots(self.dynamics.expressions, self.dynamics.period or end)
-
-    def _until_next_knot(self) -> float:
-        """The time to the next moment at which the forcing changes its course."""
-        now = self.time % self.dynamics.period if self.dynamics.period else self.time
-        ahead = self._knots[self._knots > now + 1e-9 * self.time] - now
-        return float(
-            ahead[0] if len(ahead) else self._knots[1] if self.dynamics.period and len(self._knots) > 1 else np.inf
-        )
-
     def _within_walls(self, x: Array) -> Array:
         if not self.dynamics.walls:
             return x
@@ -203,15 +211,25 @@ class Ensemble:
 
     def _intensities(self, x: Array) -> Array:
         """The rate of each jump, for each path."""
-        rates = [
-            np.zeros(len(x)) if jump.rate is None else jump.intensity(x, self.mode, self.time)
-            for jump in self.dynamics.jumps
-        ]
-        return np.nan_to_num(np.array(rates).reshape(-1, len(x)), posinf=FAR)
+        rates = np.zeros((len(self.dynamics.jumps), len(x)))
+        for index, jump in enumerate(self.dynamics.jumps):
+            if jump.rate is not None:
+                rates[index] = jump.intensity(x, self.mode, self._time_at(0.0)) / (1 if jump.to else self._slowing)
+        return np.nan_to_num(rates, posinf=FAR)
+
+    def _slow_the_switching(self) -> None:
+        """If switches of mode alone have set the recent steps, make them rarer, lest the paths never get anywhere.
+
+        Quick switching acts as the average of the modes, and still does so when it is slower.
+        """
+        switching = [index for index, jump in enumerate(self.dynamics.jumps) if not jump.to]
+        rate = np.quantile(self._intensities(self.x)[switching].sum(axis=0), 0.8)
+        if np.median(self.steps[-PATIENCE:]) * rate > JUMPING / 2 and np.abs(self.rates).max() < rate / QUICK:
+            self._slowing *= SLOWER
 
     def _confined(self, x: Array, noise: Array, dt: float) -> Array:
         """Paths after the walls, the jumps and the stopping condition have acted on them."""
-        dynamics, now, x = self.dynamics, self.time + dt, self.dynamics.wrapped(x)
+        dynamics, now, x = self.dynamics, self._time_at(dt), self.dynamics.wrapped(x)
         if not (dynamics.walls or dynamics.is_hybrid) and self.until == ex.ZERO:
             return x
         ended, due = np.full(len(x), False), np.full(len(x), -1)
@@ -235,15 +253,29 @@ class Ensemble:
                 x[past] = wall.reflected(x[past], noise[past])
         ended |= ex.evaluate(self.until, x, now) > 0
         if (due >= 0).any():
-            x, self.mode = land(dynamics, x, self.mode, due, now, endless=True)[:2]
-            ended |= ex.evaluate(self.until, x, now) > 0
+            landing = land(dynamics, x, self.mode, np.where(ended, -1, due), now, until=self.until, strict=False)
+            x, self.mode = landing[:2]
+            ended |= ~landing.is_running
             self._jumps += int((due >= 0).sum())
+        return self._replaced(x, ended, self.x)
+
+    def _crossed(self, x: Array, edge: Edge) -> Array:
+        """Paths after an edge in time."""
+        landing = cross(self.dynamics, x, self.mode, edge, until=self.until, strict=False)
+        self.mode = landing.mode
+        self._jumps += int(landing.fired.any(axis=1).sum())
+        return self._replaced(landing.x, ~landing.is_running, x)
+
+    def _replaced(self, x: Array, ended: Array, last: Array) -> Array:
+        """Paths with a copy of a survivor in place of each that has ended. If none is left, they stay as they `last` were."""
         if ended.all():
-            self.survival, x = 0.0, self.x
-        elif ended.any():
+            self.survival = 0.0
+            return last
+        if ended.any():
             self.survival *= 1 - ended.mean()
             survivors = self.random.choice(np.flatnonzero(~ended), ended.sum())
-            x[ended], self.mode[ended] = x[survivors], self.mode[survivors]
+            x[ended] = x[survivors]
+            self.mode[ended] = self.mode[survivors]
         return self._within_walls(x)
 
     def _leap(self) -> bool:
@@ -268,7 +300,7 @@ class Ensemble:
             return False
         self.envelope = Envelope(centre, scaled * np.outer(spread, spread))
         for _ in range(2):
-            self._record(x, 3 / -self.rates.real.max(), self.steps[-1])
+            self._record(x, self.time + 3 / -self.rates.real.max(), self.steps[-1])
         return True
 
     def at(self, times: Array) -> Array:
@@ -309,7 +341,6 @@ class Ensemble:
     def run(self, budget: int, end: float = np.inf) -> bool:
         """Go on until settled, drained or at `end`. False if the paths escape or the steps run out first."""
         next_check = 0.0
-        self.follow(end)
         with np.errstate(all="ignore"):
             for count in range(1, budget + 1):
                 if self.time >= end * (1 - 1e-12) or self.survival < DRAINED:
@@ -321,8 +352,10 @@ class Ensemble:
                     next_check = 1.2 * self.time
                     if self.is_settled():
                         return True
-                if count % 100 == 0 and end == np.inf and self._leap():
+                if count % PATIENCE == 0 and end == np.inf and self._leap():
                     return True
+                if count % PATIENCE == 0 and self.dynamics.is_hybrid:
+                    self._slow_the_switching()
         return False
 
 

@@ -9,13 +9,14 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.survey import survey_points
-from fpdolfinx.model.timeline import knots
+from fpdolfinx.model.timeline import first_stretch
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble
 from fpdolfinx.pilot.verdicts import LEAKS, from_sampling
 
 FAR_OUT = 1e5  # In spreads. Out there, noise that does not grow with the state no longer matters.
 STEPS = 1200  # The bound on the work, for paths that neither leave nor return.
 RETURNED, LEFT = 0.3, 1e3  # The factors on the paths' median distance that settle it.
+MOMENTS = 100  # About the most times within a period at which a jump is tried.
 STEADY = 5.0  # So does growth by this factor in each half of a long run.
 
 
@@ -24,10 +25,12 @@ def require_one_class(dynamics: Dynamics) -> None:
     count, x = dynamics.mode_count, survey_points(dynamics, 12).reshape(-1, dynamics.dimension)
     if count == 1:
         return
-    leads, times = (
-        np.zeros((count, count), bool),
-        np.linspace(0, dynamics.period or 0, 16 if dynamics.varies else 1, endpoint=False),
-    )
+    leads = np.zeros((count, count), bool)
+    times = np.zeros(1)
+    if dynamics.varies:
+        line = first_stretch(dynamics, dynamics.period or 1.0)
+        times = np.concatenate([[edge.after for edge in line.edges], (line.knots[1:] + line.knots[:-1]) / 2])
+        times = times[:: 1 + len(times) // MOMENTS]
     for jump in (jump for jump in dynamics.own_jumps if jump.to_mode is not None):
         places = np.vstack([x, *(wall.foot(x) for wall in dynamics.walls)])
         rates = (ex.evaluate(jump.when, places, t) * ex.evaluate(jump.rate or ex.ONE, places, t) for t in times)
@@ -54,7 +57,7 @@ def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
     if dynamics.is_hybrid or not dynamics.varies:
         return not dynamics.is_hybrid
     with np.errstate(all="ignore"):
-        x, times = _far_out(dynamics, frame), knots(dynamics.expressions, dynamics.period or 1.0)[:50]
+        x, times = _far_out(dynamics, frame), first_stretch(dynamics, dynamics.period or 1.0).knots[:50]
         drifts = np.array([dynamics.coefficients(x, t=t)[0] for t in (times[1:] + times[:-1]) / 2]) / frame.scale
         return bool(np.median(length(np.ptp(drifts, axis=0)) / length(drifts[0])) < 100 / FAR_OUT)
 
@@ -64,7 +67,6 @@ def require_return(dynamics: Dynamics, frame: Frame) -> None:
     if not np.isinf(dynamics.widths).any() or dynamics.stretches:
         return
     ensemble = Ensemble(dynamics, _far_out(dynamics, frame), mode=np.arange(SIZE) % dynamics.mode_count)
-    ensemble.follow(dynamics.period or np.inf)
     growths: list[float] = []
     with np.errstate(all="ignore"):
         while len(growths) < STEPS and ensemble.step():

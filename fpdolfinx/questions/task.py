@@ -11,7 +11,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.arrays import Array
-from fpdolfinx.errors import BadInput, NoDensity, NotConverged, place
+from fpdolfinx.errors import BadInput, NotConverged, place
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.binding import mode_of
@@ -20,15 +20,15 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.faults import refuse_poles, survey
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.ito import stretched, with_fixed_sides
-from fpdolfinx.model.timeline import epochs
+from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.on_mesh import Solved
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.quantities import WORST
+from fpdolfinx.questions.features import IN_TIME, LONG_RUN, Use, require_taken
 from fpdolfinx.runtime import parallel
-from fpdolfinx.wording import call, option, shorten
+from fpdolfinx.wording import option, shorten
 
 if TYPE_CHECKING:
     from fpdolfinx.adaptivity.solution import Outcome
@@ -44,80 +44,45 @@ class Task:
     `dynamics` and the expressions are in the solver's coordinates, and `original` is in the model's own.
     """
 
-    def __init__(self, command: str, model: ModelLike, expect: Expect = (), *, takes: tuple[str, ...] = ()) -> None:
-        """`takes` lists which of "paths", "absorption", "actions", "time" and "period" the command can deal with."""
-        self.command, self.started = command, time.perf_counter()
+    def __init__(self, use: Use, model: ModelLike, expect: Expect = ()) -> None:
+        self.command = use.command
+        self.started = time.perf_counter()
         self.model = as_model(model)
-        self.dynamics, self._scope = self.model._dynamics, self.model._scope()
+        self._scope = self.model._scope()
+        self.dynamics = self.model._dynamics if use in IN_TIME else self.model._dynamics.in_the_long_run()
         self.original = self.dynamics
         self.expect = self.expressions("expect", expect)
         with place(self.model.name):
-            self._require_kind(takes)
-            self._require_timing(takes)
+            require_taken(use, self.dynamics)
+            self._require_timing(use)
             survey(self.dynamics)
-        if (absorbing := self.dynamics.walls_of(Kind.ABSORB)) and "absorption" not in takes:
-            raise NoDensity(
-                f"probability leaks away through the absorbing side '{absorbing[0].name}', "
-                "so no density is stationary. "
-                f"Use `passage`, `evolve` or {call('simulate', 'times')}."
-            )
 
-    def _require_kind(self, takes: tuple[str, ...]) -> None:
+    def _require_timing(self, use: Use) -> None:
         dynamics = self.dynamics
-        if dynamics.controlled and "actions" not in takes:
-            raise BadInput(
-                f"the model has actions, not regions. Use `control`, `chain`, or {call('simulate', 'policy')}."
-            )
-        if (dynamics.lags or dynamics.dimension > 2) and "paths" not in takes:
-            cause = (
-                "uses past(...), so it has no density equation" if dynamics.lags else "has more than two coordinates"
-            )
-            raise BadInput(f"the model {cause}. Use `simulate`, or {call('sweep', 'method', 'simulate')}.")
-
-    def _require_timing(self, takes: tuple[str, ...]) -> None:
-        dynamics, expect = self.dynamics, list(self.expect.values())
-        if timed := [text for text, expr in self.expect.items() if ex.varies(expr) and "time" not in takes]:
-            if not (dynamics.period and "period" in takes):
+        timed = {text: expr for text, expr in self.expect.items() if ex.varies(expr)}
+        if timed and use not in (*IN_TIME, Use.EULER):
+            if not (dynamics.period and use in LONG_RUN):
                 raise BadInput(
-                    f"{option('expect')} '{shorten(timed[0])}' uses t. "
+                    f"{option('expect')} '{shorten(next(iter(timed)))}' uses t. "
                     "In the long run that needs a `period`, and `stationary`."
                 )
-            if first_that_does_not_repeat(dynamics, expect) is not None:
+            if first_that_does_not_repeat(dynamics, list(timed.values())) is not None:
                 raise BadInput(
                     f"{option('expect')}: an expression with t does not repeat with the model's `period`. Change it."
                 )
-        if not dynamics.varies:
-            return
-        in_time = f"`evolve`, `passage` or {call('simulate', 'times')}"
-        if "time" not in takes and "period" not in takes:
-            raise BadInput(
-                f"the model varies with t, which `{self.command}` cannot take. Use {in_time}; "
-                "or with a `period`, `stationary`."
-            )
-        if "time" not in takes and not dynamics.period:
-            raise BadInput(
-                "the model varies with t, so it has no long-run state unless it repeats. "
-                f"Give its `period`, or use {in_time}."
-            )
-        if dynamics.period:
+        if dynamics.varies and dynamics.period:
             require_period(dynamics)
-        if "time" not in takes:
-            self.require_apart(dynamics.period or 0)
-        if "paths" not in takes:
-            self.require_still(dynamics.expressions, "a switching curve or guard")
+            if use in LONG_RUN:
+                self.require_apart(dynamics.period)
 
-    def require_still(self, expressions: list[Expr], what: str) -> None:
-        """Refuse a curve that no mesh can follow. The expressions are in the model's own coordinates."""
-        instead = f"Use `simulate`, or {call('sweep', 'method', 'simulate')}"
-        if has_moving_curve(self.original, expressions):
-            raise BadInput(
-                f"{what} moves with t, so no mesh can follow it. {instead}; or make it a side of the [domain]."
-            )
+    def require_still(self, label: str, expr: Expr) -> None:
+        """Refuse an option's curve that no mesh can follow. The expression is in the model's own coordinates."""
         moving = with_fixed_sides(self.original)
-        end = min(meeting_time(self.original) * (1 - 1e-6), 1e3)
-        if moving.motions and has_moving_curve(moving, [moving.rewritten(expr) for expr in expressions], end):
+        end = meeting_time(self.original) * (1 - 1e-6)
+        if moving.motions and has_moving_curve(moving, [moving.rewritten(expr)], end):
             raise BadInput(
-                f"{what} does not keep its place between the moving sides, so no mesh can follow both. {instead}."
+                f"{label} does not keep its place between the moving sides, so no mesh can follow both. "
+                "Make it a side of the [domain], or use `simulate`."
             )
 
     def require_apart(self, end: float) -> None:
@@ -181,13 +146,13 @@ class Task:
             )
         return np.asarray(np.clip(inner, low, high))
 
-    def solved(self, settings: Settings | None, dynamics: Dynamics | None = None) -> "Task":
+    def solved(self, settings: Settings | None, dynamics: Dynamics | None = None, start: Array | None = None) -> "Task":
         """The task in the coordinates that suit the solver. A mesh that is fixed stays in the model's own."""
         task = copy.copy(self)
         task.original = dynamics or self.dynamics
         task.dynamics = with_fixed_sides(task.original)
         if not (task.dynamics.motions or (settings and settings.fixed)):
-            task.dynamics = stretched(task.original, choose_stretches(task.original))
+            task.dynamics = stretched(task.original, choose_stretches(task.original, start))
         task.expect = {text: task.dynamics.rewritten(expr) for text, expr in self.expect.items()}
         return task
 
@@ -195,9 +160,13 @@ class Task:
         """The model's pieces up to a time. They follow the kinks of these expressions and of those to be averaged."""
         observed = (*observed, *self.expect.values())
         expressions = [*self.dynamics.expressions, *observed]
-        if not any(map(ex.varies, expressions)):
+        if not (self.dynamics.varies or any(map(ex.varies, observed))):
             return Partition(self.dynamics, observed, until)
-        return Partition(self.dynamics, observed, until, epochs(expressions, end or self.dynamics.period or 1.0))
+        end = end or self.dynamics.period or 1.0
+        edges = early_edges(self.dynamics, end, observed)
+        meeting = meeting_time(self.original) * (1 - 1e-9)
+        times = epochs([edge for edge in edges if edge.time < meeting], expressions, min(end, meeting))
+        return Partition(self.dynamics, observed, until, times, tuple(edges))
 
     def header(self) -> dict[str, Any]:
         """The keys that every result has."""
@@ -222,6 +191,13 @@ class Task:
             scales = [figure.error_scale for key, figure in solution.figures.items() if key[0] == group]
             arrays = arrays | {f"{group}_scales": np.array(scales)}
         arrays |= {f"doubt/{name}": doubt for name, doubt in outcome.doubts.items() if name in arrays}
+        if outcome.unsettled:
+            groups = " and ".join(f"`{group}`" for group in outcome.unsettled)
+            keys["unsettled"] = outcome.unsettled
+            keys["message"] = (
+                f"The error leaves out {groups}, which did not settle and may be off by "
+                f"{max(outcome.unsettled.values()):.1g}. The curves may have a step or a spike."
+            )
         result = kind(
             **self.header(), dofs=solution.dofs, error=error, _arrays=arrays, _neighbour=outcome.neighbour, **keys
         )

@@ -12,6 +12,7 @@ from fpdolfinx.quantities import nested
 from fpdolfinx.questions.chain.result import Chain
 from fpdolfinx.questions.control.function import best_policy
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.stationary.function import solve_stationary
 from fpdolfinx.questions.task import Expect, Task
@@ -68,7 +69,7 @@ def chain(
     >>> result.transition.shape
     (50, 50)
     """
-    task = Task("chain", model, expect, takes=("actions",))
+    task = Task(Use.CHAIN, model, expect)
     settings, dimension = (
         settings_from(1e-2, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
         task.dynamics.dimension,

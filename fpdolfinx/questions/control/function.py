@@ -13,6 +13,7 @@ from fpdolfinx.pilot.long_run import control_domain
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.control.result import Control
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
@@ -96,13 +97,8 @@ def control(
     """
     settings, task = (
         settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task("control", model, expect, takes=("actions",)),
+        Task(Use.CONTROL, model, expect),
     )
-    if not task.dynamics.controlled:
-        raise BadInput(
-            f"{task.model.name}: the model has no actions. Give it [[action]] tables, each with a cost, "
-            "in place of its regions."
-        )
     if discount is None and start is not None:
         raise BadInput(
             f"{option('start')} matters only with {option('discount')}: the long-run average is the same from anywhere."

@@ -13,6 +13,7 @@ from fpdolfinx.model.files import ModelLike
 from fpdolfinx.quantities import Quantities, difference, nested
 from fpdolfinx.questions.converge.result import Convergence
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.stationary.function import estimate_domain, long_run_problem
 from fpdolfinx.questions.task import Expect, Task, not_converged
@@ -102,7 +103,7 @@ def converge(
     """
     settings, task = (
         settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task("converge", model, expect, takes=("period",)),
+        Task(Use.CONVERGE, model, expect),
     )
     settings = replace(settings, degree=settings.degree or (1 if settings.paper_grid else 2))
     count = (3 if settings.paper_grid else 4) if levels is None else inputs.whole(option("levels"), levels, 2, 40)

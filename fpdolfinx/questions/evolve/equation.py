@@ -1,7 +1,7 @@
 """The density at given times."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.linalg.euler import iterate
 from fpdolfinx.linalg.propagation import Propagator
@@ -27,17 +27,23 @@ FRAMES = 30  # The least number that is kept for the animation, if the steps giv
 STEPPING = 1 / 300  # The share of the tolerance that each segment of time may take, as their errors add up.
 # What the degree below cannot hold overstates the error of the moments about a hundredfold, as it has none of its own.
 ROUGHNESS = 0.01
+LEAK_OF_ROUNDING = 1e3  # A leak within this factor of the rounding in K is kept out of the density by the stepper.
 HANDING_ON = 0.03  # It counts for more in a density that the next mesh has to take up.
 LEAST_SHARE, MOST_SHARES = 0.1, 10.0  # The least weight of a time between those that were asked for, up to this sum.
 
 
 class Moment(NamedTuple):
-    """The density is `survival` times `copies`. `trapped` is the flux into any trap, and `error` that of stepping."""
+    """The density is `survival` times `copies`, and holds `just_after` the time. `error` is that of stepping.
+
+    `trapped` is the probability that has collected in any trap so far, and `imbalance` what is not accounted for.
+    """
 
     time: float
+    just_after: float
     copies: Array
     survival: float
     trapped: float
+    imbalance: float
     error: float
 
 
@@ -66,36 +72,57 @@ class EvolutionProblem:
         rate = operator.characteristic_rate(operator.density(first))
         with Propagator(operator, rate, STEPPING * self.tol, emphasis=far**2) as propagator:
             spans = self.times - self.begin
+            trapped = 0.0
+            leaked = 0.0
+            before = 0.0
             for state in iterate(operator, first, spans, self.dt) if self.dt else propagator.along(first, spans):
                 time = next(iter(self.times[spans == state.time]), self.begin + state.time)
-                yield Moment(
-                    time, operator.glue.G @ state.vector, np.exp(state.decay), float(trap @ state.vector), state.error
-                )
+                survival = np.exp(state.decay)
+                stay = (state.time - before) * survival * state.vector
+                trapped += abs(trap @ stay)
+                if abs(leak := operator.leak @ stay) > LEAK_OF_ROUNDING * operator.rounding @ np.abs(stay):
+                    leaked += abs(leak)
+                before = state.time
+                yield Moment(time, time, operator.glue.G @ state.vector, survival, trapped, leaked, state.error)
 
     def _varying_course(self, system: Varying, loads: Array, tol: float) -> Iterator[Moment]:
-        first = system.start(loads)
-        yield Moment(self.begin, first, 1.0, 0.0, 0.0)
+        line = system.course.timeline
+        first = system.project(loads)
+        totals = Totals()
+        if self.begin == 0:
+            first, crossed = system.cross(line.edges[0], first)
+            totals.update(crossed)
+        yield Moment(self.begin, line.just_after(self.begin), first, 1.0, 0.0, 0.0, 0.0)
         span = 0.1 / system.operator.characteristic_rate(system.space.sample(first))
         for step in chosen_steps(system, system.course, first, span, tol):
-            trapped = system.readings(step.stages[-1]).get(("exit", TRAP), 0.0)
-            yield Moment(step.time, step.vector, 1.0, trapped, step.error)
+            totals.take(step)
+            imbalance = system.imbalance(totals, 1.0, system.mass(step.vector))
+            trapped = abs(totals["exit", TRAP])
+            yield Moment(step.time, line.just_after(step.time), step.vector, 1.0, trapped, imbalance, step.error)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         loads = self.start.loads(space, equation.partition)
-        if not (equation.partition.dynamics.varies and self.times[-1] > self.begin):
+        mislaid = abs(loads.sum() - 1)
+        loads = loads / loads.sum()
+        if not equation.partition.dynamics.varies:
             with Operator(space, equation) as operator:
-                return self._described(operator, self._steady_course(operator, loads), indicators, {})
-        tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
-        with Varying(space, equation, course_of(equation, self.begin, self.times), tol) as system:
-            return self._described(system.operator, self._varying_course(system, loads, tol), indicators, kept)
+                solution = self._described(operator, self._steady_course(operator, loads), indicators, {})
+        else:
+            tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+            with Varying(space, equation, course_of(equation, self.begin, self.times), tol) as system:
+                solution = self._described(system.operator, self._varying_course(system, loads, tol), indicators, kept)
+                last = solution.arrays["density"][-1][space.mine]
+                solution = replace(solution, complaint=trap_complaint(system.trapping, last))
+        return replace(solution, bias=solution.bias + mislaid)
 
     def _described(
         self, operator: Operator, course: Iterator[Moment], indicators: bool, kept: dict[str, float]
     ) -> Solution:
         space, series, snapshots, frames = operator.space, [], [], {}
         tail, by_cell, before = np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine)), self.begin
-        loss = error = shares = 0.0
-        for time, copies, survival, trapped, stepping in course:
+        error = shares = 0.0
+        for moment in course:
+            time, just_after, copies, survival = moment[:4]
             density = space.sample(copies)
             if not abs(mass := space.integral(density)) > 0:
                 raise SolverFailure("no probability survives until the last time. Ask for earlier times.")
@@ -104,7 +131,7 @@ class EvolutionProblem:
             if len(frames) > 2 * FRAMES:
                 frames = dict(list(frames.items())[::2])
             if time in self.times:
-                figures, sensitivities = Moments(operator, self.expect, time=time).measure(density / mass)
+                figures, sensitivities = Moments(operator, self.expect, time=just_after).measure(density / mass)
                 series.append(figures | {("mass",): Quantity(max(mass * survival, 0.0))})
                 snapshots.append(nodal)
                 share, weight = 1.0, reach(sensitivities)
@@ -116,7 +143,8 @@ class EvolutionProblem:
             if indicators:
                 rough = roughness(operator, copies, np.sqrt(weight) / abs(mass))
                 by_cell += share * rough
-            loss, error, before = loss + abs(trapped) * survival * (time - before), max(error, stepping), time
+            error = max(error, moment.error)
+            before = time
         shape = HANDING_ON * rough if indicators and self.handed_on else np.zeros(len(space.mine))
         arrays = {
             "density": np.array(snapshots),
@@ -130,7 +158,8 @@ class EvolutionProblem:
             indicators=space.distributed.everywhere(ROUGHNESS * by_cell + shape) if indicators else None,
             bias=float(add_up(shape.sum())),
             error=error,
-            loss=loss,
+            imbalance=moment.imbalance,
+            loss=moment.trapped,
             complaint=trap_complaint(operator, density),
             arrays=arrays | kept,
         )

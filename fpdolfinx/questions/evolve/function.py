@@ -9,12 +9,14 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.output.on_mesh import Steady
+from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import noise_vanishes_at_a_wall, within_reach
 from fpdolfinx.pilot.transient import time_slabs
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.evolve.result import Evolution
 from fpdolfinx.questions.evolve.starts import start_from
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
@@ -101,16 +103,14 @@ def evolve(
     [0.607, -0.337]
     """
     settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
-    task = Task("evolve", model, expect, takes=("absorption", "time"))
+    task = Task(Use.EULER if scheme == "euler" else Use.EVOLVE, model, expect)
     when = inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     step, mode = _euler_step(scheme, dt, when[-1]), task.mode(start_mode)
-    if step and task.dynamics.varies:
-        raise BadInput(f"{option('scheme', 'euler')} iterates one matrix, so it cannot take t. Leave it out.")
     task.require_apart(when[-1])
-    first = start_from(task.solved(settings), start, spread, when[-1], mode)
-    task = task.solved(
-        settings, within_reach(task.dynamics, first.centre, first.spread) if first.shape is None else None
-    )
+    point = None if start is None or callable(start) or isinstance(start, Result) else task.start(start)
+    first = start_from(task.solved(settings, start=point), start, spread, when[-1], mode)
+    own = within_reach(task.dynamics, first.centre, first.spread) if first.shape is None else None
+    task = task.solved(settings, own, point)
     sample = first.sample_for(task.dynamics)
     progress.report("finding where the density goes")
     whole = settings.fixed or step is not None or noise_vanishes_at_a_wall(task.dynamics)

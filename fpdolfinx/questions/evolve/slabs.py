@@ -11,6 +11,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.fem.starts import HandedOn
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.model.timing import placings
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.quantities import Quantity
 from fpdolfinx.questions.evolve.equation import EvolutionProblem
@@ -39,9 +40,11 @@ def evolve_in_slabs(
         figures = solution.figures | {("mass",): Quantity(mass * solution.figures["mass",].value)}
         series.append({key: np.array(np.broadcast_arrays(*figure))[:, : len(asked)] for key, figure in figures.items()})
         kept = solution.kept("density", others=("frames", "frame_times"))
-        start = HandedOn(Field(solution.mesh, solution.degree, kept["density"][-1]))
+        start = HandedOn(
+            Field(solution.mesh, solution.degree, kept["density"][-1] / solution.figures["mass",].value[-1])
+        )
         kept |= {"density": mass * kept["density"][: len(asked)]}
-        kept |= partition.dynamics.placings(density=asked, frames=kept["frame_times"])
+        kept |= placings(partition.dynamics, density=asked, frames=kept["frame_times"])
         arrays |= {f"{index}/{name}": array for name, array in kept.items()}
         begin, mass = end, figures["mass",].value[-1]
     worst = max(outcomes, key=lambda outcome: outcome.error)

@@ -8,6 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import Array, grid_points
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.landing import land
 from fpdolfinx.model.survey import survey_points
 from fpdolfinx.output.on_mesh import Steady
 from fpdolfinx.output.result import Result
@@ -22,6 +23,8 @@ from fpdolfinx.wording import option
 if TYPE_CHECKING:
     from fpdolfinx.fem.starts import Start
 
+REACH = 8.0  # A start is looked into out to this many standard deviations.
+NEGLIGIBLE = 1e-7  # A share of the start that no tolerance in use would notice.
 SAME_VALUES = 1e-9  # Hosts with other processors may round a function differently, but by less than this.
 
 
@@ -54,15 +57,16 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
         if spread is not None:
             raise BadInput("spread goes only with a start that is a point. Leave it out.")
         if not isinstance(start, Result):
-            return _sampled(dynamics, start, survey_points(dynamics, 300))
+            return _clear_of_guards(dynamics, _sampled(dynamics, start, survey_points(dynamics, 300)), mode)
         if not isinstance(start, Steady | Evolution) or len(start._model.state) != dynamics.dimension:
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
         if dynamics.modes and start._model.modes and tuple(start._model.modes) != dynamics.modes:
             raise BadInput("start: this result has other modes than the model, or has them in another order.")
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
-        return _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))._replace(
-            shape=field
-        )
+        beginning = _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))
+        if len(field.modes) > 1 and dynamics.modes:
+            return beginning._replace(shape=field)
+        return _clear_of_guards(dynamics, beginning._replace(shape=field), mode)
     centre = task.start(start)
     if spread is None:
         inner = task.placed(centre)
@@ -73,6 +77,27 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
         )
 
     return Beginning(scattered(dynamics, centre, widths), centre, widths)
+
+
+def _clear_of_guards(dynamics: Dynamics, beginning: Beginning, mode: int) -> Beginning:
+    """Refuse a density of which a guard would move some at once. No mesh covers that part, so it would be lost."""
+    assert beginning.shape is not None
+    static = dynamics.without_timed_guards()
+    if not any(jump.is_guard and jump.to for jump in static.jumps):
+        return beginning
+    x = _grid(dynamics, (beginning.centre + REACH * np.outer([-1, 1], beginning.spread)).T).reshape(
+        -1, dynamics.dimension
+    )
+    mass = np.maximum(beginning.shape(x), 0)
+    landing = land(static, x, mode, strict=False)
+    is_moved = landing.shift.any(axis=1)
+    if (share := mass[is_moved].sum() / mass.sum()) > NEGLIGIBLE:
+        name = static.jumps[int((mass[is_moved] @ landing.fired[is_moved]).argmax())].name
+        raise BadInput(
+            f"start: {share:.2g} of this density lies where the jump '{name}' fires at once. "
+            "Make it 0 there, or start from a point with a spread."
+        )
+    return beginning
 
 
 def _grid(dynamics: Dynamics, bounds: Array) -> Array:

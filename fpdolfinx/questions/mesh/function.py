@@ -9,6 +9,7 @@ from fpdolfinx.errors import Error
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.pilot.transient import any_domain
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.mesh.result import Meshing
 from fpdolfinx.questions.task import Expect, Task
@@ -71,7 +72,7 @@ def mesh(
     """
     settings, task = (
         settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task("mesh", model, expect, takes=("absorption", "time")),
+        Task(Use.MESH, model, expect),
     )
     task = task.solved(settings)
     hierarchy = first_hierarchy(task, settings)

@@ -1,24 +1,26 @@
 """First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.adaptivity.indicators import dual_weighted_residual, roughness, tails, tails_on_the_way
-from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.adaptivity.solution import Extras, Solution
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.fem.escapes import Escapes
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.starts import Start
+from fpdolfinx.fem.starts import Gaussian
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.exits import CURVES, Atom, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.flight import OVERSHOOT, first_flight
 from fpdolfinx.wording import option
 
 SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
@@ -28,14 +30,23 @@ STEPPING = 1 / 30  # The share of the tolerance that each segment of time may ta
 LONG, HELD = 1e8, 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
+LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
+
+
+class _Curve(NamedTuple):
+    """A chance of ending later and its flux at some times, and the states at those and others that bear on them."""
+
+    left: Array
+    flux: Array
+    states: list[State]
 
 
 @dataclass(frozen=True)
 class PassageProblem:
     """Times that are not given are chosen at the first solve, to span the survival curve."""
 
-    start: Start
+    start: Gaussian
     times: Array | None
     tol: float
 
@@ -76,18 +87,25 @@ class PassageProblem:
         for way, adjoint in zip(list(ways)[:-1], adjoints[2:], strict=False):
             lifted = operator.exits[way].lifted if way in operator.exits else 0
             chances.append((adjoint, space.sample(operator.glue.T @ adjoint + lifted)))
-        seen, left, fluxes = [], [], []
+        seen: list[State] = []
+        left = []
+        fluxes = []
         for chance, values in chances:
-            states = self._still_to_end(operator, values, rate, soon)
-            asked = [state for state in states if state.time in soon]
-            left.append([probe @ state.vector * np.exp(state.decay) for state in asked])
-            fluxes.append([0 if state.slope is None else -probe @ state.slope * np.exp(state.decay) for state in asked])
-            seen += states
+            curve = self._still_to_end(operator, probe, values, rate, soon)
+            seen += curve.states
+            late = (np.empty(0), np.empty(0))
             if isinstance(solver, Escapes):
                 late = solver.remaining(probe, operator.mass, chance, times[len(soon) :])
-                left[-1], fluxes[-1] = [*left[-1], *late[0]], [*fluxes[-1], *late[1]]
-        by_exit = [*np.array(fluxes[1:]), fluxes[0] - np.sum(fluxes[1:], axis=0)]
-        figures |= curves(times, np.array(left[0]), dict(zip(ways.values(), by_exit, strict=True)), std)
+            left.append(np.append(curve.left, late[0]))
+            fluxes.append(np.append(curve.flux, late[1]))
+        survival = left[0]
+        by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
+        atoms = self._atoms(operator, mean + LATEST_ATOM * std)
+        for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
+            blurred = self._without_jumps(operator, atom.way, probe, rate, times)
+            survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))
+            by_exit[atom.way] = by_exit[atom.way] - blurred.flux
+        figures |= curves(times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
 
         by_cell = None
         tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))
@@ -99,28 +117,59 @@ class PassageProblem:
             tail += tails(operator, stay / mean * rate * np.abs(remaining - typical))
             later = solver.solve(multiply(operator.M, visits / mean))
             pairs = [(visits, adjoints), (later, [first / (mean * variance)])]
+        fronts = None
         if indicators:
-            by_cell = dual_weighted_residual(operator, pairs) + _fronts(operator, seen, np.abs(stay), mean)
+            by_cell = dual_weighted_residual(operator, pairs)
+            fronts = _fronts(operator, seen, np.abs(stay), mean)
+        trapped = float(operator.flux_through(TRAP) @ visits)
+        stepping = max((state.error for state in seen), default=0)
         return Solution.of(
             operator,
             figures,
             tail,
             indicators=by_cell,
-            error=max((state.error for state in seen), default=0) + abs(1 - total) * (TRAP not in operator.exits),
-            loss=abs(float(operator.flux_through(TRAP) @ visits)),
+            extras=Extras(CURVES if self.times is None else (), stepping, fronts),
+            imbalance=abs(1 - total - trapped),
+            loss=abs(trapped),
             complaint=trap_complaint(operator, stay),
             hopeless=RARE
             * bool(mean * rate > LONGEST and (abs(1 - total) > self.tol or mean * rate > 0.01 / FAINTEST)),
-            arrays={"time": operator.nodal(first, test=True), "visits": operator.nodal(visits), "times": times},
+            arrays={
+                "time": operator.nodal(first, test=True),
+                "visits": operator.nodal(visits),
+                "times": times,
+                "atoms": atoms,
+            },
         )
 
-    def _still_to_end(self, operator: Operator, chance: Array | float, rate: float, times: Array) -> list[State]:
-        """What is left of a chance of ending, from each place: at these times, and at others that bear on them."""
-        times = times if len(times) else np.zeros(1)
+    def _still_to_end(
+        self, operator: Operator, probe: Array, chance: Array | float, rate: float, times: Array
+    ) -> _Curve:
+        """What is left, at these times, of a chance of ending from each place."""
         early = times[times > 0].min(initial=np.inf) / 4
         with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
-            along = propagator.along(operator.project(operator.functional(chance), transpose=True), times)
-            return [state for state in along if state.time in times or state.time > early]
+            first = operator.project(operator.functional(chance), transpose=True)
+            along = propagator.along(first, times if len(times) else np.zeros(1))
+            states = [state for state in along if state.time in times or state.time > early]
+        asked = [state for state in states if state.time in times]
+        left = [probe @ state.vector * np.exp(state.decay) for state in asked]
+        flux = [0 if state.slope is None else -probe @ state.slope * np.exp(state.decay) for state in asked]
+        return _Curve(np.array(left), np.array(flux), states)
+
+    def _atoms(self, operator: Operator, horizon: float) -> list[Atom]:
+        if self.start.spread.any():
+            return []
+        dynamics = operator.dynamics
+        start = dynamics.in_own_terms(self.start.centre)
+        atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
+        return [] if atom is None else [atom]
+
+    def _without_jumps(self, operator: Operator, way: int, probe: Array, rate: float, times: Array) -> _Curve:
+        """The chance of ending at an exit later, with no random jump on the way."""
+        with Operator(operator.space, operator.equation, returning=False) as first:
+            solver = first.own(first.shifted(SHIFT * first.rough_rate))
+            chance = first.test_function(solver.solve(first.flux_through(way), transpose=True))
+            return self._still_to_end(first, probe, chance, rate, times)
 
 
 def _inverse(operator: Operator) -> Solver | Escapes:

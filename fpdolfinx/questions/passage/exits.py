@@ -1,8 +1,11 @@
 """The exits of a passage, and the figures that are made from the flux through them."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import UNTIL, wall_tag
 from fpdolfinx.model import expression as ex
@@ -10,6 +13,15 @@ from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Quantities, Quantity
 
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
+CURVES = ("survival", "flux")
+
+
+class Atom(NamedTuple):
+    """So much `probability` leaves at one `time`, by the exit with the tag `way`."""
+
+    time: float
+    way: int
+    probability: float
 
 
 def ways_out(partition: Partition) -> dict[int, str]:
@@ -23,9 +35,10 @@ def spanning_times(mean: float, std: float) -> Array:
     return np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41)
 
 
-def curves(times: Array, survival: Array, fluxes: dict[str, Array], std: float) -> Quantities:
-    """The survival curve and each exit's flux. At time 0 nothing has left, and the flux is taken as 0."""
+def curves(times: Array, survival: Array, fluxes: dict[str, Array], std: float, atoms: Sequence[Atom]) -> Quantities:
+    """The survival curve and each exit's flux. At time 0 only an atom has left, and the flux is taken as 0."""
     fluxes = {name: np.maximum(flux, 0) * (times > 0) for name, flux in fluxes.items()}
-    peak = max(np.sum([*fluxes.values()], axis=0).max(), LOWEST_PEAK / std)
-    survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, 1), 0, 1))
+    peak = max(np.sum([*fluxes.values()], axis=0).max(), LOWEST_PEAK / (std + TINY))
+    at_first = 1 - sum(atom.probability for atom in atoms if atom.time == 0)
+    survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, at_first), 0, 1))
     return {("survival",): Quantity(survival)} | {("flux", name): Quantity(flux, peak) for name, flux in fluxes.items()}

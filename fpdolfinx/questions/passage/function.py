@@ -24,8 +24,10 @@ from fpdolfinx.pilot.ensemble import scattered
 from fpdolfinx.pilot.transient import passage_domain
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
+from fpdolfinx.questions.passage.exits import ways_out
 from fpdolfinx.questions.passage.result import Passage
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
@@ -34,14 +36,17 @@ from fpdolfinx.wording import option, shorten
 if TYPE_CHECKING:
     from fpdolfinx.adaptivity.solution import Problem
 
+LEAST_ATOM = 1e-3  # An atom with less than this share of the tolerance is not listed.
+
 
 def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Expr, until: str | None) -> None:
     """Refuse a start at which paths have already ended."""
-    (point,), (mode,) = land(dynamics, point[None], mode)[:2]
+    landing = land(dynamics, point[None], mode, until=condition)
+    (point,), (mode,) = landing[:2]
     drift, noise = dynamics.coefficients(point[None], mode=mode)
     already = f"{option('start')}: {dynamics.describe(point)} is already"
     for wall in dynamics.walls_of(Kind.ABSORB):
-        if wall.overshoot(point) == 0 and wall.is_reached(drift[0], noise[0]):
+        if wall.overshoot(point) > 0 or (wall.overshoot(point) == 0 and wall.is_reached(drift[0], noise[0])):
             raise BadInput(f"{already} on the absorbing side '{wall.name}'. Start further in.")
     if ex.evaluate(condition, point + np.abs(point) * 1e-12 * np.array([[0], [1], [-1]])).any():
         raise BadInput(f"{already} where '{shorten(until)}' holds. Start further in.")
@@ -133,16 +138,19 @@ def passage(
     (0.19, 0.95)
     """
     settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
-    task = Task("passage", model, takes=("absorption", "time"))
+    task = Task(Use.PASSAGE, model)
     widths = task.vector(option("spread"), 0 if spread is None else spread, one_for_all=True)
     widths, mode = inputs.not_negative(option("spread"), widths), task.mode(start_mode)
     if until is not None and any(wall.name == "until" for wall in task.dynamics.walls_of(Kind.ABSORB)):
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
     asked = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
     if until is not None and task.dynamics.varies:
-        task.require_still([asked], option("until"))
+        task.require_still(option("until"), asked)
     own = (at_a_wall := _ending_at_a_wall(task.dynamics, asked)) or task.dynamics
-    task = task.solved(settings, own if start is None else within_reach(own, task.start(start), widths))
+    if start is None:
+        task = task.solved(settings, own)
+    else:
+        task = task.solved(settings, within_reach(own, task.start(start), widths), task.start(start))
     dynamics, given = task.dynamics, task.start(start)
     point = task.placed(given)
     condition = ex.ZERO if at_a_wall else dynamics.rewritten(asked)
@@ -169,8 +177,9 @@ def passage(
         )
 
     neighbour = neighbour_of(near, task)
-    has_same_start = isinstance(near, Passage) and (near.start, near.spread) == (given.tolist(), widths.tolist())
-    if not (outcome := from_neighbour(neighbour if has_same_start else None, task, settings, partition, problem)):
+    question = given.tolist(), widths.tolist(), start_mode, until
+    is_same = isinstance(near, Passage) and (near.start, near.spread, near.start_mode, near.until) == question
+    if not (outcome := from_neighbour(neighbour if is_same else None, task, settings, partition, problem)):
         domain, horizon = _domain(task, settings, given, widths, condition, mode)
         with solving():
             from fpdolfinx.adaptivity.solve import solve
@@ -181,5 +190,11 @@ def passage(
     never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.
     keys["probability"] = never | keys["probability"]
     keys["flux"] = {name: [0.0] * len(keys["times"]) for name in never} | keys["flux"]
+    names = ways_out(partition)
+    keys["atoms"] = [
+        {"time": atom.time, "exit": names[atom.way], "probability": atom.probability}
+        for atom in solution.arrays["atoms"]
+        if atom.probability > LEAST_ATOM * settings.aim
+    ]
     arrays = solution.kept("visits", others=() if dynamics.varies else ("time",))
     return task.finish(Passage, outcome, settings, arrays, until=until, start_mode=start_mode, **keys)

@@ -2,10 +2,14 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.ito import with_fixed_sides
+from fpdolfinx.model.timing import placings
 from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
 from fpdolfinx.output.on_mesh import ByName, OnMesh, SeriesByName, Solved
 from fpdolfinx.output.result import Pictures, result
@@ -13,6 +17,9 @@ from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.output.vtk import write_fields
 from fpdolfinx.questions.passage import table
 from fpdolfinx.runtime.parallel import exclusively
+
+if TYPE_CHECKING:
+    from fpdolfinx.meshing.field import Field
 
 
 @result
@@ -35,6 +42,10 @@ class Passage(Solved, OnMesh):
         The chance of still running at each time.
     flux : dict
         The probability per unit time of ending at each exit, at each time.
+    atoms : list of dict
+        The `time`, `exit` and `probability` of each share of the paths that ends at one instant.
+    unsettled : dict or None
+        The error of `survival` or `flux`, if the times were not given and it is past the tolerance.
     dofs : int
         The number of unknowns.
     error : float
@@ -51,16 +62,27 @@ class Passage(Solved, OnMesh):
     times: list[float]
     survival: list[float]
     flux: SeriesByName | None = None
+    atoms: list[dict[str, Any]] | None = None
+    unsettled: ByName | None = None
 
     @exclusively
     def to_dolfinx(self, *, comm: Any = None) -> DolfinxData:
         """The mesh, its tags and the mean time from each place in DOLFINx. Call it on every rank.
 
-        If the model varies with t, the function is the time that paths spend at each place.
+        If the model varies with t, the function is the time that paths spend at each place. Places then move with any
+        moving sides, and are given as they were at time 0.
         """
         if "time" not in self._arrays:
-            return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("visits"), "visits")
+            return dolfinx_data(self._visits.mesh, self._model._dynamics, self._visits, "visits")
         return dolfinx_data(self._field.mesh, self._model._dynamics, self._field("time"), "mean_time")
+
+    @property
+    def _visits(self) -> "Field":
+        """They are stored in coordinates that follow any moving sides."""
+        dynamics = with_fixed_sides(self._model._dynamics)
+        if not dynamics.motions:
+            return self._field("visits")
+        return self._field("visits").moved(*placings(dynamics, visits=np.zeros(1))["placing/visits"][0])
 
     def _partition(self) -> Partition:
         until = ex.ZERO if self.until is None else self._model._scope().expression(self.until, condition=True)
@@ -79,4 +101,4 @@ class Passage(Solved, OnMesh):
 
     def _write_fields(self, folder: Path) -> None:
         fields = {"mean_time": self._field("time")} if "time" in self._arrays else {}
-        write_fields(folder / "passage.vtu", **fields, visits=self._field("visits"))
+        write_fields(folder / "passage.vtu", **fields, visits=self._visits)

@@ -16,6 +16,10 @@ def tables(result: "Passage") -> list[Table]:
         ["std of time", to_share(result.std_time, error), time],
     ]
     rows += [[f"probability {name}", to_error(value, error), ""] for name, value in result.probability.items()]
+    for atom in result.atoms or ():
+        rows.append(
+            [f"probability {atom['exit']} at exactly {atom['time']:.6g}", to_error(atom["probability"], error), ""]
+        )
     survival = [to_error(value, error) for value in result.survival]
     peak = max((max(flux) for flux in (result.flux or {}).values()), default=0)
     fluxes = [

@@ -16,6 +16,7 @@ from fpdolfinx.quantities import nested
 from fpdolfinx.questions.control.policy import Policy
 from fpdolfinx.questions.control.result import Control
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.simulate.result import Simulation
 from fpdolfinx.questions.task import Expect, Task, not_converged
 from fpdolfinx.runtime import parallel, progress
@@ -142,8 +143,11 @@ def simulate(
     >>> abs(result.std["x"] - 0.8) < 4 * result.stderr["std"]["x"]
     True
     """
-    takes = ("paths", "period", *("absorption", "time") * (times is not None), *("actions",) * (policy is not None))
-    task = Task("simulate", model, expect, takes=takes)
+    task = Task(Use.SIMULATE if times is None else Use.SNAPSHOTS, model, expect)
+    if task.dynamics.controlled and policy is None:
+        raise BadInput(
+            f"{task.model.name}: the model has actions, not regions. Give {option('policy')}, or use `control` or `chain`."
+        )
     request = check_request(
         task,
         paths=paths,
@@ -158,7 +162,7 @@ def simulate(
     )
     rule = None if policy is None else _policy_for(task, policy)
     from fpdolfinx.montecarlo.bias import with_small_bias
-    from fpdolfinx.montecarlo.estimates import Estimates, long_run
+    from fpdolfinx.montecarlo.estimates import Estimates, forgetful_run, long_run
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
     from fpdolfinx.montecarlo.paths import Simulator
     from fpdolfinx.montecarlo.snapshots import snapshots
@@ -180,12 +184,16 @@ def simulate(
     groups = ["expect", "rate"] if request.times is None else ["expect"]
     keys: dict[str, Any] = {"min_density": 0.0} if request.times is None else {"times": request.times.tolist()}
     notes = []
-    if request.dt is None:
-        schedule, estimates, bias, too_large = with_small_bias(run, schedule, request)
+    schedule, estimates = forgetful_run(run, schedule, request)
+    if estimates.remembers and not estimates.unsettled:
+        notes.append(
+            "Paths may not have forgotten their start, so the figures may be off by more than their standard errors. "
+            f"Try a longer {option('burn_in')} and {option('duration')}."
+        )
+    if request.dt is None and not estimates.unsettled:
+        schedule, estimates, bias, too_large = with_small_bias(run, schedule, request, estimates)
         keys["bias"] = nested(bias, *groups)
         notes.append(too_large)
-    else:
-        estimates = run(schedule)
     if estimates.escaped:
         notes.append(f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest.")
     if is_held(task.dynamics, schedule.start) and not request.spread.any():

@@ -9,6 +9,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.spectrum.result import Spectrum
@@ -104,7 +105,7 @@ def spectrum(
     """
     settings, task = (
         settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task("spectrum", model, expect),
+        Task(Use.SPECTRUM, model, expect),
     )
     task = task.solved(settings)
     text = task.dynamics.state[0] if of is None else str(of)

@@ -13,7 +13,7 @@ from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import HandedOn
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.meshing.field import Field
@@ -73,11 +73,12 @@ def _settled(system: Varying, vector: Array, correct: Callable[[Array], Array], 
             later = _mixed(vector, change, moves, turns, weights)
             if left < SETTLED * aim:
                 break
+            later /= _mass(space, later)
             moves.append(later - vector)
             vector, before, steps = later, change, list(given_steps(system, course, later, steps))
         if left >= SETTLED * aim or (aim == tol and max(step.error for step in steps) < OUTGROWN * tol):
             break
-        vector = later
+        vector = later / _mass(space, later)
     return steps, left
 
 
@@ -116,11 +117,8 @@ class CycleProblem:
                 first = mean.glue.G @ solver.solve(multiply(mean.M, solver.solve(bell)))
             else:
                 frame, before = earlier.mesh.frame, earlier.arrays["frames"][0]
-                first = system.start(
-                    HandedOn(Field(earlier.mesh, earlier.degree, before / frame.volume)).loads(
-                        space, equation.partition
-                    )
-                )
+                start = HandedOn(Field(earlier.mesh, earlier.degree, before / frame.volume))
+                first = system.project(start.loads(space, equation.partition))
             steps, left = _settled(system, first / _mass(space, first), correct, tol)
             return self._described(system, steps, left, indicators, kept)
 
@@ -136,16 +134,19 @@ class CycleProblem:
             series.append(Moments(operator, self.expect, time=stage.time).measure(density / space.integral(density))[0])
         figures = _averaged(series, weights)
         average = weights @ np.array([stage.vector for stage in stages])
-        density, readings = space.sample(average), [system.readings(stage) for stage in stages]
-        totals = {key: float(weights @ [each.get(key, 0.0) for each in readings]) for key in readings[0]}
+        density = space.sample(average)
+        totals = Totals()
+        for step in steps:
+            totals.take(step)
         figures |= self._flows(operator, density, totals)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
 
+        line = system.course.timeline
         shown = [step for step in (steps[-1], *steps[:-1]) if step.time in system.course.stops]
         cycle, tail, by_cell = [], np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine))
         for time, step in zip(phases(self.period), shown, strict=True):
             now = space.sample(step.vector)
-            found, sensitivities = Moments(operator, self.expect, time=time).measure(now)
+            found, sensitivities = Moments(operator, self.expect, time=line.just_after(time)).measure(now)
             # An expectation such as x sin(t) has no spread at some moments, so it keeps the scale of the whole cycle.
             cycle.append(
                 {k: Quantity(v, figures[k].error_scale if k[0] == "expect" else s) for k, (v, s) in found.items()}
@@ -162,20 +163,23 @@ class CycleProblem:
             tail,
             indicators=space.distributed.everywhere(ROUGHNESS * by_cell) if indicators else None,
             error=left + max(step.error for step in steps),
-            loss=abs(totals.get(("exit", TRAP), 0.0)) * max(self.period, 1 / operator.characteristic_rate(density)),
-            complaint=trap_complaint(operator, density),
+            imbalance=system.imbalance(totals, 1.0, system.mass(steps[-1].vector)),
+            loss=abs(totals["exit", TRAP]) * max(1, 1 / (self.period * operator.characteristic_rate(density))),
+            complaint=trap_complaint(system.trapping, density),
             frame=Moments(operator, {}).frame(density),
             arrays={"density": average[space.copies], "frames": frames} | kept,
         )
 
-    def _flows(self, operator: Operator, density: Array, totals: Mapping[tuple[str, int], float]) -> Quantities:
+    def _flows(self, operator: Operator, density: Array, totals: Totals) -> Quantities:
         """The rates, the currents and the tails."""
         dynamics, least = operator.dynamics, LEAST_RATE * operator.characteristic_rate(density)
         figures: Quantities = {}
         for index, jump in enumerate(dynamics.jumps):
-            figures["rate", jump.name] = Quantity(max(rate := totals["rate", index], 0.0), max(abs(rate), least))
+            figures["rate", jump.name] = Quantity(
+                max(rate := totals["rate", index] / self.period, 0.0), max(abs(rate), least)
+            )
         for axis in dynamics.periodic:
-            current = totals["current", axis]
+            current = totals["current", axis] / self.period
             figures["current", dynamics.state[axis]] = Quantity(
                 current, current_scale(operator, density, axis, current)
             )

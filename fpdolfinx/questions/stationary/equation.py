@@ -109,6 +109,7 @@ def describe(
         + (tails_on_the_way(operator, _well_pairs(steady), steady.characteristic_rate) if steady.wells else 0),
         indicators=by_cell,
         bias=bias,
+        imbalance=abs(float(operator.leak @ steady.unknowns)) / steady.characteristic_rate,
         loss=trapped and trapped / min(steady.slowest, steady.characteristic_rate),
         complaint=trap_complaint(operator, density),
         hopeless=SPLIT * steady.split,

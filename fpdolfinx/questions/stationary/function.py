@@ -12,11 +12,13 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.ito import with_fixed_sides
 from fpdolfinx.model.timeline import phases
+from fpdolfinx.model.timing import placings
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.long_run import stationary_domain
 from fpdolfinx.pilot.verdicts import infinite_moment, is_a_regular_line
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.stationary.result import Stationary
@@ -119,7 +121,7 @@ def stationary(
     >>> round(result.std["x"], 4), round(result.expect["x^2"], 4)
     (0.8, 0.64)
     """
-    task = Task("stationary", model, expect, takes=("period",))
+    task = Task(Use.STATIONARY, model, expect)
     settings = settings_from(usual_tol(task), tol, interface, paper_grid, mesh, refine, degree, max_dofs)
     if tail and task.period and with_fixed_sides(task.dynamics).motions:
         raise BadInput(f"{option('tail')} cannot follow moving sides. Ask for the condition with {option('expect')}.")
@@ -129,7 +131,7 @@ def stationary(
     outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True), near=near)
     arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate", "tail")
     if task.period:
-        arrays |= outcome.solution.kept("frames") | solved.dynamics.placings(frames=phases(task.period))
+        arrays |= outcome.solution.kept("frames") | placings(solved.dynamics, frames=phases(task.period))
         keys["cycle"].setdefault("expect", {})
     if verify:
         from fpdolfinx.questions.stationary.verify import cross_check

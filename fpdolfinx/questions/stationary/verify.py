@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fpdolfinx.errors import NoDensity
-from fpdolfinx.montecarlo.estimates import long_run
+from fpdolfinx.montecarlo.estimates import Estimates, forgetful_run, long_run
 from fpdolfinx.montecarlo.paths import Simulator
-from fpdolfinx.montecarlo.schedule import Request, make_schedule
+from fpdolfinx.montecarlo.schedule import Request, Schedule, make_schedule
 from fpdolfinx.quantities import Quantities, nested
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
@@ -24,12 +24,14 @@ def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]
     dynamics, observed = task.dynamics, list(task.expect.values())
     request = Request(task.start(None), np.zeros(dynamics.dimension), may_move=True)
     schedule = parallel.from_root(lambda: make_schedule(dynamics, request))
+
+    def run(schedule: Schedule) -> Estimates:
+        return long_run(Simulator(dynamics, observed, schedule), task.expect)
+
     try:
         with progress.within("verifying"):
-            fine, coarse = (
-                long_run(Simulator(dynamics, observed, replace(schedule, dt=n * schedule.dt)), task.expect)
-                for n in (1, LONGER)
-            )
+            schedule, fine = forgetful_run(run, schedule, request)
+            coarse = run(replace(schedule, dt=LONGER * schedule.dt))
     except NoDensity as problem:
         return {"simulated": {"status": problem.status, "message": str(problem)}, "agrees": False}
     bias = {key: abs(value - coarse.values[key]) for key, value in fine.values.items()}

@@ -16,6 +16,7 @@ from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.model.parser import canonical
 from fpdolfinx.output.folder import checksum, require_writable
 from fpdolfinx.questions.entry import public
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.simulate.function import check_request, simulate
 from fpdolfinx.questions.stationary.function import stationary
 from fpdolfinx.questions.stationary.result import Stationary
@@ -159,8 +160,10 @@ def sweep(
     >>> [round(std, 3) for std in result.std["x"]]
     [0.5, 1.0]
     """
-    takes = ("period", *("paths",) * (inputs.choice(option("method"), method, "stationary", "simulate") == "simulate"))
-    (name, values), task = _parse(vary), Task("sweep", model, expect, takes=takes)
+    is_simulated = inputs.choice(option("method"), method, "stationary", "simulate") == "simulate"
+    use = Use.SIMULATED_SWEEP if is_simulated else Use.SWEEP
+    name, values = _parse(vary)
+    task = Task(use, model, expect)
     given = zip(
         (*SIMULATION_OPTIONS, *MESH_KEYWORDS),
         (
@@ -193,7 +196,7 @@ def sweep(
     tasks = []
     for value in values.tolist():
         with place(f"{option('vary')} {shorten(name)}={value:g}"):
-            tasks.append(Task("sweep", task.model.with_parameters(**{name: value}), list(task.expect), takes=takes))
+            tasks.append(Task(use, task.model.with_parameters(**{name: value}), list(task.expect)))
     in_effect = [each.header()["parameters"] for each in tasks]
     if canonical(name) not in map(canonical, in_effect[0]):
         raise BadInput(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.errors import NotConverged
+from fpdolfinx.errors import BadInput, NotConverged
 from fpdolfinx.questions.fit.durations.clock import Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
 from fpdolfinx.questions.fit.objective import TOLERANCES, USABLE
@@ -32,6 +32,11 @@ def adaptively(
     except NotConverged as problem:
         if (result := problem.result) is None or result.error > USABLE:
             raise
+    if result.atoms:
+        raise BadInput(
+            f"a share of the paths ends at exactly time {result.atoms[0]['time']:.4g}, so durations have no density "
+            "there, and `fit` cannot take the model. Smooth the step or the jump that causes it."
+        )
     fluxes = np.array([(result.flux or {}).get(name, np.zeros(steps)) for name in experiment.exits])
     peak = fluxes.sum(axis=0).max() + 1 / clock.edges[-1]
     logs = np.log(np.vstack([fluxes + RIPPLES * tol * peak, np.add(result.survival, RIPPLES * tol)]))

@@ -15,7 +15,9 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import switches, zero_levels
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.timeline import breaks, in_time, knots
+from fpdolfinx.model.forcing import in_time
+from fpdolfinx.model.ito import with_fixed_sides
+from fpdolfinx.model.timeline import timeline
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Setting
@@ -23,7 +25,7 @@ from fpdolfinx.questions.fit.durations.stepping import drain
 from fpdolfinx.wording import option
 
 CELLS, STEPS = 16, 32  # On each side of the start, and in each round of the clock, at level 0. Each level doubles both.
-MOST_BREAKS = 8
+MOST_EDGES = 8
 REACH = 5.0  # An open side is cut this many spreads of free diffusion out, and further at each level.
 CLOSED = 1e-6  # Ends that have met are kept this share of their first distance apart, which lets all paths out.
 
@@ -72,14 +74,19 @@ def suits(setting: Setting, end: float, typical: float) -> bool:
         return False
     if not dynamics.varies:
         return True
-    clock = _clock(setting, end, typical)
-    passed = np.diff(np.searchsorted(knots(dynamics.expressions, end), clock.times(2 * STEPS)))
-    return len(clock.edges) <= MOST_BREAKS + 2 and passed.max() <= 2
+    line = timeline(dynamics, end)
+    if len(line.edges) > MOST_EDGES + 1:
+        return False
+    moving = with_fixed_sides(dynamics)
+    if any(moving.steps(wall, *edge[1:]) for edge in line.edges for wall in moving.walls if moves):
+        return False
+    passed = np.diff(np.searchsorted(line.knots, _clock(setting, end, typical).times(2 * STEPS)))
+    return bool(passed.max() <= 2)
 
 
 def _clock(setting: Setting, end: float, typical: float) -> Clock:
-    sharp = breaks(setting.dynamics.expressions, end) if setting.dynamics.varies else np.empty(0)
-    return Clock(np.array([0, *sharp, end]), typical)
+    edges = timeline(setting.dynamics, end).edge_times if setting.dynamics.varies else np.zeros(1)
+    return Clock(np.append(edges[edges < end], end), typical)
 
 
 def _nodes(setting: Setting, ends: list[End], end: float, typical: float, level: int) -> Array:

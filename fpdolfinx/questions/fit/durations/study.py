@@ -6,6 +6,7 @@ from typing import Any
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.model import Model
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.durations.experiment import experiment_from
 from fpdolfinx.questions.fit.durations.fitting import fit_durations
 from fpdolfinx.questions.fit.durations.trials import trials_from
@@ -16,12 +17,11 @@ from fpdolfinx.wording import option
 
 def study_of_durations(model: Model, data: Any, rows: str | None, method: str | None, given: dict[str, Any]) -> Study:
     """`given` holds the options that are for durations."""
-    if method == "simulate" or model._dynamics.lags or model._dynamics.dimension > 2:
+    if method == "simulate":
         raise BadInput(
-            f"{option('durations')} needs the density's flux, so it cannot take {option('method', 'simulate')}, "
-            "a delay, or more than two coordinates."
+            f"{option('durations')} needs the density's flux, so it cannot take {option('method', 'simulate')}."
         )
-    Task("fit", model, takes=("absorption", "time"))
+    Task(Use.DURATIONS, model)
     horizon = None if given["horizon"] is None else inputs.positive(option("horizon"), given["horizon"])
     passage = (given[name] for name in ("start", "spread", "start_mode", "until", "offset", "lapse"))
     experiment = experiment_from(model, *passage)

@@ -8,6 +8,7 @@ import numpy as np
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NotConverged
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.objective import USABLE
 from fpdolfinx.questions.fit.series.design import Design
 from fpdolfinx.questions.fit.series.imitation import Observer
@@ -47,7 +48,7 @@ def expected_sums(observer: Observer, design: Design, parameters: Mapping[str, f
     lags, settings = np.arange(max(design.counts)) * statistics.view.spacing, Settings(tol, tol)
     powers, means = [], list[float]()
     for text in observer.texts:
-        task = Task("fit", model, [] if means else shapes).solved(settings)
+        task = Task(Use.SERIES, model, [] if means else shapes).solved(settings)
         outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2], None)
         if not outcome.error < USABLE:
             raise NotConverged(f"the spectrum of {text} has an error of {outcome.error:.1e}. {outcome.advice}")

@@ -12,6 +12,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.model import Model
 from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.scope import Scope, tree_of
+from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.series.design import design_for
 from fpdolfinx.questions.fit.series.fitting import SeriesFit
@@ -47,7 +48,7 @@ def _gain(model: Model, text: Any, view: View) -> tuple[Callable[[Array], Array]
 
 def study_of_series(model: Model, data: Any, rows: str | None, method: str | None, given: dict[str, Any]) -> Study:
     """`given` holds the options that are for series."""
-    Task("fit", model, takes=() if method == "density" else ("paths",))
+    Task(Use.SERIES if method == "density" else Use.SIMULATED_SERIES, model)
     method = "simulate" if model._dynamics.lags or model._dynamics.dimension > 2 else method
     named, scope, series = pairs("series", given["series"], "COLUMN=EXPRESSION"), model._scope(), []
     for column, text in named:

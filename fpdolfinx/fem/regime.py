@@ -1,0 +1,160 @@
+"""K(t) for all the times at which a model's switches in time stand alike, so that its coefficients vary smoothly."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.fem.coefficients import Coefficients
+from fpdolfinx.fem.edges import Reading
+from fpdolfinx.fem.interpolation import interpolation
+from fpdolfinx.fem.operator import Equation, Exit, Operator
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.stabilisation import Safeguards, safeguards_for
+from fpdolfinx.linalg.distributed import Owner, multiply
+from fpdolfinx.linalg.drifting import DriftingSolver
+from fpdolfinx.linalg.stepping import Stage
+
+LINEAR = 1e-8  # A sum stands in for K if it is this close to it, at times that it was not made from.
+TYPICAL = 7  # The number of times, evenly spread, that stand for the whole regime.
+
+
+class Sample(NamedTuple):
+    """Times, and the length of time that each stands for."""
+
+    times: Array
+    weights: Array
+
+
+class _Gauges(NamedTuple):
+    """For each key: by term of the sum, the functional for its steady flux; and that for what piles up beside it."""
+
+    keys: list[Reading]
+    fluxes: Array
+    held: Array
+
+
+def _readings(operator: Operator) -> dict[Reading, Exit]:
+    groups = {
+        "exit": operator.exits,
+        "rate": dict(enumerate(operator.firings)),
+        "current": operator.currents,
+        "leak": {0: Exit(operator.leak, np.zeros(operator.space.size))},
+    }
+    return {(name, key): each for name, group in groups.items() for key, each in group.items()}
+
+
+def _same_glue(first: Operator, second: Operator) -> bool:
+    a = first.glue
+    b = second.glue
+    if not (np.array_equal(a.kept, b.kept) and first.exits.keys() == second.exits.keys()):
+        return False
+    return bool(abs(a.G - b.G).max() < LINEAR and abs(a.T - b.T).max() < LINEAR)
+
+
+class Regime(Owner):
+    """K(t) is a short sum of matrices that are assembled once, or failing that is assembled at each time.
+
+    `operator` is that of one time, for whatever does not vary.
+    """
+
+    def __init__(self, space: Space, equation: Equation, sample: Sample, tol: float) -> None:
+        """`tol` is that of a linear solve."""
+        super().__init__()
+        self._space = space
+        self._equation = equation
+        self._sample = sample
+        self._tol = tol
+        self._sum = interpolation(equation.partition.dynamics, space.mesh, sample.times)
+        elapsed = np.cumsum(sample.weights)
+        evenly = elapsed[-1] * (np.arange(TYPICAL) + 0.5) / TYPICAL
+        self._typical = np.unique(sample.times[np.searchsorted(elapsed, evenly)])
+        if self._sum and len(self._sum.times) == 1:
+            self._typical = self._sum.times
+        times = self._sum.times if self._sum else self._typical[:1]
+        self._parts = [self.own(self._assembled(time)) for time in times]
+        self.operator = self._parts[0]
+        if self._sum and len(times) > 1 and not self._is_linear():
+            self._sum = None
+        self._passing = self.own(Owner())
+        self._time = np.nan
+        if self._sum:
+            self._adopt(self._parts, self)
+
+    @cached_property
+    def _safeguards(self) -> Safeguards:
+        """Those that the flow needs on average, and the same at all times."""
+        space = self._space
+        found = []
+        for time in self._typical:
+            coefficients = Coefficients(space.mesh, self._equation.partition, time)
+            drift, diffusion, divergence = coefficients(space.points, space.mine)
+            found.append(safeguards_for(space, self._equation.box, np.nan_to_num(drift - divergence), diffusion))
+        return Safeguards(*(np.mean(each, axis=0) for each in zip(*found, strict=True)))
+
+    def _assembled(self, time: float) -> Operator:
+        return Operator(self._space, self._equation, time=float(time), safeguards=self._safeguards)
+
+    def _is_linear(self) -> bool:
+        """Whether the sum is K. It is not if the conditions on a curve change, or the flow through one turns round."""
+        assert self._sum is not None
+        first = self.operator
+        if not all(_same_glue(first, part) for part in self._parts[1:]):
+            return False
+        vector = np.random.default_rng(0).standard_normal(first.size)
+        products = np.array([multiply(part.K, vector) for part in self._parts])
+        is_delicate = first.borders.outflow.any() or (first.borders.conductance != 1).any()
+        for time in self._typical if is_delicate else [self._typical[len(self._typical) // 2]]:
+            with self._assembled(time) as other:
+                weights = self._sum.weights(time)
+                if not _same_glue(first, other):
+                    return False
+                missed = np.abs(weights @ products - multiply(other.K, vector)).sum()
+                if missed > LINEAR * np.abs(weights[:, None] * products).sum():
+                    return False
+        return True
+
+    def _adopt(self, parts: list[Operator], owner: Owner) -> None:
+        self._parts = parts
+        first = parts[0]
+        is_narrow = self._space.mesh.dimension == 1 or self._sum is None
+        self._solver = owner.own(DriftingSolver(first.M, [part.K for part in parts], is_narrow=is_narrow))
+        self._gather = first.glue.T.T.tocsr()
+        found = [_readings(part) for part in parts]
+        fluxes = np.array([[part[key].flux for key in found[0]] for part in found])
+        held = np.array([self._space.load(self._space.sample(each.lifted)) for each in found[0].values()])
+        self._gauges = _Gauges(list(found[0]), fluxes, held)
+
+    def _weights(self, time: float) -> Array:
+        if self._sum:
+            return self._sum.weights(time) if len(self._parts) > 1 else np.ones(1)
+        if time != self._time:
+            self._passing.destroy()
+            self._adopt([self._passing.own(self._assembled(time))], self._passing)
+            self._time = time
+        return np.ones(1)
+
+    def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
+        """The density ρ with ρ = known + span dρ/dt, and the probability per unit time through each exit and jump.
+
+        The flux through a side where ρ is 0 is what the equation leaves over there, less what piles up beside it.
+        """
+        weights = self._weights(time)
+        own = self._parts[0]
+        loads = self._space.load(self._space.sample(known))
+        unknowns = self._solver.solve(span, weights, self._gather @ loads, guess[own.glue.kept], self._tol)
+        if own.conserves:  # An iterative solve gains or loses a trace of probability. What K loses is still read.
+            shape = np.abs(unknowns)
+            unknowns += (loads.sum() - own.mass @ unknowns) / (own.mass @ shape + TINY) * shape
+        vector = own.glue.G @ unknowns
+        slope = (vector - known) / span
+        keys, fluxes, held = self._gauges
+        readings = dict(zip(keys, (weights @ (fluxes @ unknowns) - held @ slope).tolist(), strict=True))
+        return Stage(time, span, vector, slope, readings)
+
+    def condensed(self) -> Sample:
+        """A few times and weights that give the integrals of the coefficients over the regime."""
+        if self._sum:
+            return Sample(self._sum.times, self._sample.weights @ [self._sum.weights(t) for t in self._sample.times])
+        return Sample(self._typical, np.full(len(self._typical), self._sample.weights.sum() / len(self._typical)))

@@ -1,0 +1,261 @@
+"""Writes what walls and jumps do to one path, which has stepped from x to y.
+
+`due` is the index of the jump that is to fire, or -1. A path arrives on a guard or a reset wall at the point a.
+"""
+
+from collections.abc import Callable
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.calculus import differentiate
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.landing import LONGEST_CHAIN
+from fpdolfinx.model.walls import Kind, Wall
+from fpdolfinx.montecarlo.writer import STEP_END, Writer, operation
+
+# A path's fate is 0 while it runs. The last is followed by one for each wall, and then by one for each jump.
+ABSORBED, ESCAPED, ENDLESS, STUCK = 1, 2, 3, 4
+OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
+NOISE_REACH = 5.0  # A path that is further past a curve than so many of those was carried there by the drift.
+ROUNDING = 1e-9  # A distance below this, in spreads of the paths, counts as none.
+
+
+def outside_fate(dynamics: Dynamics, jump: int) -> int:
+    """The fate of a path that a jump has taken out of the domain."""
+    return STUCK + len(dynamics.walls) + jump
+
+
+def in_modes(modes: tuple[int, ...] | None) -> str:
+    return "True" if modes is None else f"({' | '.join(f'(mode == {mode})' for mode in modes)})"
+
+
+class Events:
+    """`covariance` gives the source for an entry of ΣΣᵀ. Paths may pass the `soft` walls."""
+
+    def __init__(
+        self, writer: Writer, dynamics: Dynamics, scale: Array, soft: list[Wall], covariance: Callable[[int, int], str]
+    ) -> None:
+        self._out = writer
+        self._dynamics = dynamics
+        self._axes = range(dynamics.dimension)
+        self._scale = scale
+        self._covariance = covariance
+        self._walls = {index: wall for index, wall in enumerate(dynamics.walls) if wall not in soft}
+        self._soft = soft
+
+    def after_a_step(self) -> None:
+        self._wrap()
+        is_hybrid = bool(self._dynamics.own_jumps)
+        if is_hybrid:
+            self._out.say("due = -1")
+            self._guards()
+        for index, wall in self._walls.items():
+            self._wall(index, wall)
+        if is_hybrid:
+            self._random_jumps()
+            self._fire()
+        elif self._dynamics.jumps:
+            self._wrap()
+            self._end_if_absorbed()
+
+    def at_an_edge(self) -> None:
+        """As `landing.cross` has it. `fires` says which jumps are set for this time."""
+        out = self._out
+        jumps = self._dynamics.jumps
+        out.say("due = -1", *(f"a{i} = y{i} = z{i}" for i in self._axes))
+        for wall in self._dynamics.walls:
+            if wall.track:
+                self._stepped(wall)
+        if not self._dynamics.own_jumps:
+            return
+        for index, jump in enumerate(jumps):
+            if jump.is_guard:
+                out.say(
+                    f"due = {index} if due < 0 and {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)} else due"
+                )
+        timed = {index: jump for index, jump in enumerate(jumps) if jump.times}
+        out.say(*(f"applies{index} = False" for index in timed))
+        with out.under(f"for turn in range({len(timed) + 1})"):
+            for turn, index in enumerate(timed, 1):
+                out.say(f"due = {index} if turn == {turn} and applies{index} else due")
+            self._fire()
+            for index, jump in timed.items():
+                holds = f"fires[cut, {index}] and {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)}"
+                out.say(f"applies{index} = ({holds}) if turn == 0 else applies{index}")
+
+    def _position(self, wall: Wall) -> str:
+        return self._out.value(
+            ex.substitute(wall.track, {ex.TIME: STEP_END}) if wall.track else ex.number(wall.position)
+        )
+
+    def _push_back(self, wall: Wall, distance: str) -> None:
+        """Along Dn. A mirror would be wrong for correlated noise."""
+        a = wall.axis
+        self._out.say(f"push = {distance}")
+        self._out.say(*(f"y{i} -= push * ({self._covariance(i, a)}) / (across + 1e-300)" for i in self._axes if i != a))
+        self._out.say(f"y{a} -= push")
+
+    def _reset(self, wall: Wall, rest: Callable[[int], str]) -> None:
+        assert wall.jump is not None
+        for i, entry in enumerate(wall.jump.to):
+            self._out.say(f"y{i} = {self._out.value(entry, 'a')} + {rest(i)}")
+        if self._dynamics.own_jumps:
+            self._out.say(f"due = {len(self._dynamics.jumps)}")
+
+    def _stepped(self, wall: Wall) -> None:
+        """What a side does to the paths that it has stepped past."""
+        out = self._out
+        a = wall.axis
+        position = self._position(wall)
+        with out.under(f"if {wall.outward} * (y{a} - {position}) > 0"):
+            if wall.kind is Kind.ABSORB:
+                out.say(f"fate[lane] = fate[lane] or {ABSORBED}")
+            elif wall.jump:
+                out.say(f"a{a} = {position}", f"tallies[{self._dynamics.jumps.index(wall.jump)}, lane] += 1")
+                self._reset(wall, lambda _: "0.0")
+            else:
+                out.say(f"across = {self._covariance(a, a)}")
+                self._push_back(wall, f"y{a} - {position}")
+
+    def _wall(self, index: int, wall: Wall) -> None:
+        """An exit is moved in by the mean overshoot, for the crossings between steps."""
+        out = self._out
+        a = wall.axis
+        position = self._position(wall)
+        margin = "0.0" if wall.kind is Kind.REFLECT else f"{OVERSHOOT} * np.sqrt(across * dt)"
+        out.say("ended = 0", f"across = {self._covariance(a, a)}")
+        with out.under(f"if {wall.outward} * (y{a} - {position}) > -{margin}"):
+            if wall.kind is Kind.ABSORB:
+                out.say(f"ended = {ABSORBED}")
+            elif wall.kind is Kind.REFLECT:
+                is_stuck = "across == 0 and due < 0" if self._dynamics.own_jumps else "across == 0"
+                out.say(f"ended = {STUCK + index} if {is_stuck} else 0")
+                self._push_back(wall, f"2 * (y{a} - {position})")
+            else:
+                out.say("ended = 1", f"part = min(max(({position} - x{a}) / (y{a} - x{a} + 1e-300), 0.0), 1.0)")
+                for i in self._axes:
+                    out.say(
+                        f"a{i} = {position}" if i == a else f"a{i} = y{i} if across > 0 else x{i} + part * dt * f{i}"
+                    )
+                self._reset(wall, lambda i: f"(0.0 if across > 0 else kick{i})")
+        # Stored for every path, since a store under a condition is many times slower.
+        if wall.jump:
+            out.say(f"tallies[{self._dynamics.jumps.index(wall.jump)}, lane] += ended")
+        else:
+            out.say("fate[lane] += ended * (fate[lane] == 0)")
+
+    def _wrap(self) -> None:
+        dynamics = self._dynamics
+        for i in dynamics.periodic:
+            low = self._out.number(dynamics.low[i])
+            turn = self._out.number(dynamics.widths[i])
+            self._out.say(f"turns = np.floor((y{i} - {low}) / {turn})", f"y{i} -= turns * {turn}")
+            self._out.say(f"tallies[{len(dynamics.jumps) + i}, lane] += turns * {turn}")
+
+    def _nearly(self, condition: Expr, outward: float, crossings: list[str]) -> str:
+        """Whether a condition holds at y, with each curve moved in by the mean overshoot.
+
+        `crossings` gets, for each comparison, the lines that put the point of arrival on its curve.
+        """
+        out = self._out
+        if condition.op in ex.LOGIC:
+            sign = -outward if condition.op == "not" else outward
+            return f"({operation(condition.op, [self._nearly(arg, sign, crossings) for arg in condition.args])})"
+        if condition.op not in ("<", "<=", ">", ">=") or not ex.has(condition, "state"):
+            return out.value(condition, "y")
+        level = ex.apply("-", *condition.args[:: 1 if ">" in condition.op else -1])
+        before = out.value(level)
+        after = out.value(level, "y")
+        name = out.fresh_name()
+        slopes = [out.value(differentiate(level, ex.coordinate(i)), "y") for i in self._axes]
+        for i in self._axes:
+            out.say(f"{name}_{i} = " + " + ".join(f"({self._covariance(i, k)}) * {slopes[k]}" for k in self._axes))
+        out.say(f"{name} = " + " + ".join(f"{name}_{i} * {slopes[i]}" for i in self._axes))
+        comparison = ">=" if "=" in condition.op else ">"
+        holds = f"({after} + {outward * OVERSHOOT} * np.sqrt(abs({name}) * dt) {comparison} 0)"
+        by_noise = f"{after} ** 2 < {NOISE_REACH**2} * {name} * dt"
+        crossings.append(f"if {outward} * {before} < 0 and {holds} == {outward > 0}:")
+        for i in self._axes:
+            along_noise = f"y{i} - {after} * {name}_{i} / {name}"
+            along_step = f"y{i} - (y{i} - x{i}) * {after} / ({after} - {before})"
+            crossings.append(f"    a{i} = {along_noise} if {by_noise} else {along_step}")
+            crossings.append(f"    rest{i} = 0.0 if {by_noise} else y{i} - a{i}")
+        return f"(1.0 * {holds})"
+
+    def _guards(self) -> None:
+        """Find the first guard that the step has reached, and the point at which it did."""
+        out = self._out
+        out.say(*(f"a{i} = y{i}; rest{i} = 0.0" for i in self._axes))
+        for index, jump in enumerate(self._dynamics.jumps):
+            if jump.is_guard:
+                crossings: list[str] = []
+                with out.under(
+                    f"if due < 0 and {in_modes(jump.modes)} and {self._nearly(jump.when, 1.0, crossings)} > 0"
+                ):
+                    out.say(f"due = {index}", *crossings)
+                    out.say(*(f"y{i} = a{i}" if jump.to else f"y{i} = a{i} + rest{i}" for i in self._axes))
+
+    def _random_jumps(self) -> None:
+        """Each path has a clock that runs down at the total rate, from an exponential start."""
+        out = self._out
+        random = {index: jump for index, jump in enumerate(self._dynamics.jumps) if jump.rate is not None}
+        if not random:
+            return
+        out.say("total = 0.0")
+        for index, jump in random.items():
+            holds = out.value(jump.when)
+            rate = out.value(jump.rate or ex.ZERO)
+            out.say(f"total += {rate} if ({holds} > 0) & {in_modes(jump.modes)} else 0.0", f"below{index} = total")
+        out.say("clocks[lane] -= total * dt")
+        with out.under("if clocks[lane] < 0 and due < 0 and total > 0"):
+            out.say("clocks[lane] -= np.log(uniform(generators, lane))", "pick = total * uniform(generators, lane)")
+            out.say(*(f"due = {index} if pick <= below{index} else due" for index in reversed(random)))
+
+    def _beyond(self, wall: Wall) -> str:
+        rounding = self._out.number(ROUNDING * self._scale[wall.axis])
+        return f"({wall.outward} * (y{wall.axis} - {self._position(wall)}) > {rounding})"
+
+    def _end_if_absorbed(self) -> None:
+        for wall in self._dynamics.walls_of(Kind.ABSORB):
+            self._out.say(f"fate[lane] += {ABSORBED} * ({self._beyond(wall)} & (fate[lane] == 0))")
+
+    def _fire(self) -> None:
+        """Make the jump that is due, and any that fire at once where it lands."""
+        out = self._out
+        dynamics = self._dynamics
+        out.say("chained = 0")
+        with out.under("while due >= 0"):
+            for index, jump in enumerate(dynamics.jumps):
+                if jump in dynamics.own_jumps:
+                    with out.under(f"if due == {index}"):
+                        self._make(index)
+            self._wrap()
+            self._end_if_absorbed()
+            out.say("last = due", "due = -1", "chained += 1")
+            for index, jump in reversed(list(enumerate(dynamics.jumps))):
+                if (
+                    jump.is_guard
+                ):  # A path that has landed on the edge of its own guard, as a bounce does, first moves on.
+                    axes = sorted({node.value for node in ex.walk(jump.when) if node.op == "state"})
+                    moved = [f"abs(y{i} - a{i}) > {out.number(ROUNDING * self._scale[i])}" for i in axes]
+                    is_anew = f"(last != {index} or chained > 1 or {' or '.join(moved) or 'True'})"
+                    holds = f"{out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)} and {is_anew}"
+                    out.say(f"due = {index} if {holds} and fate[lane] == 0 else due")
+            with out.under(f"if chained > {LONGEST_CHAIN}"):
+                out.say(f"fate[lane] = {ENDLESS}", "due = -1")
+
+    def _make(self, index: int) -> None:
+        out = self._out
+        jump = self._dynamics.jumps[index]
+        image = [out.value(entry, "y") for entry in jump.to]
+        out.say(f"tallies[{index}, lane] += 1")
+        if jump.to_mode is not None:
+            out.say(f"mode = modes[lane] = {jump.to_mode}")
+        if not image:
+            return
+        out.say(f"{', '.join(f'y{i}' for i in self._axes)} = {', '.join(image)}")
+        walls = [wall for wall in self._walls.values() if wall.kind is not Kind.ABSORB]
+        if walls and not jump.is_guard:  # The point at which a guard is met is only known roughly.
+            with out.under(f"if fate[lane] == 0 and ({' or '.join(map(self._beyond, walls))})"):
+                out.say(f"fate[lane] = {outside_fate(self._dynamics, index)}")

@@ -1,0 +1,110 @@
+"""Writes expressions as lines of Python for Numba.
+
+No name or text of the user's enters the source, only the shape of the expressions. Numbers are passed
+at run time, so one compiled loop serves every value of the parameters.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.expression import Expr
+
+STEP_END = Expr("step end")
+"""Stands for the time at the end of a step. Time itself is that in its middle."""
+
+_CALLS = {
+    "atan": "np.arctan",
+    "asinh": "np.arcsinh",
+    "erf": "math.erf",
+    "abs": "abs",
+    "min": "min",
+    "max": "max",
+    "sign": "np.sign",
+}
+_FORMS = {
+    "and": "{0} * {1}",
+    "or": "max({0}, {1})",
+    "not": "1.0 - {0}",
+    "neg": "-{0}",
+    "^": "{0} ** {1}",
+    "mod": "{0} - {1} * np.floor({0} / {1})",
+}
+_WHOLE_POWERS = range(-8, 9)  # These are multiplied out.
+
+
+def operation(op: str, args: list[str]) -> str:
+    if op in ex.COMPARISONS:
+        return f"1.0 * ({args[0]} {op} {args[1]})"
+    if op in _FORMS:
+        return _FORMS[op].format(*args)
+    if op in ("+", "-", "*", "/"):
+        return f" {op} ".join(args)
+    return f"{_CALLS.get(op, f'np.{op}')}({', '.join(args)})"
+
+
+class Writer:
+    """The lines must be given `numbers` and `lags`, and a history of the coordinates that are `remembered`."""
+
+    def __init__(self) -> None:
+        self.numbers: list[float] = []
+        self.lags: list[float] = []
+        self.remembered: list[int] = []
+        self._lines: list[str] = []
+        self._depth = 0
+        self._temporaries = 0
+
+    def take(self) -> str:
+        """The lines that have been written since this was last called."""
+        text = "\n".join(self._lines)
+        self._lines = []
+        return text
+
+    def say(self, *lines: str) -> None:
+        self._lines += ["    " * self._depth + line for line in lines]
+
+    @contextmanager
+    def under(self, heading: str) -> Iterator[None]:
+        """Indent what is written meanwhile, under an `if` or a `while`."""
+        self.say(f"{heading}:")
+        self._depth += 1
+        yield
+        self._depth -= 1
+
+    def number(self, value: float) -> str:
+        self.numbers.append(value)
+        return f"n{len(self.numbers) - 1}"
+
+    def fresh_name(self) -> str:
+        self._temporaries += 1
+        return f"v{self._temporaries}"
+
+    def value(self, expr: Expr, state: str = "x") -> str:
+        """A variable that holds an expression's value. Each operation gets a line, so depth is no limit."""
+        op, args, value = expr
+        if op == "number":
+            return self.number(value)
+        if op == "state":
+            return f"{state}{value}"
+        if expr in (ex.TIME, STEP_END):
+            return "t" if op == "time" else "t_end"
+        if op == "past":
+            text = self._past(args[0].value, args[1].value)
+        elif op == "^" and args[1].op == "number" and args[1].value in _WHOLE_POWERS:
+            text = f"{self.value(args[0], state)} ** {abs(int(args[1].value))}"
+            if args[1].value < 0:
+                text = f"1.0 / {text}"
+        else:
+            text = operation(op, [self.value(arg, state) for arg in args])
+        name = self.fresh_name()
+        self.say(f"{name} = {text}")
+        return name
+
+    def _past(self, axis: int, lag: float) -> str:
+        if lag not in self.lags:
+            self.lags.append(lag)
+        if axis not in self.remembered:
+            self.remembered.append(axis)
+        k = self.lags.index(lag)
+        slot = self.remembered.index(axis)
+        return f"(1 - share{k}) * history[near{k}, {slot}, lane] + share{k} * history[far{k}, {slot}, lane]"

@@ -1,0 +1,158 @@
+"""Which command takes which features of a model. Every command checks this one table, and the docs are made from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from fpdolfinx.errors import BadInput, Error, NoDensity
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.ito import with_fixed_sides
+from fpdolfinx.model.timing import has_moving_curve, meeting_time
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.wording import call
+
+
+class Use(Enum):
+    """A command, with any option that changes what it takes."""
+
+    STATIONARY = ("stationary",)
+    SWEEP = ("sweep",)
+    CONVERGE = ("converge",)
+    SPECTRUM = ("spectrum",)
+    CHAIN = ("chain",)
+    EVOLVE = ("evolve",)
+    EULER = ("evolve", "scheme", "euler")
+    PASSAGE = ("passage",)
+    CONTROL = ("control",)
+    SIMULATE = ("simulate",)
+    SNAPSHOTS = ("simulate", "times")
+    SIMULATED_SWEEP = ("sweep", "method", "simulate")
+    DURATIONS = ("fit", "durations")
+    SERIES = ("fit", "series")
+    SIMULATED_SERIES = ("fit", "method", "simulate")
+    MESH = ("mesh",)
+    MATRICES = ("matrices",)
+
+    @property
+    def command(self) -> str:
+        return self.value[0]
+
+    def __str__(self) -> str:
+        return call(*self.value) if len(self.value) > 1 else f"`{self.command}`"
+
+
+@dataclass(frozen=True)
+class Feature:
+    """`find` says what a model has of this kind, to follow "the model", or gives nothing."""
+
+    name: str
+    find: Callable[[Dynamics], str | None]
+    taken_by: tuple[Use, ...]
+    refusal: type[Error] = BadInput
+    remedy: str = ""
+
+
+def _when(test: Callable[[Dynamics], object], finding: str) -> Callable[[Dynamics], str | None]:
+    return lambda dynamics: finding if test(dynamics) else None
+
+
+def _absorbing_side(dynamics: Dynamics) -> str | None:
+    walls = dynamics.walls_of(Kind.ABSORB)
+    if not walls:
+        return None
+    return f"has no stationary density, as probability leaks away through the absorbing side '{walls[0].name}'"
+
+
+def _curve_between_moving_sides(dynamics: Dynamics) -> bool:
+    if not any(wall.track for wall in dynamics.walls):
+        return False
+    moving = with_fixed_sides(dynamics)
+    return has_moving_curve(moving, moving.expressions, meeting_time(dynamics) * (1 - 1e-6))
+
+
+def _moving_curve(dynamics: Dynamics) -> bool:
+    return dynamics.varies and has_moving_curve(dynamics, dynamics.expressions)
+
+
+_BY_PATHS = (Use.SIMULATE, Use.SNAPSHOTS, Use.SIMULATED_SWEEP)
+IN_TIME = (Use.EVOLVE, Use.PASSAGE, Use.SNAPSHOTS, Use.DURATIONS, Use.MESH)
+LONG_RUN = (Use.STATIONARY, Use.SWEEP, Use.CONVERGE, Use.SIMULATE, Use.SIMULATED_SWEEP)
+_NOT_CONTROL = tuple(use for use in Use if use is not Use.CONTROL)
+
+FEATURES = (
+    Feature(
+        "regions",
+        _when(lambda d: not d.controlled, "has no actions"),
+        _NOT_CONTROL,
+        remedy=" Or give it [[action]] tables, each with a cost, in place of its regions.",
+    ),
+    Feature(
+        "actions",
+        _when(lambda d: d.controlled, "has actions, not regions"),
+        (Use.CONTROL, Use.CHAIN, Use.SIMULATE, Use.SNAPSHOTS),
+    ),
+    Feature(
+        "`past`",
+        _when(lambda d: d.lags, "uses past(...), so it has no density equation"),
+        (*_BY_PATHS, Use.SIMULATED_SERIES),
+    ),
+    Feature(
+        "three or more coordinates",
+        _when(lambda d: d.dimension > 2, "has more than two coordinates"),
+        (*_BY_PATHS, Use.SIMULATED_SERIES),
+    ),
+    Feature(
+        "`t` or set `times`, with no `period`",
+        _when(lambda d: d.varies and not d.period, "varies with t, so it has no long-run state unless it repeats"),
+        IN_TIME,
+        remedy=" If it does repeat, give its `period`.",
+    ),
+    Feature(
+        "`t` or set `times`, with a `period`",
+        _when(lambda d: d.varies and d.period, "varies with t"),
+        (*LONG_RUN, *IN_TIME),
+    ),
+    Feature(
+        "a switching curve or guard that moves",
+        _when(_moving_curve, "has a switching curve or guard that moves with t, so no mesh can follow it"),
+        _BY_PATHS,
+        remedy=" Or make it a side of the [domain].",
+    ),
+    Feature(
+        "a curve that does not keep its place between moving sides",
+        _when(
+            _curve_between_moving_sides,
+            "has a switching curve or guard that does not keep its place between the moving sides, so no mesh can "
+            "follow both",
+        ),
+        _BY_PATHS,
+    ),
+    Feature("an absorbing side", _absorbing_side, (*IN_TIME, Use.EULER, Use.MATRICES), refusal=NoDensity),
+)
+
+
+def listed(uses: tuple[Use, ...], last_word: str) -> str:
+    *others, last = map(str, uses)
+    return f"{', '.join(others)} {last_word} {last}" if others else last
+
+
+def require_taken(use: Use, dynamics: Dynamics) -> None:
+    """Refuse the first feature of a model that a command does not take, and name the commands that do."""
+    for feature in FEATURES:
+        if use not in feature.taken_by and (finding := feature.find(dynamics)):
+            others = [each for each in FEATURES if each is not feature and each.find(dynamics)]
+            instead = tuple(way for way in feature.taken_by if all(way in each.taken_by for each in others))
+            advice = f"Use {listed(instead, 'or')}." if instead else "No command takes all of its features together."
+            raise feature.refusal(f"the model {finding}. {use} cannot take that. {advice}{feature.remedy}")
+
+
+def as_markdown() -> str:
+    """The table for the docs."""
+    rows = ["| a model with | is taken by | any other exits |", "|---|---|---|"]
+    for feature in FEATURES:
+        missing = tuple(use for use in Use if use not in feature.taken_by)
+        takers = listed(feature.taken_by, "and")
+        if len(missing) < len(feature.taken_by) / 2:
+            takers = f"every command but {listed(missing, 'and')}"
+        rows.append(f"| {feature.name} | {takers} | {feature.refusal.exit_code} |")
+    return "\n".join(rows) + "\n"
