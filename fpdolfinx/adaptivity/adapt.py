@@ -81,6 +81,11 @@ def _neighbour(plan: Plan, estimate: Enrichment, domain: DomainEstimate) -> Neig
     return Neighbour(plan, estimate, plan.layout.frame.scaled(domain.clouds[-1]), estimate.solution.frame)
 
 
+def _will_do(estimate: Enrichment, enough: float) -> bool:
+    """Whether all but the extra figures are within the tolerance."""
+    return estimate.essential is not None and estimate.essential.error <= enough
+
+
 def _refine(
     problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings, enough: float
 ) -> Outcome:
@@ -104,9 +109,7 @@ def _refine(
             if steering.error <= enough:
                 return replace(estimate.outcome(STALLED), neighbour=_neighbour(plan, estimate, domain))
             advice = reason_to_stop(steered, tol, most)
-            if estimate.essential and estimate.essential.error <= enough and (advice or extras_are_slow(history, tol)):
-                return estimate.without_extras(tol)
-            if advice:
+            if advice or (_will_do(estimate, enough) and extras_are_slow(history, tol)):
                 break
             plan = _built(
                 partial(revised, plan, steered, tol, keep_frame=len(domain.clouds) > 1 and settings.is_steep),
@@ -120,8 +123,7 @@ def _refine(
             plan = _built(partial(plan.scaled_by, RETRY_SIZE), degree, most)
     if not history:
         raise NotConverged(advice)
-    for estimate in reversed(history):
-        if estimate.essential and estimate.essential.error <= enough:
-            return estimate.without_extras(tol)
+    if usable := [estimate for estimate in history if _will_do(estimate, enough)]:
+        return min(usable, key=lambda estimate: estimate.error).without_extras(tol)
     best = -1 if advice == HEAVY else int(np.argmin([each.error for each in steered]))
     return history[best].outcome(advice or STALLED)

@@ -81,7 +81,7 @@ class Enrichment:
         errors = {}
         for group in self.solution.extras.groups:
             figures = {key: figure for key, figure in self.solution.figures.items() if key[0] == group}
-            errors[group] = difference(figures, self.check.figures)[0] + self.solution.extras.error
+            errors[group] = float(difference(figures, self.check.figures)[0] + self.solution.extras.error)
         outcome = self.essential.outcome("")
         settled = max((error for error in errors.values() if error <= tol), default=0.0)
         unsettled = {group: error for group, error in errors.items() if error > tol}

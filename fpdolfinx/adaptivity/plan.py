@@ -12,7 +12,7 @@ from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.layout import Layout, lay_out
 from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import CUT, is_inner
+from fpdolfinx.geometry.tags import CUT, SEAM, is_inner
 from fpdolfinx.meshing.boundary_layers import add_boundary_layers
 from fpdolfinx.meshing.generate import generate
 from fpdolfinx.meshing.mesh import Mesh
@@ -22,6 +22,7 @@ from fpdolfinx.pilot.domain import DomainEstimate, boxed
 SMALLEST = 2e-7  # In spreads. Gmsh and Qhull lose their footing below this.
 
 MOST_CELLS = {1: 20_000, 2: 2_000_000}
+MOST_EPOCHS = 8  # Layers are cut for the thinnest that any of the first so many epochs has.
 BLUNT = 30.0
 GRAZING = 2e-3  # The least size at a wall that paths graze, where layers are as thin as its cube.
 
@@ -50,7 +51,9 @@ class Plan:
         )
 
     def _with_layers(self, blunt: float) -> tuple[Mesh, Array]:
-        widths = layer_widths(Coefficients(self.base, self.layout.partition), blunt)
+        partition = self.layout.partition
+        epochs = partition.epochs[:MOST_EPOCHS]
+        widths = np.fmin.reduce([layer_widths(Coefficients(self.base, partition, time), blunt) for time in epochs])
         return add_boundary_layers(self.base, self.layer * widths, 1 + self.layer / 2)
 
     @cached_property
@@ -145,7 +148,7 @@ def _filled(points: Array, sizes: Array, bounds: Array, beyond: Array | None = N
 def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
     """How thick a cloud is near some of its points, such that a Gaussian gives its standard deviation.
 
-    Thinness across a switching curve does not count, as the layers that are cut there take care of it.
+    Thinness across a switching curve or a wall does not count, as the layers that are cut there take care of it.
     """
     neighbours = cloud[KDTree(cloud).query(some, k=max(24, len(cloud) // 24))[1]]
     offsets = neighbours - neighbours.mean(axis=1, keepdims=True)
@@ -154,7 +157,8 @@ def _thickness(cloud: Array, some: Array, layout: Layout) -> Array:
     if cloud.shape[1] == 1:
         return np.asarray(np.clip(thickness, max(0.7 * np.median(thickness), 1e-2 * cloud.std()), 1.5 * cloud.std()))
     thickness = np.clip(thickness, 0.7 * np.median(thickness), 1.5 * np.median(thickness))
-    distance = np.min([arc.level.distance(some) for arc in layout.arcs if not arc.outer] or [np.array(np.inf)], axis=0)
+    arcs = [arc for arc in layout.arcs if arc.level.tag not in (CUT, SEAM)]
+    distance = np.min([arc.level.distance(some) for arc in arcs] or [np.array(np.inf)], axis=0)
     on_curve = np.mean(distance < 3 * spreads[:, 0]) > 0.3
     return np.asarray(np.maximum(thickness, (0.3 if on_curve else 0.015) * cloud.std(axis=0).max()))
 

@@ -34,6 +34,7 @@ from fpdolfinx.model.transitions import Transition
 from fpdolfinx.runtime import parallel
 
 TRAP = 0  # Stands in for a tag, for the facets where probability would collect.
+QUICKEST_JUMPS = 100.0  # Jumps this many times quicker than the flow only average it, so they set no pace of their own.
 
 
 @dataclass(frozen=True)
@@ -173,10 +174,9 @@ class Operator(Pencil):
 
     @cached_property
     def _powers(self) -> Array:
-        varies = any(
-            entry.op != "number" for law in self.equation.partition.dynamics.laws for entry in law.noise_entries
-        )
-        if not (varies and self.equation.partition.dynamics.walls):
+        dynamics = self.equation.partition.dynamics
+        is_additive = all(entry.op == "number" for law in dynamics.laws for entry in law.noise_entries)
+        if is_additive or not dynamics.walls:
             return np.full(len(self.borders.cell), np.nan)
         powers = wall_powers(self.mesh, self.own_coefficients)
         return np.where(is_singular(powers, self.borders), powers, np.nan)
@@ -295,7 +295,8 @@ class Operator(Pencil):
 
         It is a geometric mean, so that a steep far tail does not set it.
         """
-        rate = (length(self.b) + trace(self.diffusion)) / self.clock + self.jump_rate
+        flow = (length(self.b) + trace(self.diffusion)) / self.clock
+        rate = flow + np.minimum(self.jump_rate, np.where(flow > 0, QUICKEST_JUMPS * flow, np.inf))
         weight = self.space.weights * np.abs(density) * (rate > 0)
         moved, held = add_up([np.vdot(weight, np.log(rate + TINY)), weight.sum()])
         return float(np.exp(moved / held)) if held else 1.0

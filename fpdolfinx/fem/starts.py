@@ -68,7 +68,7 @@ class HandedOn:
 
     def loads(self, space: Space, partition: Partition) -> Array:
         if not self.is_a_result:
-            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine))
+            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)) * space.mesh.frame.volume
         dynamics = partition.dynamics.without_timed_guards()
         parts = [_in_cells(self.field.in_mode(mode), mode, space, dynamics) for mode in self.field.modes]
         return _of_mass_one(np.sum(parts, axis=0))

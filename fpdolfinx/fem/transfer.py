@@ -52,6 +52,7 @@ def arrival_points(space: Space, dynamics: Dynamics, landing: Landing) -> Array:
     bounds = mesh.bounds
     x = np.clip(np.nan_to_num(landing.x), bounds[:, 0], bounds[:, 1])
     flow = np.nan_to_num(dynamics.coefficients(x, mode=landing.mode)[0] / mesh.frame.scale, posinf=0, neginf=0)
+    flow *= landing.shift.any(axis=1)[:, None]  # At a high rate, even that nudge would add up to a drift.
     downstream = mesh.frame.scaled(x) + DOWNSTREAM * flow / (length(flow)[:, None] + TINY)
     return np.asarray(np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0)))
 

@@ -2,20 +2,33 @@
 
 import numpy as np
 
-from fpdolfinx.errors import NoDensity
+from fpdolfinx.errors import NoDensity, NotConverged
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.survey import survey_points
 from fpdolfinx.wording import call
 
 
-def require_noise(dynamics: Dynamics) -> None:
+def is_deterministic(dynamics: Dynamics) -> bool:
     is_random = any(jump.rate not in (None, ex.ZERO) for jump in dynamics.jumps)
-    if not is_random and all(entry == ex.ZERO for law in dynamics.laws for entry in law.noise_entries):
-        raise NoDensity(
-            "the model has no noise, so probability collapses onto points or curves, or leaves, and has no density. "
-            f"Give a coordinate some noise; {call('simulate', 'times')} follows the paths without it."
+    return not is_random and all(entry == ex.ZERO for law in dynamics.laws for entry in law.noise_entries)
+
+
+def require_noise(dynamics: Dynamics, *, may_cycle: bool = False) -> None:
+    """If paths `may_cycle`, a line that they go round and round needs no noise: its density is 1 over their speed."""
+    if not is_deterministic(dynamics):
+        return
+    advice = f"Give a coordinate some noise; {call('simulate', 'times')} follows the paths without it."
+    if may_cycle and (dynamics.jumps or dynamics.periodic):
+        if dynamics.dimension == 1 and not dynamics.varies:
+            return
+        raise NotConverged(
+            "the model has no noise, and jumps or angles keep its paths moving, so it cannot be told whether it has a "
+            f"density. {advice}"
         )
+    raise NoDensity(
+        f"the model has no noise, so probability collapses onto points or curves, or leaves, and has no density. {advice}"
+    )
 
 
 def require_mixing(dynamics: Dynamics) -> None:

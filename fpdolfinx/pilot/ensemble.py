@@ -13,6 +13,7 @@ from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.landing import cross, land
 from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.averaging import Averaging
 from fpdolfinx.pilot.pacing import Pacing
 
 SIZE = 192  # Enough for a spread to 5%.
@@ -23,6 +24,7 @@ FIRST_STEP = 1e-20  # Shorter than any model needs. Steps grow eightfold while n
 # The longest step, over the time of a fitted mode: one that grows, one that rings, and the slowest of any kind.
 GROWING, RINGING, SLOWEST = 0.5, 1.5, 0.6
 GENTLE_MOVE = 3.0  # The spreads by which a gentle ensemble may move in one step.
+HURRIED = 0.05  # A hurried ensemble may always step by this share of its time so far.
 DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 # Two spans of time look alike if the spread and the width change by less than these logarithms, and the mean by less
 # than this share of the spread. Each is about twice what chance gives.
@@ -31,8 +33,7 @@ JUMPING = 0.25  # The share of paths that may jump in one step.
 TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
 PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing.
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
-QUICK = 100.0  # Switching is quick if it is this many times faster than any mode of the flow.
-SLOWER = 30.0  # It is then slowed by this factor at a time.
+QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
 
@@ -60,16 +61,21 @@ class Ensemble:
         law: DriftAndNoise | None = None,
         *,
         gentle: bool = False,
+        hurried: bool = False,
         mode: Array | int = 0,
     ) -> None:
-        """A `gentle` ensemble changes its place and shape only a little in each step."""
+        """A `gentle` ensemble changes its place and shape only a little in each step.
+
+        If it is also `hurried`, that does not hold it back while it is far narrower than the way that it has come.
+        """
         self._gentle = gentle
+        self._hurried = hurried
         self.dynamics, self.until, self._law = dynamics, until, law
         self.mode = np.array(np.broadcast_to(mode if dynamics.is_hybrid else 0, len(x)))
         if dynamics.is_hybrid:
             x, self.mode = land(dynamics, x, mode, strict=False)[:2]
         self._pacing = Pacing(dynamics)
-        self._slowing = 1.0
+        self._averaging = Averaging(dynamics)
         self.random = np.random.default_rng(0)
         self.times, self.steps, self.history = [0.0], [0.0], [x]
         self.survival, self.roughness = 1.0, ROUGHNESS
@@ -104,7 +110,10 @@ class Ensemble:
         """f and Σ for the paths at these places, now or a little later."""
         if self._law is not None:
             return self._law(x)
-        return self.dynamics.coefficients(self.dynamics.wrapped(x), mode=self.mode, t=self._time_at(ahead))
+        x = self.dynamics.wrapped(x)
+        time = self._time_at(ahead)
+        drift, noise = self.dynamics.coefficients(x, mode=self.mode, t=time)
+        return self._averaging.drift(drift, x, self.mode, time), noise
 
     def _time_at(self, ahead: float) -> float:
         """A time within the next step, on this side of any edge."""
@@ -158,7 +167,8 @@ class Ensemble:
         if self._gentle:
             moving = np.abs(self._mean @ drift) / (GENTLE_MOVE * spread)
             is_young = self.steps[-1] > 0.02 * self.time
-            inverses.append((moving + is_young * (self._mean @ (noise**2).sum(axis=2)) / spread**2).max())
+            changing = (moving + is_young * (self._mean @ (noise**2).sum(axis=2)) / spread**2).max()
+            inverses.append(min(changing, 1 / (HURRIED * self.time + TINY)) if self._hurried else changing)
         return 1 / max(*inverses, TINY)
 
     def _try(self, dt: float, drift: Array, noise: Array, spread: Array, slope: Array) -> _Trial:
@@ -214,18 +224,18 @@ class Ensemble:
         rates = np.zeros((len(self.dynamics.jumps), len(x)))
         for index, jump in enumerate(self.dynamics.jumps):
             if jump.rate is not None:
-                rates[index] = jump.intensity(x, self.mode, self._time_at(0.0)) / (1 if jump.to else self._slowing)
+                rates[index] = jump.intensity(x, self.mode, self._time_at(0.0)) / self._averaging.slowing[index]
         return np.nan_to_num(rates, posinf=FAR)
 
     def _slow_the_switching(self) -> None:
-        """If switches of mode alone have set the recent steps, make them rarer, lest the paths never get anywhere.
-
-        Quick switching acts as the average of the modes, and still does so when it is slower.
-        """
-        switching = [index for index, jump in enumerate(self.dynamics.jumps) if not jump.to]
-        rate = np.quantile(self._intensities(self.x)[switching].sum(axis=0), 0.8)
-        if np.median(self.steps[-PATIENCE:]) * rate > JUMPING / 2 and np.abs(self.rates).max() < rate / QUICK:
-            self._slowing *= SLOWER
+        """Do so if switches of mode have set the recent steps, and paths hardly move between two of them."""
+        rates = self._intensities(self.x)
+        rate = self._averaging.quickest(rates)
+        drift, noise = self.law(self.x)
+        moves = self._mean @ (np.abs(drift) + np.sqrt((noise**2).sum(axis=2) * rate))
+        is_limited = np.median(self.steps[-PATIENCE:]) * rate > JUMPING / 4
+        if is_limited and (QUICK * moves <= rate * self.x.std(axis=0)).all():
+            self._averaging.slow_down(rates)
 
     def _confined(self, x: Array, noise: Array, dt: float) -> Array:
         """Paths after the walls, the jumps and the stopping condition have acted on them."""

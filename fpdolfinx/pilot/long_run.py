@@ -26,18 +26,24 @@ BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 30
 # How much the paths' distance grows while the time grows eightfold. Diffusion gives 2.8 and a cube of the time 512.
 POWER_GROWTH = (1.5, 3000.0)
 SUSPECT_GROWTH, SURE_GROWTH = 5.0, 1e4  # Past the first, finer steps are tried. Only an exponential passes the second.
+CYCLING = 200  # The steps for which paths that are as one are watched, to see whether they come to rest.
+STILL_MOVING = 0.1  # They have not if they then still cover this share of all their ground.
 SHRUNK = 1e-6  # A width that falls to this share in that time has collapsed.
 
 
 def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | int = 0) -> Ensemble:
     """Rough steps heat an ensemble, so an escape is believed only if finer steps do not prevent it."""
+    outset = 0.0
     for finer in (1, 4, 16):
         ensemble = Ensemble(dynamics, x, until, mode=mode)
+        if outset:  # Fine steps would use up their budget while the paths are still leaving their start.
+            ensemble.run(BUDGET, outset)
         ensemble.roughness /= finer
         if ensemble.run(BUDGET):
             return ensemble
         _require_clear_of_walls(ensemble)
         seen = ensemble.at(ensemble.time * np.array([1 / 64, 1 / 8, 1]))
+        outset = outset or ensemble.time / 64
         away = np.abs(seen - x.mean(axis=0)) + TINY
         growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))
         is_a_power = ((growth > POWER_GROWTH[0]) & (growth < POWER_GROWTH[1])).all(axis=0)
@@ -58,10 +64,33 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | in
     before, now = width(seen[1]), width(seen[2])
     if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
-        raise _collapse(ensemble, axis)
+        if dynamics.varies or not _keeps_moving(ensemble, axis):
+            raise _collapse(ensemble, axis)
+        return _out_of_step(ensemble)
     if has_one_far_field(dynamics, frame := frame_of(ensemble.x)) and is_unstable(dynamics.at_time(0), frame):
         raise from_sampling(LEAKS)
     return ensemble
+
+
+def _keeps_moving(ensemble: Ensemble, axis: int) -> bool:
+    """Whether paths that are as one in a coordinate go round a cycle in it, as a clock does, and so do not rest."""
+    if not (ensemble.dynamics.jumps or axis in ensemble.dynamics.periodic):
+        return False
+    with np.errstate(all="ignore"):
+        for _ in range(CYCLING):
+            ensemble.step()
+    middles = np.median(ensemble.history, axis=1)[:, axis]
+    return bool(np.ptp(middles[-CYCLING // 2 :]) > STILL_MOVING * np.ptp(middles))
+
+
+def _out_of_step(ensemble: Ensemble) -> Ensemble:
+    """An ensemble whose paths are spread over a cycle, each from another time of one whose paths were in step."""
+    steps = np.searchsorted(ensemble.times, np.linspace(0.5, 1, SIZE, endpoint=False) * ensemble.time)
+    order = np.random.default_rng(0).permutation(SIZE)
+    x = np.array([ensemble.history[step][path] for path, step in enumerate(steps[order])])
+    spread_out = Ensemble(ensemble.dynamics, x, mode=np.arange(SIZE) % ensemble.dynamics.mode_count)
+    spread_out.run(CYCLING)
+    return spread_out
 
 
 def _collapse(ensemble: Ensemble, axis: int) -> NoDensity:
@@ -83,7 +112,7 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
 
     The domain also holds each `rare` condition and each exit.
     """
-    require_noise(model)
+    require_noise(model, may_cycle=True)
     require_mixing(model)
     require_one_class(model)
     resets = dynamics.walls_of(Kind.RESET)

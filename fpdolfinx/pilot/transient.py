@@ -20,12 +20,9 @@ from fpdolfinx.pilot.ends import End
 from fpdolfinx.pilot.ensemble import Ensemble, scattered
 from fpdolfinx.pilot.long_run import BUDGET, settle, stationary_domain
 from fpdolfinx.pilot.rare import along_a_line, nearest_place, round_a_gaussian
-from fpdolfinx.pilot.verdicts import from_sampling, is_a_regular_line, returns_from
+from fpdolfinx.pilot.receding import require_exits_in_reach
+from fpdolfinx.pilot.verdicts import ENDLESS, from_sampling, is_a_regular_line, returns_from
 
-ENDLESS = (
-    "the mean time is infinite: some paths wander off for ever, or for too long. "
-    "Close the domain with another side, or get the survival curve from `evolve`."
-)
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS, TRAVELLING = 20, 1.6
 # The most ground that one mesh covers, in units of the narrowest spread on it; and for a density that hardly travels.
@@ -119,12 +116,14 @@ def passage_domain(
     require_noise(dynamics)
     is_regular, end = is_a_regular_line(model), meeting_time(model) * (1 - 1e-3)
     is_hemmed_in = dynamics.varies and dynamics.dimension == 1 and len(dynamics.walls_of(Kind.ABSORB)) == 2
+    if end == np.inf:
+        require_exits_in_reach(model, dynamics, sample, until, mode)
     if end == np.inf and not (is_hemmed_in or (is_regular and _ends_soon(model, dynamics, start, until))):
         try:
             end = settle(dynamics, sample, until, mode).time
         except NoDensity:
             raise from_sampling(ENDLESS) from None
-    ensemble = Ensemble(dynamics, sample, until, gentle=True, mode=mode)
+    ensemble = Ensemble(dynamics, sample, until, gentle=True, hurried=True, mode=mode)
     ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end)
     frame = frame_of(ensemble.pooled(0, ensemble.time))
     ends = [wall.foot(frame.centre) for wall in dynamics.walls_of(Kind.ABSORB)]

@@ -58,7 +58,7 @@ def test_threads_keep_to_the_quota_and_to_a_ranks_share(files, own, ranks, threa
 
 
 @pytest.mark.parametrize(
-    ("variables", "from_pypi", "chosen"),
+    ("variables", "is_stock", "chosen"),
     [
         ({"MPI_LOCALNRANKS": "1", "PMI_SIZE": "2"}, True, "ofi"),
         ({"MPI_LOCALNRANKS": "1", "PMI_SIZE": "2"}, False, None),
@@ -68,9 +68,9 @@ def test_threads_keep_to_the_quota_and_to_a_ranks_share(files, own, ranks, threa
         ({}, True, None),
     ],
 )
-def test_a_transport_is_set_only_where_it_is_needed(variables, from_pypi, chosen, monkeypatch):
+def test_a_transport_is_set_only_where_it_is_needed(variables, is_stock, chosen, monkeypatch):
     monkeypatch.setattr(os, "environ", dict(variables))
-    monkeypatch.setattr(transport, "is_from_pypi", lambda _: from_pypi)
+    monkeypatch.setattr(transport, "_mpich_is_a_stock_build", lambda: is_stock)
     monkeypatch.delitem(sys.modules, "mpi4py.MPI", raising=False)
     transport.choose_transport()
     assert os.environ.get(transport.SETTING) == chosen

@@ -57,9 +57,10 @@ class PassageProblem:
                     "the mean time is infinite: no path can reach the end. "
                     f"Check {option('until')}, and the absorbing sides."
                 )
-            return self._solve(operator, indicators, self.times if earlier is None else earlier.arrays["times"])
+            return self._solve(operator, indicators, earlier)
 
-    def _solve(self, operator: Operator, indicators: bool, times: Array | None) -> Solution:
+    def _solve(self, operator: Operator, indicators: bool, earlier: Solution | None) -> Solution:
+        times = self.times if earlier is None else earlier.arrays["times"]
         space, at_start = operator.space, self.start.loads(operator.space, operator.equation.partition)
         probe = operator.glue.T.T @ at_start
         solver = _inverse(operator)
@@ -100,7 +101,7 @@ class PassageProblem:
             fluxes.append(np.append(curve.flux, late[1]))
         survival = left[0]
         by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
-        atoms = self._atoms(operator, mean + LATEST_ATOM * std)
+        atoms = self._atoms(operator, mean + LATEST_ATOM * std) if earlier is None else earlier.arrays["atoms"]
         for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
             blurred = self._without_jumps(operator, atom.way, probe, rate, times)
             survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))

@@ -17,9 +17,9 @@ from fpdolfinx.model.walls import Kind
 from fpdolfinx.questions.passage.exits import Atom
 
 ACCURACY = 1e-10  # That of the flow, relative to the spread of the paths.
-NEGLIGIBLE = 30.0  # Once so many jumps are expected, the paths that have had none no longer count.
+NEGLIGIBLE = 20.0  # Once so many jumps are expected, the paths that have had none no longer count.
 MOST_EVALUATIONS = 50_000  # A flow that takes more slides along a curve, or goes round for ever.
-LONGEST_MOVE = 0.05  # In spreads, at the speed with which a flight starts, so that no exit is stepped over.
+LONGEST_MOVE = 0.2  # In spreads, at the speed with which a flight starts, so that no exit is stepped over.
 OVERSHOOT = 1e-9  # A flight is carried on by this share of its time, so that it is past whatever has stopped it.
 
 

@@ -23,6 +23,9 @@ from fpdolfinx.quantities import Key, Quantity
 RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
 LEAST_CURRENT = 0.01  # A current below this share of the mean |drift| is held only to that.
 RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and both be wrong.
+# Ripples do not move a figure whose adjoint the mesh holds exactly, as it does a linear model's. So they count for at
+# most this many times the dual-weighted residuals, which themselves overstate the error ten to a hundred times.
+BEYOND_DOUBT = 1000.0
 # In a plane or with modes, a rate below this share of the characteristic rate is held only absolutely.
 LEAST_RATE = 1e-20
 SPLIT = (
@@ -92,15 +95,17 @@ def describe(
         if indicators:
             adjoints.append(steady.adjoint(functional / scale))
 
-    bias = steady.negative if steady.negative > RIPPLES else 0.0
-    if steady.wells:
-        bias += float(steady.wells.influence[steady.wells.transfer < 0].sum())
     by_cell = None
     if indicators:
         adjoints += [steady.adjoint(operator.functional(each)) for each in sensitivities]
         by_cell = dual_weighted_residual(operator, [(steady.unknowns, adjoints)])
         if pairs := _well_pairs(steady):
             by_cell += dual_weighted_residual(operator, pairs)
+    bias = steady.negative if steady.negative > RIPPLES else 0.0
+    if by_cell is not None:
+        bias = min(bias, BEYOND_DOUBT * by_cell.sum())
+    if steady.wells:
+        bias += float(steady.wells.influence[steady.wells.transfer < 0].sum())
     trapped = abs(float(operator.flux_through(TRAP) @ steady.unknowns))
     return Solution.of(
         operator,
