@@ -24,7 +24,7 @@ from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import exit_tags, is_inner, jump_tag
 from fpdolfinx.linalg.backend import PETSc
-from fpdolfinx.linalg.distributed import Owner, add_up, distribute, multiply, sandwich
+from fpdolfinx.linalg.distributed import Owner, add_up, diagonal, distribute, multiply, sandwich
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.meshing import reference
@@ -261,10 +261,26 @@ class Operator(Pencil):
         """The position of each unknown, in the model's own units."""
         return self.mesh.frame.physical(self.space.nodes[self.glue.kept])
 
+    @cached_property
+    def pace(self) -> Array:
+        """For each unknown, how fast the state moves there, as a share of the rough rate and at most 1.
+
+        Far out in a stretched coordinate it may hardly move at all. A change of time by this factor leaves the null
+        vector of K as it is, and keeps those places from passing for wells.
+        """
+        if not self.dynamics.stretches:
+            return np.ones(self.size)
+        return np.asarray(np.minimum(np.abs(diagonal(self.K)) / (self.rough_rate * np.abs(self.mass) + TINY), 1))
+
+    @cached_property
+    def lumped(self) -> Array:
+        """A diagonal that serves as M beside a shift near 0, at far less cost."""
+        return np.asarray(np.abs(self.mass) * self.pace)
+
     def barely_shifted(self, shift: float) -> tuple[Solver, Any]:
-        """K + shift L, factorised, and the diagonal L. For a shift near 0 that serves as M, at far less cost."""
-        lumped = distribute(sparse.diags_array(np.abs(self.mass)), self.glue.columns, self.glue.columns)
-        return self.own(self.plus_diagonal(shift * np.abs(self.mass))), self.own(lumped)
+        """K + shift L, factorised, and the lumped matrix L."""
+        lumped = distribute(sparse.diags_array(self.lumped), self.glue.columns, self.glue.columns)
+        return self.own(self.plus_diagonal(shift * self.lumped)), self.own(lumped)
 
     def density(self, unknowns: Array) -> Array:
         """ρ at this rank's quadrature points."""

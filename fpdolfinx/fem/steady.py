@@ -7,13 +7,15 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import NoDensity
+from fpdolfinx.fem.metastable import MetastableSets
 from fpdolfinx.fem.operator import Operator
-from fpdolfinx.fem.wells import Wells
+from fpdolfinx.fem.wells import Wells, find_wells
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.linalg.distributed import add_up, multiply
 from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode, leading_eigenvalues
 
 SHIFT = 1e-11  # Keeps K from being singular, in units of the characteristic rate. Slower modes merge with the first.
+RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
 MOST_POLISHING = 30  # That many shifts take an error below the smallest number.
 NEAREST_MODES = 8  # The slowest mode may ring, and so lie further from 0 than some that decay sooner.
 RESOLVED = 5.0  # A second mode is told from the first if it is this many times faster than the shift and the rounding.
@@ -55,14 +57,34 @@ class SteadyState:
             return self
         operator, unknowns = self.operator, self.unknowns
         for _ in range(MOST_POLISHING):
-            before, unknowns = np.dot(functionals, unknowns), self.solver.solve(np.abs(operator.mass) * unknowns)
+            before, unknowns = np.dot(functionals, unknowns), self.solver.solve(operator.lumped * unknowns)
             unknowns /= operator.mass @ unknowns
             if np.allclose(np.dot(functionals, unknowns), before, rtol=1e-9, atol=0):
                 break
         return replace(self, unknowns=unknowns, density=operator.density(unknowns))
 
+    @cached_property
+    def sets(self) -> MetastableSets:
+        if self.wells:
+            return MetastableSets.of(self.operator, self.wells)
+        return MetastableSets.whole(self.operator, self.unknowns)
+
+    @cached_property
+    def relaxation(self) -> float:
+        """Roughly the slowest rate within the metastable sets. There `solver` inverts K, as no sink takes anything."""
+        if not self.wells:
+            return self.slowest
+        operator = self.operator
+        mode = self.sets.fast_part(operator.project(operator.source(_stirred(operator, self.density))))
+        for _ in range(2):
+            before = mode
+            mode = self.sets.fast_part(self.solver.solve(multiply(operator.M, mode)))
+        return float(operator.lumped @ np.abs(before) / (operator.lumped @ np.abs(mode) + TINY))
+
     def slowest_timescale(self) -> float:
         """The decay time of the slowest mode, from the few that SLEPc finds nearest 0."""
+        if self.wells:
+            return float(1 / (self.sets.modes[0].real.min() + TINY))
         operator = self.operator
 
         def without_the_first(vector: Array) -> Array:
@@ -81,29 +103,39 @@ class SteadyState:
         return np.asarray(z - z @ self.operator.source(self.density))
 
 
-def steady_state(operator: Operator) -> SteadyState:
+def _stirred(operator: Operator, density: Array) -> Array:
+    """A disturbance of a density that has a part in each slow mode, at quadrature points."""
     xi = operator.space.xi
+    centred = xi - add_up((operator.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
+    return np.asarray(density * (np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))))
+
+
+def steady_state(operator: Operator) -> SteadyState:
     shift = SHIFT * operator.rough_rate
     solver, lumped = operator.barely_shifted(shift)
     value, unknowns = dominant_mode(solver, lumped, np.ones(operator.size))
     # SLEPc stops at a small share of the largest entry, which the tails may be below. One more solve clears them.
-    unknowns = solver.solve(np.abs(operator.mass) * unknowns / np.abs(unknowns).max())
+    unknowns = solver.solve(operator.lumped * unknowns / np.abs(unknowns).max())
     mass = operator.mass @ unknowns
     if abs(value.imag) > COMPLEX * abs(value) or not abs(mass) > MASSLESS * np.abs(operator.mass) @ np.abs(unknowns):
         raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
     unknowns = unknowns / mass
     density = operator.density(unknowns)
 
+    at_rest = operator.pace * operator.source(density)
+
+    def without_mass(load: Array) -> Array:
+        return np.asarray(load - load.sum() / at_rest.sum() * at_rest)
+
     # Two steps of inverse iteration from a disturbance of mass 0 give the next slowest rate well enough.
     # SLEPc would need some thirty solves to converge on it, as it is often one of a complex pair.
-    centred = xi - add_up((operator.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
-    disturbance = np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))
-    stirred = density * disturbance + sum(well_shape(operator, well) for well in operator.equation.wells)
-    load, sizes = operator.source(stirred - density * operator.space.integral(stirred)), []
+    stirred = _stirred(operator, density) + sum(well_shape(operator, well) for well in operator.equation.wells)
+    load = without_mass(operator.pace * operator.source(stirred))
+    sizes = []
     for _ in range(2):
         mode = solver.solve(load)
         mode -= (operator.mass @ mode) * unknowns
-        load = operator.source(operator.density(mode))
+        load = without_mass(operator.pace * operator.source(operator.density(mode)))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + TINY)
     if split := bool(slowest < RESOLVED * (shift + operator.rounding @ np.abs(mode) / (sizes[1] + TINY))):
@@ -111,7 +143,26 @@ def steady_state(operator: Operator) -> SteadyState:
     return SteadyState(operator, solver, unknowns, density, slowest, split)
 
 
-def weighed(operator: Operator, wells: Wells) -> SteadyState:
+def long_run_state(operator: Operator, *, rare: float = RARE, has_wells: bool = False) -> SteadyState:
+    """The stationary density, from its metastable sets if any exchange at under `rare` times the characteristic rate.
+
+    If the model is known to have such sets, the plain null vector is not tried first.
+    """
+    slow = rare * operator.rough_rate
+    plain = None
+    if not has_wells:
+        try:
+            plain = steady_state(operator)
+        except SolverFailure:
+            if len(operator.equation.wells) < 2:  # Otherwise deep wells may be what has spoilt it.
+                raise
+    wells = find_wells(operator, slow) if plain is None or plain.split or plain.slowest < slow else None
+    if wells and len(wells.places) > 1:
+        return _weighed(operator, wells)
+    return plain or steady_state(operator)
+
+
+def _weighed(operator: Operator, wells: Wells) -> SteadyState:
     """The density with the shares that its wells have when weighed against each other."""
     unknowns = wells.shares @ wells.stays
     unknowns /= operator.mass @ unknowns

@@ -80,7 +80,8 @@ def find_wells(operator: Operator, slow: float) -> Wells | None:
 
     The slight shift of K loses a trace of each stay, which changes no transfer by more than that trace.
     """
-    lumped, sinks = np.abs(operator.mass), _known_sinks(operator)
+    lumped = operator.lumped
+    sinks = _known_sinks(operator)
     for _ in range(MOST + 1):
         solver = operator.plus_diagonal(sinks + SHIFT * operator.rough_rate * lumped)
         # Only the slow modes' peak is wanted, which SLEPc would not give until it had parted their cluster.

@@ -20,7 +20,7 @@ from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
-from fpdolfinx.pilot.verdicts import LEAKS, SPREADS, collapses, decide_on_a_line, from_sampling, is_a_regular_line
+from fpdolfinx.pilot.verdicts import LEAKS, SPREADS, collapses, decide_on_a_line, from_sampling, infinite_moment, is_a_regular_line
 
 BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 300.
 # How much the paths' distance grows while the time grows eightfold. Diffusion gives 2.8 and a cube of the time 512.
@@ -118,7 +118,7 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
     resets = dynamics.walls_of(Kind.RESET)
     is_sure = is_a_regular_line(model) and decide_on_a_line(model)
     if is_sure and not (resets or dynamics.periodic):
-        return domain_on_a_line(dynamics, tol, rare)
+        return domain_on_a_line(dynamics, tol, rare, infinite_moment=bool(infinite_moment(model)))
     domain = _sampled_domain(dynamics, tol, is_sure)
     targets = [place for condition in rare for place in nearest_place(dynamics, domain.frame, condition)]
     exits = [wall.foot(domain.frame.centre) for wall in resets]

@@ -130,25 +130,25 @@ def _frame(x: Array, log_mass: Array) -> Frame:
     return Frame(np.array([centre]), np.sqrt([weights @ (x - centre) ** 2]) + 1e-13 * abs(centre) + TINY)
 
 
-def domain_on_a_line(dynamics: Dynamics, tol: float, rare: Sequence[Expr]) -> DomainEstimate:
-    """The scale and domain of the density with no flux. The box also holds nearly all of each `rare` condition."""
+def domain_on_a_line(dynamics: Dynamics, tol: float, rare: Sequence[Expr], *, infinite_moment: bool) -> DomainEstimate:
+    """The scale and domain of the density with no flux.
+
+    The box holds nearly all of it, of each `rare` condition, and of its second moment unless that is infinite.
+    """
     potential = Potential.of(dynamics)
     x, log_mass = potential.x, potential.log_mass
     frame, own = _frame(x, log_mass), dynamics.stretches.original(x[:, None])[:, 0]
     with np.errstate(all="ignore"):
         middle = own[np.searchsorted(np.cumsum(np.exp(log_mass)), 0.5)]
         shares = [log_mass, log_mass + 2 * np.log(np.abs(own - middle))]
+    if infinite_moment:
+        del shares[1]
     shares += [np.where(ex.evaluate(condition, x[:, None]) > 0, log_mass, -np.inf) for condition in rare]
     ends = []
     for share in (share for share in shares if share.max() > -UNDERFLOW):
-        if (
-            np.abs(x[share.argmax()] - frame.centre[0]) < 100 * frame.scale[0] or share is not shares[1]
-        ):  # Else infinite.
-            weights, least = np.exp(share - logsumexp(share)), TAIL_SHARE * tol
-            ends += [
-                x[np.searchsorted(np.cumsum(weights), least)],
-                x[::-1][np.searchsorted(np.cumsum(weights[::-1]), least)],
-            ]
+        weights = np.exp(share - logsumexp(share))
+        ends.append(x[np.searchsorted(np.cumsum(weights), TAIL_SHARE * tol)])
+        ends.append(x[::-1][np.searchsorted(np.cumsum(weights[::-1]), TAIL_SHARE * tol)])
     ends_, room = np.array([min(ends), max(ends)]), 0.1 * (max(ends) - min(ends))
     fallen = (potential.phi < potential.phi[(x >= ends_[0]) & (x <= ends_[1])].min() - 20) & (
         np.abs(x - ends_.mean()) > 5 * room

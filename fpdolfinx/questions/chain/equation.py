@@ -6,22 +6,20 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from fpdolfinx.adaptivity.solution import Outcome
 from fpdolfinx.arrays import TINY, Array
-from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.fem.moments import Moments, observe
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.steady import SteadyState, steady_state
+from fpdolfinx.fem.steady import SteadyState, long_run_state, steady_state
 from fpdolfinx.meshing.field import Field
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantities, Quantity, difference
+from fpdolfinx.questions.chain.modes import joined, modes_of
 from fpdolfinx.questions.chain.states import States, choose_states
 from fpdolfinx.questions.chain.transitions import (
     conditional_moments,
@@ -32,9 +30,10 @@ from fpdolfinx.questions.control.equation import Controlled
 from fpdolfinx.questions.control.improvement import Policies
 from fpdolfinx.questions.spectrum.equation import autocorrelation
 from fpdolfinx.runtime import parallel
-from fpdolfinx.wording import option
 
-MODES = 6
+METASTABLE = 1e-4  # A row does not show passages at under this share of the characteristic rate, so they are added.
+APART = 0.01  # That is done only if paths relax within the sets in this share of the time that they stay.
+RELAXED = 20.0  # After so many of its relaxation times, a metastable set has forgotten where in it a path began.
 
 
 @dataclass(frozen=True)
@@ -51,29 +50,45 @@ class Markov:
     worst: str
 
 
+def _steady(operator: Operator) -> SteadyState:
+    steady = long_run_state(operator, rare=METASTABLE)
+    return steady if steady.sets.error(steady.relaxation) < APART else long_run_state(operator)
+
+
+def _states(steady: SteadyState, density: Field, lag: float, most: int) -> States:
+    """Each metastable set gets its own, however small its share of the probability."""
+    operator = steady.operator
+    periodic = operator.dynamics.periodic
+    if steady.wells:
+        density = Field(density.mesh, density.degree, operator.nodal(steady.sets.densities.mean(axis=0)))
+    rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic)
+    spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
+    return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic)
+
+
 def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
     solution, equation = outcome.solution, replace(outcome.solution.equation, envelope=None)
     space, q = Space(DistributedMesh(solution.mesh), solution.degree), solution.arrays.get("policy")
-    density = Field(solution.mesh, solution.degree, solution.arrays["density"])
     if q is None:
         operator = Operator(space, equation)
     else:
         operator = Controlled(Policies(space, equation, solution.arrays["peclet"]), equation, q)
     with operator:
-        steady = steady_state(operator)
+        steady = _steady(operator) if q is None else steady_state(operator)
         dynamics = operator.dynamics
-        rough = choose_states(density, 200 * dynamics.mode_count, np.ones(space.mesh.dimension), dynamics.periodic)
-        spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
-        states = choose_states(density, most, np.sqrt(np.median(spread, axis=0)), dynamics.periodic)
+        within = min(lag, RELAXED / steady.relaxation) if steady.wells else lag
+        states = _states(steady, Field(solution.mesh, solution.degree, solution.arrays["density"]), within, most)
         x = space.mesh.frame.physical(states.xi)
         mode = states.mode
         arrays = {}
         by_action: tuple[sparse.csr_array, ...] = ()
         if q is None:
-            matrix = transition_matrix(operator, steady, states, lag)
-            kept = _recurrent(matrix)
-            x, mode, matrix = x[kept], mode[kept], sparse.csr_array(matrix[kept][:, kept])
-            matrix = sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
+            rows = transition_matrix(operator, steady, states, within)
+            sets = steady.sets
+            member = (space.basis_at(states.xi, mode=mode) @ (operator.glue.T @ sets.committors.T)).argmax(axis=1)
+            kept, matrix, modes = parallel.from_root(lambda: joined(rows, member, sets, lag))
+            x = x[kept]
+            mode = mode[kept]
         else:
             by_action, costs = zip(*(_one_action(steady, states, lag, action) for action in range(len(q))), strict=True)
             best = Field(solution.mesh, solution.degree, q).nearest(x).argmin(axis=0)
@@ -81,20 +96,22 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
                 sum(sparse.diags_array(1.0 * (best == a)) @ each for a, each in enumerate(by_action))
             )
             arrays = {"cost": np.column_stack(costs), "action": best}
-        weights, values, modes = parallel.from_root(lambda: _modes(matrix))
-        timescales = -lag / np.log(np.clip(np.abs(values), TINY, 1 - 1e-16))
+            modes = parallel.from_root(lambda: modes_of(matrix, lag))
+        weights = modes.weights
+        timescales = 1 / modes.rates.real
         figures, exact = _compared(steady, matrix, x, weights, lag, timescales[0])
         if timescales[0] > lag:  # A mode that dies within a step leaves too little to measure.
             slowest = steady.slowest_timescale()
             figures["slowest",], exact["slowest",] = Quantity(timescales[0]), Quantity(slowest, slowest)
+        error = outcome.error + steady.sets.error(steady.relaxation)
     figures |= {("expect", text): Quantity(weights @ ex.evaluate(expr, x)) for text, expr in expect.items()}
     figures |= {("modes", name): Quantity(weights[mode == index].sum()) for index, name in enumerate(dynamics.modes)}
     gap, worst = difference(solution.figures | exact, solution.figures | figures)
     figures = {key: figure for key, figure in figures.items() if key[0] not in ("autocorrelation", "slowest")}
     figures["timescales",] = Quantity(timescales)
     with np.errstate(divide="ignore"):  # A real eigenvalue has no period.
-        figures["periods",] = Quantity(2 * np.pi * lag / np.abs(np.angle(values) * (values.imag != 0)))
-    arrays |= {"distribution": weights, "modes": modes}
+        figures["periods",] = Quantity(2 * np.pi / np.abs(modes.rates.imag))
+    arrays |= {"distribution": weights, "modes": modes.vectors}
     return Markov(
         x,
         mode,
@@ -102,7 +119,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         list(by_action),
         arrays,
         figures,
-        gap + outcome.error,
+        gap + error,
         worst.replace("`slowest`", "the slowest of `timescales`"),
     )
 
@@ -117,38 +134,6 @@ def _one_action(steady: SteadyState, states: States, lag: float, action: int) ->
     with Operator(space, equation, partial(Coefficients(space.mesh, equation.partition), action=action)) as operator:
         running = expectations(operator, steady, [observe(operator, law.name, law.cost)], lag * (nodes + 1) / 2, states)
         return transition_matrix(operator, steady, states, lag), lag / 2 * weights @ running[0]
-
-
-def _recurrent(matrix: sparse.csr_array) -> Array:
-    """The largest set of states that all lead to each other. Tools for Markov chains expect no others."""
-    _, part = connected_components(matrix, connection="strong")
-    return np.flatnonzero(part == np.bincount(part).argmax())
-
-
-def _modes(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """The stationary distribution, and the next eigenvalues with their right eigenvectors."""
-    count = matrix.shape[0]
-    if count < 2:
-        raise NotConverged(
-            f"the chain has shrunk to one state. Ask for more {option('states')}, or a longer {option('lag')}."
-        )
-
-    def leading(operator: sparse.csr_array, wanted: int) -> tuple[Array, Array]:
-        try:
-            if count > 300:
-                start = np.random.default_rng(0).uniform(0.5, 1, count)
-                return eigs(operator, wanted, v0=start, ncv=60, tol=1e-12, maxiter=300)
-        except ArpackNoConvergence:
-            pass  # A short lag crowds the eigenvalues near 1.
-        values, vectors = np.linalg.eig(operator.toarray())
-        return values, vectors
-
-    values, vectors = leading(matrix.T, 2)
-    weights = np.abs(vectors[:, values.real.argmax()].real)
-    values, vectors = leading(matrix, MODES + 2)
-    order = np.lexsort((values.imag, -np.abs(values).round(12)))[1 : MODES + 1]
-    modes = np.where(values[order].imag > 0, vectors[:, order].imag, vectors[:, order].real)
-    return weights / weights.sum(), values[order], modes
 
 
 def _compared(

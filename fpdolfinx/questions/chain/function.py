@@ -19,6 +19,7 @@ from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.wording import option
 
 MAX_STATES = 100_000
+ROUGH = 0.05  # With no tolerance given, an error past this gets a warning. On a fixed mesh it would be a failure.
 
 
 @public
@@ -94,14 +95,14 @@ def chain(
     names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
     if names:
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}
-    outcome = replace(
-        outcome,
-        error=markov.error,
-        worst=markov.worst,
-        advice=f"Ask for more {option('states')}, or a longer {option('lag')}.",
-    )
+    advice = f"Ask for more {option('states')}, or a longer {option('lag')}."
+    if task.dynamics.controlled:
+        advice = f"The chain holds each action for a whole lag. Ask for a shorter {option('lag')}, with more {option('states')}."
+    outcome = replace(outcome, error=markov.error, worst=markov.worst, advice=advice)
     settings = replace(settings, limit=settings.limit if tol is not None else math.inf)
     arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
+    if markov.error > ROUGH:
+        keys["message"] = f"The chain is only a rough likeness: its error is {markov.error:.2g}, in {markov.worst}. {advice}"
     return task.finish(
         Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys
     )

@@ -16,7 +16,7 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.moments import Moments, observe
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.steady import SteadyState, steady_state
+from fpdolfinx.fem.steady import SteadyState, long_run_state
 from fpdolfinx.linalg.propagation import Propagator
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import switches
@@ -24,7 +24,7 @@ from fpdolfinx.model.calculus import differentiate
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantity
-from fpdolfinx.questions.spectrum.resolvent import Resolvent
+from fpdolfinx.questions.spectrum.resolvent import Poles, Resolvent, between_sets
 from fpdolfinx.questions.stationary.equation import describe
 from fpdolfinx.wording import option, shorten
 
@@ -43,14 +43,16 @@ def autocorrelation(steady: SteadyState, g: Array, lags: Array, tol: float) -> t
     The variable is carried backward, since it stays smoother than the density that it would disturb.
     """
     operator = steady.operator
-    disturbance, first = operator.source(g * steady.density), operator.project(operator.functional(g), transpose=True)
+    variance = operator.space.integral(g**2 * steady.density)
+    slow, g = between_sets(steady, g)
+    disturbance = operator.source(g * steady.density)
+    first = operator.project(operator.functional(g), transpose=True)
     emphasis = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
     with Propagator(
         operator, steady.characteristic_rate, tol, transpose=True, absolute=True, emphasis=emphasis
     ) as propagator:
         states = propagator.at(first, lags)
-    values = np.array([disturbance @ state.vector * np.exp(state.decay) for state in states])
-    variance = operator.space.integral(g**2 * steady.density)
+    values = np.array([disturbance @ state.vector * np.exp(state.decay) for state in states]) + slow.correlation(lags)
     return np.where(lags > 0, values / variance, 1.0), max(state.error for state in states)
 
 
@@ -94,7 +96,9 @@ class SpectrumProblem:
         slow = min(steady.slowest, fast)
         low, high = np.round(2 * np.log10(np.array([slow / 10, 4 * fast]) / (2 * np.pi))) / 2
         frequencies = np.logspace(low, high, int(30 * (high - low)) + 1)
+        between, g = between_sets(steady, g)
         memory = steady.adjoint(steady.operator.functional(g)) @ steady.operator.source(g * steady.density)
+        memory += between.transform(np.zeros(1))[0].real
         longest = min(max(5 / slow, 12 / fast), max(10 * memory, RINGING / fast))
         lags = np.linspace(0, float(f"{longest:.0e}"), 101)
         return frequencies if self.frequencies is None else self.frequencies, lags if self.lags is None else self.lags
@@ -112,21 +116,23 @@ class SpectrumProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            steady = steady_state(operator)
+            steady = long_run_state(operator, has_wells=bool(earlier and earlier.arrays["is_weighed"]))
             solution = describe(steady, Moments(operator, self.expect), indicators=indicators)
             g, variance = self._standardised(steady)
             frequencies, lags = self._ranges(steady, g, earlier)
             omega, rate = 2 * np.pi * frequencies, steady.characteristic_rate
-            driven, smoothing = g, 0.0
+            slow, driven = between_sets(steady, g)
+            smoothing = 0.0
             if (speed := _time_derivative(operator.dynamics, self.variable)) is not None:
-                change = observe(operator, self.text, speed) / variance**0.5
-                change = change - space.integral(change * steady.density)
+                change = steady.sets.split(observe(operator, self.text, speed) / variance**0.5)[1]
                 smoothing = abs(space.integral(change**2 * steady.density)) ** 0.5
-                driven = smoothing * g + change
+                driven = smoothing * driven + change
             source, functional = operator.source(driven * steady.density), operator.functional(driven)
             resolvent = Resolvent(steady, source, functional, smoothing)
-            floor = ZERO_LEVEL / rate * (omega < QUASI_STATIC * min(steady.slowest, rate))
+            floor = ZERO_LEVEL / rate * (omega < QUASI_STATIC * min(steady.relaxation, rate))
+            floor = np.maximum(floor, slow.transform(omega).real)
             poles, unsettled, stepping = resolvent.converge(omega, lags, floor, REDUCTION * self.tol)
+            poles = poles.plus(slow)
             psd, floor = 4 * variance * poles.transform(omega).real, 4 * variance * floor
             correlation = np.where(lags > 0, poles.correlation(lags), 1.0)
             if stepping > self.tol / 2:
@@ -141,15 +147,18 @@ class SpectrumProblem:
                 "lag": lags,
                 "poles": poles._replace(weights=variance * poles.weights),
             }
-            solution = replace(solution, figures=figures, error=max(unsettled, stepping), arrays=arrays)
-            probes = np.append(_spaced(np.maximum(omega, QUASI_STATIC * steady.slowest), LOCATED), rate)
-            return _with_own_needs(solution, resolvent, driven / (smoothing or 1), probes)
+            error = max(unsettled, stepping) + steady.sets.error(steady.relaxation)
+            solution = replace(solution, figures=figures, error=error, arrays=arrays)
+            probes = np.append(_spaced(np.maximum(omega, QUASI_STATIC * steady.relaxation), LOCATED), rate)
+            return _with_own_needs(solution, resolvent, driven / (smoothing or 1), probes, slow)
 
 
-def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: Array) -> Solution:
+def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: Array, slow: Poles) -> Solution:
     """Add the spectrum's own needs, of the box and of the mesh, to those of the density."""
     steady, response = resolvent.steady, resolvent.at(omega)
     operator, pairs, weight = steady.operator, [], g**2
+    gain = resolvent.smoothing**2 + omega**2 if resolvent.smoothing else 1
+    response = response._replace(value=response.value + gain * slow.transform(omega))
     for value, forward, adjoint in zip(*response, strict=True):
         u, z = (
             [part @ basis.vectors for part in (c.real, c.imag)]

@@ -41,6 +41,9 @@ class Poles(NamedTuple):
         blocks = np.array_split(lags, 1 + len(lags) // 4096)
         return np.concatenate([(np.exp(-block[:, None] * self.rates) @ self.weights).real for block in blocks])
 
+    def plus(self, other: "Poles") -> "Poles":
+        return Poles(*map(np.append, self, other))
+
     def decaying(self) -> "Poles":
         """No true mode grows. A spurious one is mirrored, which leaves the spectrum as it is."""
         return Poles(*(np.where(self.rates.real < 0, -part.conj(), part) for part in self))
@@ -51,13 +54,20 @@ class Poles(NamedTuple):
         return Poles(np.append(self.rates, rate), np.append(weights, -weights @ self.rates / rate))
 
 
+def between_sets(steady: SteadyState, g: Array) -> tuple[Poles, Array]:
+    """The modes in which a variable follows the passages between metastable sets, and the rest of the variable."""
+    means, rest = steady.sets.split(g)
+    return Poles(steady.sets.modes[0], steady.sets.weights(means)), rest
+
+
 class Resolvent:
+    """For a variable whose mean over each metastable set is 0."""
+
     def __init__(self, steady: SteadyState, source: Array, functional: Array, smoothing: float = 0.0) -> None:
         """With a `smoothing` rate, the poles are those of the variable that `Poles.smoothed` gives."""
         self.steady, self.source, self.functional, self.smoothing = steady, source, functional, smoothing
         height = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
         self.forward, self.adjoint = Basis(steady.operator, MOST), Basis(steady.operator, MOST, height)
-        self._mean = steady.operator.source(steady.density)
         self._K, self._M, self.size = np.zeros((MOST, MOST)), np.zeros((MOST, MOST)), 0
 
     def _extend(self, solver: Solver, count: int) -> None:
@@ -68,8 +78,8 @@ class Resolvent:
             z = solver.solve(
                 multiply(operator.M, adjoint.vectors[-1], transpose=True) if n else self.functional, transpose=True
             )
-            u = without_mass(operator, u - (operator.mass @ u) * self.steady.unknowns)
-            if not (forward.add(u)[-1] and adjoint.add(z - z @ self._mean)[-1]):
+            u = without_mass(operator, self.steady.sets.fast_part(u))
+            if not (forward.add(u)[-1] and adjoint.add(self.steady.sets.fast_part_of_test(z))[-1]):
                 forward.count = adjoint.count = n  # One space is complete, and so the model is exact.
                 return
             self.size += 1
@@ -108,7 +118,7 @@ class Resolvent:
         Gives the model and the last change of each. A real part below its `floor` is held absolutely.
         """
         steady = self.steady
-        lowest = min(2 * steady.slowest, steady.characteristic_rate / 3)
+        lowest = min(2 * steady.relaxation, steady.characteristic_rate / 3)
         rates = np.concatenate(
             [omega, 3 / np.maximum(lags, lags[lags > 0].min(initial=np.inf)).clip(0.3 / steady.characteristic_rate)]
         )

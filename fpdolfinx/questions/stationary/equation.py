@@ -1,7 +1,6 @@
 """K ρ = 0: the figures of a stationary density, and the sources of their error."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,15 +11,13 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.steady import SteadyState, steady_state, weighed, well_shape
+from fpdolfinx.fem.steady import SteadyState, long_run_state, well_shape
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.wells import FAINTEST, find_wells
+from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.geometry.frame import Frame
-from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Key, Quantity
 
-RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
 LEAST_CURRENT = 0.01  # A current below this share of the mean |drift| is held only to that.
 RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and both be wrong.
 # Ripples do not move a figure whose adjoint the mesh holds exactly, as it does a linear model's. So they count for at
@@ -149,13 +146,5 @@ class StationaryProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            moments, slow = Moments(operator, self.expect), RARE * operator.rough_rate
-            plain = None
-            if not (earlier and earlier.arrays["is_weighed"]):
-                # Deep wells may spoil the plain null vector.
-                with suppress(*[SolverFailure] * (len(equation.wells) > 1)):
-                    plain = steady_state(operator)
-            is_slow = plain is None or plain.split or plain.slowest < slow
-            wells = find_wells(operator, slow) if is_slow else None
-            steady = weighed(operator, wells) if wells and len(wells.places) > 1 else plain or steady_state(operator)
-            return describe(steady, moments, indicators=indicators, conditions=self.tails)
+            steady = long_run_state(operator, has_wells=bool(earlier and earlier.arrays["is_weighed"]))
+            return describe(steady, Moments(operator, self.expect), indicators=indicators, conditions=self.tails)

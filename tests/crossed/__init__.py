@@ -1,0 +1,120 @@
+"""The crossed battery: random models that combine features, judged by sample paths and by identities.
+
+The tests run a sample, and `benchmarks/run crossed` runs hundreds.
+"""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+import fpdolfinx as fp
+from crossed import questions, schedule
+from crossed.systems import NoRoom
+from crossed.writing import Writing
+
+BELIEVED = 3.0  # An answer is wrong if it is off by more than so many times its estimate.
+ROUNDING = 1e-8
+TOLERANCES = {"stationary": 1e-4, "sweep": 1e-4, "fit": 0.05, "chain": np.inf, "converge": np.inf}
+USUAL_TOLERANCE = 1e-3
+
+
+@dataclass
+class Verdict:
+    """`refusal` is the message of a run that gave no answer. `faults` are wrong figures and false verdicts.
+
+    `unchecked` names the checks that gave no answer themselves.
+    """
+
+    command: str
+    features: tuple[str, ...]
+    dimension: int
+    identity: str
+    seconds: float = 0.0
+    refusal: str = ""
+    faults: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+
+
+def _identities(command, system):
+    if command == "fit":
+        return ["passage"]
+    found = ["units", "mirror"]
+    found += ["swap"] if system.size == 2 else []
+    found += ["order"] if system.curve or len(system.walls) > 1 else []
+    found += ["split"] if command != "control" else []
+    if system.curve or system.spurious_drift or any(wall.kind == "reset" for wall in system.walls):
+        found += ["rewording"] if command != "control" else []
+    found += ["near"] if command in ("stationary", "passage", "spectrum") else []
+    return found + (["survival"] if command == "passage" else [])
+
+
+def _twin(identity, command, writing, answer, tol, random):
+    """The same figures by another route, in other units, and more accurately where that is cheap."""
+    ask = getattr(questions, command)
+    if identity == "passage":
+        return questions.likelihood_by_passage(writing)
+    if identity == "survival":
+        return questions.mean_by_survival(writing, answer)
+    if identity == "near":
+        return ask(writing, near=ask(writing, offset=0.05).result)
+    other = Writing.in_random_units(writing.system, random)
+    changes = {"swap": "swapped", "order": "reversed", "split": "split", "rewording": "reworded"}
+    other = other.mirrored() if identity == "mirror" else other
+    other = replace(other, **{changes[identity]: True}) if identity in changes else other
+    return ask(other, tol=tol / 10 if writing.system.size == 1 and tol < np.inf else None)
+
+
+def _faults(answer, other, tol, route):
+    for key in answer.figures.keys() & other.figures.keys():
+        value, scale = answer.figures[key]
+        gap = np.abs(value - other.figures[key][0])
+        theirs = other.error[key] if isinstance(other.error, dict) else BELIEVED * other.error * scale
+        allowed = (min(BELIEVED * answer.error, tol) + ROUNDING) * scale + theirs
+        if not (gap <= allowed).all():
+            yield (
+                f"{' '.join(map(str, key))} is {value} with an error of {answer.error:.1e}, but {other.figures[key][0]}"
+                f" by {route}: {np.max(gap / allowed):.2g} times the gap that is allowed"
+            )
+
+
+def setting(index):
+    """The command, the features, the written system, the identity, and the random numbers for the rest of a draw."""
+    command, features = schedule.draw(index)
+    random = np.random.default_rng([1, index])
+    while True:
+        try:
+            system = schedule.system_for(command, features, random)
+            break
+        except NoRoom:  # Another arrangement of the sides has room.
+            continue
+    identities = _identities(command, system)
+    identity = identities[random.integers(len(identities))]
+    return command, features, Writing.in_random_units(system, random), identity, random
+
+
+def judge(index, *, by_paths=True):
+    command, features, writing, identity, random = setting(index)
+    verdict = Verdict(command, features, writing.system.size, identity)
+    tol = TOLERANCES.get(command, USUAL_TOLERANCE)
+    tol = max(tol, USUAL_TOLERANCE) if writing.system.period else tol
+    started = time.perf_counter()
+    try:
+        answer = getattr(questions, command)(writing)
+    except fp.Error as problem:
+        verdict.refusal = f"{problem.status}: {problem}"
+        verdict.faults += ["a false verdict"] if isinstance(problem, fp.NoDensity) else []
+        return verdict
+    finally:
+        verdict.seconds = time.perf_counter() - started
+    routes = {identity: lambda: _twin(identity, command, writing, answer, tol, random)}
+    if by_paths and command != "fit":
+        routes["simulation"] = lambda: questions.simulated(writing, command)
+    for route, ask in routes.items():
+        try:
+            verdict.faults += _faults(answer, ask(), tol, route)
+        except fp.NoDensity as problem:
+            verdict.faults.append(f"a false verdict by {route}: {problem}")
+        except fp.Error as problem:
+            verdict.unchecked.append(f"{route}, {problem.status}: {problem}")
+    return verdict
