@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,29 @@ from fpdolfinx.output.folder import require_writable
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import shorten
 
+QUIET = 30.0  # Without a terminal, progress is reported at most once in so many seconds.
 GRACE = 5.0  # The seconds that the first rank gets to save an interrupted run.
+
+
+def _now_and_then() -> Callable[[str], None]:
+    """A listener for a log, where a long run would otherwise look like one that hangs."""
+    started = time.monotonic()
+    quiet_until = started + QUIET
+
+    def listen(line: str) -> None:
+        nonlocal quiet_until
+        if (now := time.monotonic()) > quiet_until:
+            print(f"fpdolfinx: after {now - started:.0f} s: {line}", file=sys.stderr, flush=True)
+            quiet_until = now + QUIET
+
+    return listen
 
 
 @contextmanager
 def _showing_progress() -> Iterator[None]:
     if not (sys.stderr.isatty() and parallel.speaks()):
-        yield
+        with progress.listening(_now_and_then() if parallel.speaks() else None):
+            yield
         return
     from rich.console import Console
     from rich.text import Text

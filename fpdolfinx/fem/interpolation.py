@@ -6,7 +6,6 @@ of the coefficients at single points, are picked greedily. Those entries then gi
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -18,17 +17,16 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.forcing import forcings, in_time
 
-EXACT = 1e-11  # What the sum may leave out, as a share of each coefficient.
 MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
 PLACES, MOST_TIMES = 400, 1200  # The sample that the choice is made on.
 
 
 @dataclass(frozen=True)
 class Interpolation:
-    """`weights` gives the c_k at a time. They add up to 1."""
+    """`weights` gives the c_k for each of some times, in a row. They add up to 1."""
 
     times: Array
-    weights: Callable[[float], Array]
+    weights: Callable[[Array], Array]
 
 
 def _places(mesh: Mesh) -> tuple[Array, Array]:
@@ -63,11 +61,11 @@ def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
     return entries.reshape(shape)
 
 
-def _greedy(rows: Array) -> tuple[list[int], list[int]] | None:
+def _greedy(rows: Array, tol: float) -> tuple[list[int], list[int]] | None:
     """Rows that span all the rest, and as many columns that tell them apart: Gauss's elimination with full pivoting."""
     rest = rows / np.abs(rows).max(axis=1, keepdims=True)
     pivots: list[tuple[int, int]] = []
-    while np.abs(rest).max() > EXACT:
+    while np.abs(rest).max() > tol:
         if len(pivots) == MOST_TERMS:
             return None
         pivots.append(divmod(int(np.abs(rest).argmax()), rest.shape[1]))
@@ -76,9 +74,13 @@ def _greedy(rows: Array) -> tuple[list[int], list[int]] | None:
     return [row for row, _ in pivots], [column for _, column in pivots]
 
 
-def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array) -> Interpolation | None:
-    """For a span that these times sample. None if no short sum will do, or if the places that jumps land at move."""
-    if any(ex.varies(entry) for jump in dynamics.jumps if not jump.times for entry in jump.to):
+def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float) -> Interpolation | None:
+    """For a span that these times sample. The sum may leave out the share `tol` of each coefficient.
+
+    None if no short sum will do, or if the places that jumps land at move.
+    """
+    images = [entry for jump in dynamics.jumps if not jump.times for entry in jump.to]
+    if any(np.ptp(in_time(part, times)) > 0 for part in forcings(images)):
         return None
     if len(times) > MOST_TIMES:  # Each forcing's extremes stay, as they may be brief.
         values = [in_time(part, times) for part in forcings(dynamics.expressions)]
@@ -89,16 +91,17 @@ def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array) -> Interpolation
     sizes = np.median(np.abs(table).max(axis=1), axis=0)
     sizes = np.where(sizes > 0, sizes, np.abs(table).max(axis=(0, 1))) + TINY
     rows = np.column_stack([(table / sizes).reshape(len(times), -1), np.ones(len(times))])
-    if (chosen := _greedy(rows)) is None:
+    if (chosen := _greedy(rows, tol)) is None:
         return None
     which, columns = chosen
     inverse = np.linalg.inv(rows[which][:, columns])
     point, entry = np.divmod(np.array(columns), len(sizes))
     is_one, point = point == len(x), np.minimum(point, len(x) - 1)
 
-    @lru_cache(maxsize=16)  # A step asks for each stage's again, to measure its fluxes.
-    def weights(time: float) -> Array:
-        found = _entries(dynamics, x[point], mode[point], np.array([time]))[0, np.arange(len(point)), entry]
+    def weights(at: Array) -> Array:
+        if len(which) == 1:
+            return np.ones((len(at), 1))
+        found = _entries(dynamics, x[point], mode[point], at)[:, np.arange(len(point)), entry]
         return np.asarray(np.where(is_one, 1, found / sizes[entry]) @ inverse)
 
     return Interpolation(times[which], weights)

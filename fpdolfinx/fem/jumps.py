@@ -13,7 +13,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.conditions import Conditions
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.transfer import Transfer, arrival_points, no_transfer, tallies_of, transfer
+from fpdolfinx.fem.transfer import Transfer, arrival_points, moved_within, no_transfer, tallies_of, transfer
 from fpdolfinx.geometry.tags import jump_tag
 from fpdolfinx.meshing import reference
 from fpdolfinx.model.dynamics import Dynamics
@@ -78,7 +78,9 @@ def on_arrival(space: Space, borders: Conditions, dynamics: Dynamics, until: Exp
 def _where_it_lands(space: Space, dynamics: Dynamics, landing: Landing) -> sparse.csr_array:
     """The test functions there. A path that has ended stands in the mode of any cell."""
     mode = np.where(landing.is_running, landing.mode, space.mesh.mode[0])
-    return space.basis_at(arrival_points(space, dynamics, landing), mode)
+    xi, downstream = arrival_points(space, dynamics, landing)
+    cell, local = space.locate(downstream, mode)
+    return space.basis_in(cell, reference.values(space.degree, moved_within(space.mesh, cell, local, xi - downstream)))
 
 
 def _require_room(space: Space, dynamics: Dynamics, index: int, arrival: Array, landing: Landing) -> None:

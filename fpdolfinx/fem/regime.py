@@ -16,7 +16,11 @@ from fpdolfinx.linalg.distributed import Owner, multiply
 from fpdolfinx.linalg.drifting import DriftingSolver
 from fpdolfinx.linalg.stepping import Stage
 
-LINEAR = 1e-8  # A sum stands in for K if it is this close to it, at times that it was not made from.
+# A sum is made to match K to this share of a linear solve's tolerance, at some places and times. It stands in for K if
+# it is within the second share at the others.
+MATCHED, CLOSE = 0.01, 3.0
+SAME_GLUE = 1e-8  # The weights on a curve and at a landing differ by less through rounding.
+MOST_KNOWN = 20_000  # The times for which weights are kept. A cycle asks for the same ones in every period.
 TYPICAL = 7  # The number of times, evenly spread, that stand for the whole regime.
 
 
@@ -50,7 +54,7 @@ def _same_glue(first: Operator, second: Operator) -> bool:
     b = second.glue
     if not (np.array_equal(a.kept, b.kept) and first.exits.keys() == second.exits.keys()):
         return False
-    return bool(abs(a.G - b.G).max() < LINEAR and abs(a.T - b.T).max() < LINEAR)
+    return bool(abs(a.G - b.G).max() < SAME_GLUE and abs(a.T - b.T).max() < SAME_GLUE)
 
 
 class Regime(Owner):
@@ -66,7 +70,7 @@ class Regime(Owner):
         self._equation = equation
         self._sample = sample
         self._tol = tol
-        self._sum = interpolation(equation.partition.dynamics, space.mesh, sample.times)
+        self._sum = interpolation(equation.partition.dynamics, space.mesh, sample.times, max(MATCHED * tol, 1e-11))
         elapsed = np.cumsum(sample.weights)
         evenly = elapsed[-1] * (np.arange(TYPICAL) + 0.5) / TYPICAL
         self._typical = np.unique(sample.times[np.searchsorted(elapsed, evenly)])
@@ -79,6 +83,7 @@ class Regime(Owner):
             self._sum = None
         self._passing = self.own(Owner())
         self._time = np.nan
+        self._known: dict[float, Array] = {}
         if self._sum:
             self._adopt(self._parts, self)
 
@@ -107,11 +112,11 @@ class Regime(Owner):
         is_delicate = first.borders.outflow.any() or (first.borders.conductance != 1).any()
         for time in self._typical if is_delicate else [self._typical[len(self._typical) // 2]]:
             with self._assembled(time) as other:
-                weights = self._sum.weights(time)
+                weights = self._sum.weights(np.array([time]))[0]
                 if not _same_glue(first, other):
                     return False
                 missed = np.abs(weights @ products - multiply(other.K, vector)).sum()
-                if missed > LINEAR * np.abs(weights[:, None] * products).sum():
+                if missed > CLOSE * self._tol * np.abs(weights[:, None] * products).sum():
                     return False
         return True
 
@@ -126,9 +131,18 @@ class Regime(Owner):
         held = np.array([self._space.load(self._space.sample(each.lifted)) for each in found[0].values()])
         self._gauges = _Gauges(list(found[0]), fluxes, held)
 
+    def prepare(self, times: list[float]) -> None:
+        """Find the weights of the sum for the stages of a step together, which costs no more than for one."""
+        if self._sum and (new := [time for time in times if time not in self._known]):
+            if len(self._known) > MOST_KNOWN:
+                self._known.clear()
+            self._known.update(zip(new, self._sum.weights(np.array(new)), strict=True))
+
     def _weights(self, time: float) -> Array:
         if self._sum:
-            return self._sum.weights(time) if len(self._parts) > 1 else np.ones(1)
+            if time not in self._known:
+                self.prepare([time])
+            return self._known[time]
         if time != self._time:
             self._passing.destroy()
             self._adopt([self._passing.own(self._assembled(time))], self._passing)
@@ -156,5 +170,5 @@ class Regime(Owner):
     def condensed(self) -> Sample:
         """A few times and weights that give the integrals of the coefficients over the regime."""
         if self._sum:
-            return Sample(self._sum.times, self._sample.weights @ [self._sum.weights(t) for t in self._sample.times])
+            return Sample(self._sum.times, self._sample.weights @ self._sum.weights(self._sample.times))
         return Sample(self._typical, np.full(len(self._typical), self._sample.weights.sum() / len(self._typical)))

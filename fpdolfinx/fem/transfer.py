@@ -10,7 +10,7 @@ from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.supermesh import Simplices, barycentric_depth, pulled_back, simplices
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import Mesh, determinant
+from fpdolfinx.meshing.mesh import Mesh, determinant, inverse
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.landing import Landing
 
@@ -46,15 +46,24 @@ def no_transfer(space: Space, dynamics: Dynamics) -> Transfer:
     return Transfer(nothing, nothing, np.zeros((space.size, columns)))
 
 
-def arrival_points(space: Space, dynamics: Dynamics, landing: Landing) -> Array:
-    """The scaled places at which paths go on. Past a cut, they come back on the cut, and count in the tail."""
+def arrival_points(space: Space, dynamics: Dynamics, landing: Landing) -> tuple[Array, Array]:
+    """The scaled places at which paths go on, and points just downstream of those, which choose the cells.
+
+    Past a cut, paths come back on the cut, and count in the tail.
+    """
     mesh = space.mesh
     bounds = mesh.bounds
     x = np.clip(np.nan_to_num(landing.x), bounds[:, 0], bounds[:, 1])
     flow = np.nan_to_num(dynamics.coefficients(x, mode=landing.mode)[0] / mesh.frame.scale, posinf=0, neginf=0)
-    flow *= landing.shift.any(axis=1)[:, None]  # At a high rate, even that nudge would add up to a drift.
-    downstream = mesh.frame.scaled(x) + DOWNSTREAM * flow / (length(flow)[:, None] + TINY)
-    return np.asarray(np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0)))
+    xi = mesh.frame.scaled(x)
+    downstream = xi + DOWNSTREAM * flow / (length(flow)[:, None] + TINY)
+    return xi, np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0))
+
+
+def moved_within(mesh: Mesh, cell: Array, local: Array, move: Array) -> Array:
+    """Reference coordinates after a very small move in the scaled ones."""
+    corners = mesh.points[mesh.cells[cell]]
+    return np.asarray(local + np.einsum("...i,...ij->...j", move, inverse(corners[..., 1:, :] - corners[..., :1, :])))
 
 
 def _cut_up(mesh: Mesh, cells: Array, destination: Destination, rate: Callable[..., Array] | None) -> Simplices:
@@ -130,9 +139,11 @@ def _over_simplices(
 
     arrives = fires.copy()
     arrives[fires] = landing.is_running
-    xi[fires] = arrival_points(space, dynamics, landing)
+    downstream = xi.copy()
+    xi[fires], downstream[fires] = arrival_points(space, dynamics, landing)
     mode[arrives] = landing.mode[landing.is_running]
-    target, local = _located(space, xi, mode, arrives)
+    target, local = _located(space, downstream, mode, arrives)
+    local = moved_within(mesh, target, local, xi - downstream)
     there = reference.values(space.degree, local.reshape(-1, mesh.dimension)).reshape(basis.shape) * arrives[..., None]
     is_simple = (target == target[:, :1]).all(axis=1)
     blocks = np.swapaxes(there[is_simple], 1, 2) @ leaving[is_simple]

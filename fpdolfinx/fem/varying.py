@@ -18,7 +18,7 @@ from fpdolfinx.fem.regime import Regime, Sample
 from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.tags import exit_tags
 from fpdolfinx.linalg.distributed import Owner
-from fpdolfinx.linalg.stepping import Course, Stage, Step
+from fpdolfinx.linalg.stepping import Course, Step
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import Edge, timeline
@@ -26,7 +26,8 @@ from fpdolfinx.model.transitions import Transition
 
 SOLVES = 1e-2  # The share of a step's tolerance that each of its linear solves may take.
 # The tolerances of one step, over that of the run: for the solve that is reported, and for its check. They differ, so
-# that the gap between the two shows the error of time stepping too. Each new mesh tightens both.
+# that the gap between the two shows the error of time stepping too. Each mesh after the second
+# tightens both.
 FINE, CRUDE, TIGHTER, TIGHTEST = 0.04, 0.25, 0.3, 1e-4
 FEWEST_SAMPLES = 64  # Of the coefficients, over the whole span of time.
 OFF_CENTRE = 0.382  # Where a sample lies in its share of the time. In the middle, a symmetric forcing might vanish.
@@ -36,8 +37,9 @@ RATE_SAMPLES = 24
 
 def step_tolerance(tol: float, earlier: Mapping[str, Array] | None, *, is_fine: bool) -> tuple[float, dict[str, float]]:
     """The tolerance of a step, and what a solution must keep for the next one to find its own."""
-    share = max(float(earlier["step_share"]) * (TIGHTER if is_fine else 1), TIGHTEST) if earlier else 1.0
-    return tol * share * (FINE if is_fine else CRUDE), {"step_share": share}
+    meshes = int(earlier["meshes"]) + is_fine if earlier else int(is_fine)
+    share = max(TIGHTER ** max(meshes - 2, 0), TIGHTEST)
+    return tol * share * (FINE if is_fine else CRUDE), {"meshes": meshes}
 
 
 def course_of(equation: Equation, begin: float, stops: Array, observed: Iterable[Expr] = ()) -> Course:
@@ -91,10 +93,13 @@ class Varying(Owner):
             self._regimes[kind] = self.own(Regime(self.space, self.equation, sample, self._tol))
         return self._regimes[kind]
 
-    def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
-        between = min(max(int(self._marks.searchsorted(time)) - 1, 0), len(self._marks) - 2)
-        kind = self._kinds[between * len(self._kinds) // (len(self._marks) - 1)]
-        return self._regime(int(kind)).advance(time, span, known, guess)
+    def during(self, times: list[float]) -> Regime:
+        """The regime that holds at the times of a step's stages, made ready for them."""
+        middle = (min(times) + max(times)) / 2
+        between = min(max(int(self._marks.searchsorted(middle)) - 1, 0), len(self._marks) - 2)
+        regime = self._regime(int(self._kinds[between * len(self._kinds) // (len(self._marks) - 1)]))
+        regime.prepare(times)
+        return regime
 
     def cross(self, edge: Edge, vector: Array) -> tuple[Array, dict[Reading, float]]:
         return self._edges.cross(edge, vector)

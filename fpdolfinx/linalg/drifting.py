@@ -9,7 +9,7 @@ from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, multiply, through
 from fpdolfinx.linalg.solvers import Solver
 
-SMALL = 1500  # With fewer unknowns, a factorisation costs less than iterating does.
+SMALL = 500  # With fewer unknowns, a factorisation costs less than iterating does.
 STALE, MOST_ITERATIONS = 9, 40  # The factorisation is renewed after a solve with more iterations than the first.
 FAR_APART = 1.7  # And when the step has changed by more than this factor.
 

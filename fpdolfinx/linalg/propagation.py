@@ -14,6 +14,7 @@ from fpdolfinx.errors import OutOfWork
 from fpdolfinx.linalg.distributed import Owner, diagonal, multiply
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver, SolverFailure
+from fpdolfinx.runtime import progress
 
 VECTORS = 48  # The largest space. Beyond it, orthogonalising costs more than the solves.
 CHECK_EVERY = 8  # The error is the change over this many vectors.
@@ -128,6 +129,7 @@ class Propagator(Owner):
         for _ in range(int(np.clip(MOST_WORK / self.pencil.size, *MOST_SEGMENTS))):
             if state.time >= times[-1]:
                 return
+            progress.repeat()
             span = min(span, times[-1] - state.time)
             ladder = state.time + span * 2 ** np.arange(-4, 5, 0.5)
             stops = np.union1d(times[times > state.time], ladder[ladder < times[-1]])

@@ -16,6 +16,7 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import OutOfWork
 from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.model.timeline import SAME_TIME, Edge, Timeline
+from fpdolfinx.runtime import progress
 
 GAMMA = 1 / 4
 NODES = (0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1)
@@ -54,9 +55,16 @@ class Stage(NamedTuple):
     readings: Mapping[Any, float]
 
 
-class System(Protocol):
+class Smooth(Protocol):
+    """The equation between two edges."""
+
     def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
         """The vector v with v = known + span dv/dt, for the equation as it is at a time, and with `span` as weight."""
+
+
+class System(Protocol):
+    def during(self, times: list[float]) -> Smooth:
+        """The equation for a step whose stages are at these times."""
 
     def cross(self, edge: Edge, vector: Array) -> tuple[Array, Mapping[Any, float]]:
         """The vector just after an edge, and what the edge has added to the integrals of the readings."""
@@ -110,30 +118,33 @@ def _step(system: System, course: Course, now: float, end: float, before: Step, 
     """A step from the end of the one `before`, up to any edge. A step that this is `like` helps the guesses."""
     if course.is_same(now, end):
         return Step(end, [], before.slopes, 0.0, before.vector, {})
+    progress.repeat()
     first_time = course.timeline.just_after(now)
     last_time = course.timeline.just_before(end)
     vector = before.vector
+    restart = RESTART * (end - now) if course.starts_afresh(now) or not before.stages else 0.0
+    times = [now + restart, now + 2 * restart] if restart else []
+    now += 2 * restart
+    times += [now + node * (end - now) for node in NODES[1:]]
+    times = [min(max(time, first_time), last_time) for time in times]
+    equation = system.during(times)
     stages = []
-    if course.starts_afresh(now) or not before.stages:
-        span = RESTART * (end - now)
-        for _ in range(2):
-            now += span
-            stages.append(system.advance(min(max(now, first_time), last_time), span, vector, vector))
-            vector = stages[-1].vector
+    for time in times[: -len(ROWS)]:
+        stages.append(equation.advance(time, restart, vector, vector))
+        vector = stages[-1].vector
     last = (stages or before.stages)[-1]
     span = end - now
     slopes = np.empty((len(NODES), len(vector)))
     slopes[0] = last.slope
     stages.append(last._replace(weight=span * WEIGHTS[0]))
-    for index, row in enumerate(ROWS, 1):
+    for index, (row, time) in enumerate(zip(ROWS, times[-len(ROWS) :], strict=True), 1):
         known = vector + span * (row @ slopes[:index])
         guess = slopes[index - 1]
         if like:
             guess = guess + like.slopes[index] - like.slopes[index - 1]
         elif index > 1:  # The slopes so far, fitted by a line or a parabola.
             guess = _ONWARD[index] @ slopes[:index]
-        time = min(max(now + NODES[index] * span, first_time), last_time)
-        stage = system.advance(time, GAMMA * span, known, known + GAMMA * span * guess)
+        stage = equation.advance(time, GAMMA * span, known, known + GAMMA * span * guess)
         slopes[index] = stage.slope
         if WEIGHTS[index]:
             stages.append(stage._replace(weight=span * WEIGHTS[index]))

@@ -95,11 +95,11 @@ class Field:
     def on_cells_of(self, mesh: Mesh, points: Array, cells: Cells = ALL) -> Array:
         """The values at reference points of another mesh's cells, each in its own mode."""
         x, modes = mesh.frame.physical(mesh.at(points, cells)), mesh.mode[cells]
-        found = np.zeros(x.shape[:2])
+        leading = self.values.shape[:-2]
+        found = np.zeros((*leading, *x.shape[:2]))
         for mode in np.unique(modes).tolist():
-            found[modes == mode] = self.in_mode(mode)(x[modes == mode].reshape(-1, mesh.dimension)).reshape(
-                -1, len(points)
-            )
+            values = self.in_mode(mode)(x[modes == mode].reshape(-1, mesh.dimension))
+            found[..., modes == mode, :] = values.reshape(*leading, -1, len(points))
         return found
 
     def nearest(self, x: Array) -> Array:

@@ -31,7 +31,7 @@ DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
 JUMPING = 0.25  # The share of paths that may jump in one step.
 TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
-PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing.
+PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing, or as many times its length.
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
 QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
@@ -328,7 +328,7 @@ class Ensemble:
         first, second = np.searchsorted(self.times, [0.35 * self.time, 0.6 * self.time])
         if min(second - first, len(self.times) - second) < 3:
             return False
-        if self.dynamics.varies and self.time < PERIODS * (self.dynamics.period or np.inf):
+        if self.dynamics.varies and self.time < PERIODS * (self.dynamics.period or self._pacing.quiet_from):
             return False
         spans = self.history[first:second], self.history[second:]
         before, after = (np.concatenate(span[:: 1 + len(span) // 24]) for span in spans)

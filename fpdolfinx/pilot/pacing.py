@@ -1,9 +1,11 @@
 """Keeps the pilot's steps short enough for a model's forcing, however far in time they get."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.timeline import SAME_TIME, Edge, Timeline, first_stretch, timeline
+from fpdolfinx.model.timeline import ENDLESS, SAME_TIME, Edge, Timeline, first_stretch, timeline
 
 FURTHER = 16.0  # Once the paths reach the end of a timeline, the next goes this many times as far.
 FIRST_PERIODS = 8.0
@@ -17,6 +19,14 @@ class Pacing:
         self._line: Timeline | None = None
         if dynamics.varies:
             self._line = first_stretch(dynamics, FIRST_PERIODS * dynamics.period if dynamics.period else 1.0)
+
+    @cached_property
+    def quiet_from(self) -> float:
+        """The time after which the forcing no longer changes by much, or infinity."""
+        if self._line is None:
+            return 0.0
+        line = first_stretch(self._dynamics, ENDLESS)
+        return float(line.knots[-2]) if line.end == ENDLESS else np.inf
 
     def next_stop(self, now: float) -> float:
         """The next time at which the forcing changes its course."""

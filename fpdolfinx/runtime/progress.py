@@ -1,15 +1,22 @@
-"""A line of progress, for whoever is listening. The command line listens when it has a terminal."""
+"""A line of progress, for whoever is listening. The command line does."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_last: ContextVar[str] = ContextVar("last", default="")
 
 
 def report(text: str) -> None:
+    _last.set(text)
     if listener := _listener.get():
         listener(text)
+
+
+def repeat() -> None:
+    """Say the last line again, from within a long loop."""
+    report(_last.get())
 
 
 @contextmanager

@@ -30,6 +30,7 @@ def system_for(command, features, random):
     return build({*features, *ends}, random, is_long_run=command not in ("evolve", "passage", "fit"))
 
 
+@cache
 def _size(command, features):
     """The number of coordinates that these features need, or None if a plane has no room for them."""
     try:
@@ -40,7 +41,7 @@ def _size(command, features):
 
 def pairs_of(command):
     """Those that a command takes, and that there is room for."""
-    return [pair for pair in combinations(sorted(TAKES[command]), 2) if _size(command, pair)]
+    return [pair for pair in map(frozenset, combinations(sorted(TAKES[command]), 2)) if _size(command, pair)]
 
 
 def _cover(command, random, most):
@@ -52,15 +53,15 @@ def _cover(command, random, most):
     random.shuffle(wanted)
     wanted.sort(key=lambda pair: _size(command, pair))
     while wanted:
-        features = set(wanted[0])
+        features = wanted[0]
         while len(features) < most:
             size = _size(command, features)
-            others = [each for each in sorted(TAKES[command] - features) if _size(command, {*features, each}) == size]
-            gains = [sum(each in pair and bool(features & {*pair}) for pair in wanted) for each in others]
+            others = [each for each in sorted(TAKES[command] - features) if _size(command, features | {each}) == size]
+            gains = [sum(each in pair and bool(features & pair) for pair in wanted) for each in others]
             if not any(gains):
                 break
-            features.add(others[int(np.argmax(gains + random.random(len(gains))))])
-        wanted = [pair for pair in wanted if not features >= {*pair}]
+            features |= {others[int(np.argmax(gains + random.random(len(gains))))]}
+        wanted = [pair for pair in wanted if not features >= pair]
         yield command, tuple(sorted(features))
 
 

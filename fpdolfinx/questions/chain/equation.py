@@ -22,6 +22,7 @@ from fpdolfinx.quantities import Quantities, Quantity, difference
 from fpdolfinx.questions.chain.modes import joined, modes_of
 from fpdolfinx.questions.chain.states import States, choose_states
 from fpdolfinx.questions.chain.transitions import (
+    ROUGH_DEGREE,
     conditional_moments,
     expectations,
     transition_matrix,
@@ -33,6 +34,7 @@ from fpdolfinx.runtime import parallel
 
 METASTABLE = 1e-4  # A row does not show passages at under this share of the characteristic rate, so they are added.
 APART = 0.01  # That is done only if paths relax within the sets in this share of the time that they stay.
+LARGE = 15_000  # With more unknowns than this, a lower degree is worth assembling.
 RELAXED = 20.0  # After so many of its relaxation times, a metastable set has forgotten where in it a path began.
 
 
@@ -55,12 +57,16 @@ def _steady(operator: Operator) -> SteadyState:
     return steady if steady.sets.error(steady.relaxation) < APART else long_run_state(operator)
 
 
-def _states(steady: SteadyState, density: Field, lag: float, most: int) -> States:
+def _plainer(space: Space) -> Space:
+    """For a mesh that has been refined for something that the rows do not depend on, such as a barrier."""
+    return Space(space.distributed, min(space.degree, ROUGH_DEGREE)) if space.size > LARGE else space
+
+
+def _states(operator: Operator, steady: SteadyState, density: Field, lag: float, most: int) -> States:
     """Each metastable set gets its own, however small its share of the probability."""
-    operator = steady.operator
     periodic = operator.dynamics.periodic
     if steady.wells:
-        density = Field(density.mesh, density.degree, operator.nodal(steady.sets.densities.mean(axis=0)))
+        density = Field(density.mesh, density.degree, steady.operator.nodal(steady.sets.densities.mean(axis=0)))
     rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic)
     spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
     return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic)
@@ -77,13 +83,15 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         steady = _steady(operator) if q is None else steady_state(operator)
         dynamics = operator.dynamics
         within = min(lag, RELAXED / steady.relaxation) if steady.wells else lag
-        states = _states(steady, Field(solution.mesh, solution.degree, solution.arrays["density"]), within, most)
+        plain = operator.own(Operator(_plainer(space), equation)) if steady.wells else operator
+        density = Field(solution.mesh, solution.degree, solution.arrays["density"])
+        states = _states(plain, steady, density, within, most)
         x = space.mesh.frame.physical(states.xi)
         mode = states.mode
         arrays = {}
         by_action: tuple[sparse.csr_array, ...] = ()
         if q is None:
-            rows = transition_matrix(operator, steady, states, within)
+            rows = transition_matrix(plain, steady, states, within)
             sets = steady.sets
             member = (space.basis_at(states.xi, mode=mode) @ (operator.glue.T @ sets.committors.T)).argmax(axis=1)
             kept, matrix, modes = parallel.from_root(lambda: joined(rows, member, sets, lag))
@@ -126,9 +134,8 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
 
 def _one_action(steady: SteadyState, states: States, lag: float, action: int) -> tuple[sparse.csr_array, Array]:
     """The chain under one action held for a lag, and the cost of that, by Gauss's rule in time."""
-    space, equation = steady.operator.space, steady.operator.equation
-    if space.size > 15_000:  # The mesh was refined for the switches, which one action alone does not have.
-        space = Space(space.distributed, min(space.degree, 3))
+    space = _plainer(steady.operator.space)  # One action alone has no switches.
+    equation = steady.operator.equation
     law = equation.partition.dynamics.laws[action]
     nodes, weights = np.polynomial.legendre.leggauss(4)
     with Operator(space, equation, partial(Coefficients(space.mesh, equation.partition), action=action)) as operator:

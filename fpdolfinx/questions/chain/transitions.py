@@ -48,8 +48,9 @@ def expectations(operator: Operator, steady: SteadyState, values: list[Array], t
     """E g(X_t) from each state, for functions given at quadrature points: functions by times by states."""
     probes = operator.space.basis_at(states.xi, mode=states.mode) @ operator.glue.T
     own = steady.operator
-    density = Field(own.mesh, own.space.degree, own.nodal(steady.unknowns))
-    emphasis = np.abs(steady.unknowns if operator is own else density(operator.points)) / steady.unknowns.max() + 1e-6
+    unknowns = steady.sets.densities.mean(axis=0)
+    density = Field(own.mesh, own.space.degree, own.nodal(unknowns))
+    emphasis = np.abs(unknowns if operator is own else density(operator.points)) / unknowns.max() + 1e-6
     with Propagator(operator, steady.characteristic_rate, 1e-6, transpose=True, emphasis=emphasis) as propagator:
         starts = (operator.project(operator.functional(each), transpose=True) for each in values)
         return np.array(

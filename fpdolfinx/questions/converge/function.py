@@ -129,7 +129,8 @@ def converge(
                 earlier=None,
             )
             found[level:] = [(solution.figures, solution.dofs, parallel.from_root(partial(_since, started)))]
-        aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, 1e-9, 1e-4))
+        finest = STEPPING if task.period else 1e-9
+        aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, finest, 1e-4))
         with progress.within("finding a reference for the error"):
             reference = adapt(problem, partition, domain, Settings(aim, aim, settings.interface, max_dofs=100_000))
     rows = [

@@ -1,81 +1,142 @@
 """First passage for a model that varies in time, by carrying the density forward until it has drained."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from fpdolfinx.adaptivity.indicators import roughness, tails
 from fpdolfinx.adaptivity.solution import Extras, Solution
-from fpdolfinx.arrays import Array, length
+from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.operator import TRAP, Equation
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Varying, course_of, step_tolerance
 from fpdolfinx.linalg.distributed import Owner
-from fpdolfinx.linalg.stepping import Step, chosen_steps
-from fpdolfinx.model.timeline import SAME_TIME
+from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
 from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import CURVES, Atom, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.exits import CURVES, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.record import Record
 
 DRAINED = 0.01  # Stepping ends once what is left could move the variance by about this share of the tolerance.
 FADING = 0.5  # The later a path ends the more it weighs in the variance, so the dying density is held to this power.
 FOR_A_FLUX = 0.25  # A flux is a slope of the survival, so steps are held to this share of the usual tolerance.
+REPEATED = 10.0  # The rest is summed as a series once that is in doubt by no more than so many times that share.
 LONGER, MOST_SPANS = 3.0, 25  # If paths outlast a span of time, the next ends this many times later.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
 FIRST_STEP = 1e-4  # As a share of the time by which most paths have ended.
+NEARLY_REPEATS = 0.05  # Once a period changes the density's shape by less than this, later ones keep its time steps.
+MOST_PERIODS = 2000  # The bound on the work, for a shape that does not settle.
 
 
-class Record:
-    """What is gathered on the way: integrals over time, and the survival and the fluxes at the end of each step.
+class _Draining(Owner):
+    """One run. `left` is how far the paths that it has not followed to their end could move any figure."""
 
-    The latter are kept as one run for each stretch of time between two edges.
-    """
+    def __init__(self, space: Space, equation: Equation, tol: float, enough: float, *, indicators: bool) -> None:
+        """`tol` is that of one time step. The run is over once no more is `left` than is `enough`."""
+        super().__init__()
+        self._space = space
+        self._equation = equation
+        self._tol = tol
+        self._enough = enough
+        self._far = 1 + length(space.xi) ** 2
+        self.record = Record(space.size, list(ways_out(equation.partition)))
+        self.by_cell = np.zeros(len(space.mine)) if indicators else None
+        self.tail = np.zeros((space.mesh.dimension, 2))
+        self.error = 0.0
+        self.imbalance = 0.0
+        self.left = 1.0
 
-    def __init__(self, space: Space, ways: list[int]) -> None:
-        self.ways = ways
-        self.totals = Totals()
-        self.moments = np.zeros(2)
-        self.visits = np.zeros(space.size)
-        self.atoms: list[Atom] = []
-        self.mass = 1.0
-        self._runs: list[list[Array]] = [[]]
-        self._after_edges: list[tuple[float, float]] = []
+    def _over(self, begin: float, end: float) -> Varying:
+        course = course_of(self._equation, begin, np.array([end]))
+        self.system = self.own(Varying(self._space, self._equation, course, self._tol))
+        return self.system
 
-    def take(self, system: Varying, step: Step) -> None:
-        self.totals.take(step)
-        for index, stage in enumerate(step.stages):
-            self.mass = system.mass(stage.vector)
-            self.moments += stage.weight * self.mass * np.array([1, 2 * stage.time])
-            self.visits += stage.weight * stage.vector
-            if (index == 1 and not self._runs[-1]) or stage is step.stages[-1]:
-                fluxes = [stage.readings.get(("exit", way), 0.0) for way in (*self.ways, TRAP)]
-                self._runs[-1].append(np.array([stage.time, self.mass, *fluxes]))
-        if step.crossed:
-            self.mass = system.mass(step.vector)
-            self.atoms += [Atom(step.time, way, p) for way in self.ways if (p := step.crossed["exit", way]) > 0]
-        if step.stages and system.course.timeline.edge_at(step.time):
-            self._runs.append([])
-            self._after_edges.append((step.time, self.mass))
+    def _follow(self, steps: Iterable[Step], delay: float = 0.0) -> list[Step]:
+        """Take steps until they end or the density has drained. The result is the same list, for any repeat of it."""
+        record = self.record
+        operator = self.system.operator
+        taken = []
+        for step in steps:
+            before = record.time
+            record.take(self.system, step, delay)
+            if step.stages:
+                last = step.stages[-1].vector
+                self.tail = np.maximum(self.tail, tails(operator, self._space.sample(last) * self._far))
+                self._span = record.time - before
+                if self.by_cell is not None:
+                    self.by_cell += self._span * roughness(operator, last, np.ones(1))
+            self._vector = step.vector
+            taken += [step._replace(stages=[])] if self._equation.partition.dynamics.period else []
+            self.error = max(self.error, step.error * abs(record.mass) ** FADING)
+            self.left = abs(record.mass) * (1 + (record.time**2 / record.variance if record.time else 0))
+            if self.left < self._enough:
+                break
+        self.imbalance = self.system.imbalance(record.whole.totals, 1.0, record.mass)
+        return taken
 
-    def at(self, times: Array) -> tuple[Array, Array]:
-        """The survival and the fluxes at any times. They are 0 once the density has drained.
+    def _chosen(self, system: Varying) -> Iterable[Step]:
+        return chosen_steps(system, system.course, self._vector, self._span, self._tol, fading=FADING)
 
-        At an edge, the survival is that just after it. The flux is that just before, as it may then be infinite.
+    def run(self, start: Start, horizon: float, last: float) -> None:
+        """Most paths are thought to have ended by the time `horizon`, and no step can go past the `last`."""
+        dynamics = self._equation.partition.dynamics
+        period = dynamics.period if last == np.inf else None
+        end = min(horizon, last)
+        self._span = FIRST_STEP * end
+        if period:  # The first period in which every set time has come.
+            latest = max((time for jump in dynamics.jumps for time in jump.times), default=0.0)
+            end = period * max(np.ceil(latest / period), 1)
+        system = self._over(0.0, end)
+        first = system.project(start.loads(self._space, self._equation.partition))
+        self._follow([Step(0.0, [], np.empty(0), 0.0, *system.cross(system.course.timeline.edges[0], first))])
+        for _ in range(MOST_SPANS):
+            self._follow(self._chosen(system) if self.left >= self._enough else ())
+            if self.left < self._enough or end == last:
+                return
+            if period:
+                return self._repeat(system if end == period else self._over(end - period, end), period)
+            system = self._over(end, end := min(LONGER * end, last))
+        raise self._endless()
+
+    def _repeat(self, system: Varying, period: float) -> None:
+        """Go through the same period again and again, until each is a fixed share of the one before.
+
+        The density is then the slowest Floquet mode, and the rest of the passage is a geometric series.
         """
-        survival = np.zeros(len(times))
-        fluxes = np.zeros((len(times), len(self.ways) + 1))
-        for run in (np.array(run) for run in reversed(self._runs) if run):
-            inside = times <= run[-1, 0] * (1 + 4 * SAME_TIME)
-            survival[inside] = CubicHermiteSpline(run[:, 0], run[:, 1], -run[:, 2:].sum(axis=1))(times[inside])
-            fluxes[inside] = CubicSpline(run[:, 0], run[:, 2:])(times[inside])
-        for time, mass in self._after_edges:
-            survival[np.abs(times - time) <= 2 * SAME_TIME * time] = mass
-        return survival, fluxes
+        record = self.record
+        steps: list[Step] = []
+        change = loss = np.inf
+        for count in range(1, MOST_PERIODS):
+            shape = self._vector / record.mass
+            rough = None if self.by_cell is None else self.by_cell.copy()
+            record.begin_period()
+            again = given_steps(system, system.course, self._vector, steps)
+            steps = self._follow(again if change < NEARLY_REPEATS else self._chosen(system), count * period)
+            if self.left < self._enough:
+                return
+            before = change
+            change = system.size_of(self._vector / record.mass - shape) / system.size_of(shape)
+            change = max(change, abs(1 - record.loss / loss))
+            loss = record.loss + TINY
+            ratio = change / before if before < np.inf else 1.0
+            doubt = abs(record.mass) * change / (1 - ratio) if ratio < 1 else np.inf
+            if doubt < REPEATED * self._enough and loss > TINY:
+                record.repeat_for_ever(period)
+                self.left = doubt
+                if self.by_cell is not None:
+                    self.by_cell += (self.by_cell - rough) * (1 - loss) / loss
+                return
+        raise self._endless()
+
+    def _endless(self) -> NotConverged:
+        return NotConverged(
+            f"some paths are still running at time {self.record.time:.3g}, so it cannot be told whether the mean time "
+            "is finite. Get the survival curve from `evolve`."
+        )
 
 
 @dataclass(frozen=True)
@@ -88,69 +149,31 @@ class VaryingPassage:
     horizon: float
     meeting: float
 
-    def _steps(self, owner: Owner, space: Space, equation: Equation, tol: float) -> Iterator[tuple[Varying, Step]]:
-        """The first is the edge at time 0."""
-        last = end_of_room(equation.partition.dynamics, self.meeting)
-        end = min(self.horizon, last)
-        span = FIRST_STEP * end
-        system = owner.own(Varying(space, equation, course_of(equation, 0.0, np.array([end])), tol))
-        start = system.project(self.start.loads(space, equation.partition))
-        before = Step(0.0, [], np.empty(0), 0.0, *system.cross(system.course.timeline.edges[0], start))
-        yield system, before
-        for _ in range(MOST_SPANS):
-            for step in chosen_steps(system, system.course, before.vector, span, tol, fading=FADING):
-                yield system, step
-                span = max(step.time - before.time, FIRST_STEP * span)
-                before = step
-            if end == last:
-                return
-            end = min(LONGER * end, last)
-            system = owner.own(Varying(space, equation, course_of(equation, before.time, np.array([end])), tol))
-        raise NotConverged(
-            f"some paths are still running at time {before.time:.3g}, so it cannot be told whether the mean time is "
-            "finite. Get the survival curve from `evolve`."
-        )
-
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         tol, kept = step_tolerance(FOR_A_FLUX * self.tol, earlier.arrays if earlier else None, is_fine=indicators)
         names = ways_out(equation.partition)
-        far = 1 + length(space.xi) ** 2
-        record = Record(space, list(names))
-        by_cell = np.zeros(len(space.mine))
-        tail = np.zeros((space.mesh.dimension, 2))
-        before = error = 0.0
-        with Owner() as owner:
-            for system, step in self._steps(owner, space, equation, tol):
-                operator = system.operator
-                record.take(system, step)
-                if indicators and step.stages:
-                    by_cell += (step.time - before) * roughness(operator, step.stages[-1].vector, np.ones(1))
-                if step.stages:
-                    tail = np.maximum(tail, tails(operator, space.sample(step.stages[-1].vector) * far))
-                before = step.time
-                error = max(error, step.error * abs(record.mass) ** FADING)
-                mean = record.moments[0]
-                variance = abs(record.moments[1] - mean**2) + 1e-12 * mean**2
-                left = abs(record.mass) * (1 + (step.time**2 / variance if step.time else 0))
-                if left < DRAINED * self.tol:
-                    break
-            std = variance**0.5
+        with _Draining(space, equation, tol, DRAINED * self.tol, indicators=indicators) as run:
+            run.run(self.start, self.horizon, end_of_room(equation.partition.dynamics, self.meeting))
+            sums = run.record.whole
+            mean = run.record.mean
+            std = run.record.variance**0.5
             times = self.times if earlier is None else earlier.arrays["times"]
             times = spanning_times(mean, std) if times is None else times
             figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
             for way, name in names.items():
-                figures["probability", name] = Quantity(np.clip(record.totals["exit", way], 0, 1))
-            survival, fluxes = record.at(times)
+                figures["probability", name] = Quantity(np.clip(sums.totals["exit", way], 0, 1))
+            survival, fluxes = run.record.at(times)
             by_exit = dict(zip(names.values(), fluxes.T, strict=False))
+            by_cell = None if run.by_cell is None else space.distributed.everywhere(run.by_cell)
             return Solution.of(
-                operator,
-                figures | curves(times, survival, by_exit, std, record.atoms),
-                tail,
-                indicators=space.distributed.everywhere(ROUGHNESS * by_cell / (mean or 1)) if indicators else None,
-                error=error + left,
-                imbalance=system.imbalance(record.totals, 1.0, record.mass),
-                loss=abs(record.totals["exit", TRAP]),
-                complaint=trap_complaint(system.trapping, space.sample(record.visits)),
+                run.system.operator,
+                figures | curves(times, survival, by_exit, std, sums.atoms),
+                run.tail,
+                indicators=None if by_cell is None else ROUGHNESS * by_cell / (mean or 1),
+                error=run.error + run.left,
+                imbalance=run.imbalance,
+                loss=abs(sums.totals["exit", TRAP]),
+                complaint=trap_complaint(run.system.trapping, space.sample(sums.visits)),
                 extras=Extras(CURVES) if self.times is None else None,
-                arrays={"visits": record.visits[space.copies], "times": times, "atoms": record.atoms} | kept,
+                arrays={"visits": sums.visits[space.copies], "times": times, "atoms": sums.atoms} | kept,
             )

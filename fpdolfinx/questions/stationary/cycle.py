@@ -1,89 +1,29 @@
 """The long-run state under periodic forcing: the density that one period carries back onto itself."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from fpdolfinx.adaptivity.indicators import roughness, tails
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.fem.floquet import closed_cycle
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.starts import HandedOn
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
-from fpdolfinx.linalg.distributed import multiply
-from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
-from fpdolfinx.meshing.field import Field
+from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.quantities import Quantities, Quantity, stacked
 from fpdolfinx.questions.stationary.equation import current_scale
 
-MOST_PERIODS, MOST_GRIDS = 60, 3  # The bounds on the work: periods on one grid of times, and grids.
-SETTLED = 3.0  # The cycle is closed once what is left to change is within so many tolerances of one step.
-SKETCH = 50.0  # The first periods only get near the cycle, so their steps may have this many times the error.
-OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
-SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
+CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
-
-
-def _mixed(vector: Array, change: Array, moves: list[Array], turns: list[Array], weights: Array) -> Array:
-    """Anderson's method: undo as much of a change as earlier `moves` are known to, from their `turns` of the change."""
-    if not moves:
-        return vector + change
-    weighted = np.array(turns) * weights
-    sizes = np.linalg.norm(weighted, axis=1) + TINY
-    shares = np.linalg.lstsq(weighted.T / sizes, change * weights, rcond=1e-10)[0] / sizes
-    return np.asarray(vector + change - shares @ np.add(moves, turns))
-
-
-def _corrector(mean: Operator, period: float) -> Callable[[Array], Array]:
-    """Takes what one period changes to about what all later ones will.
-
-    A mode with the rate r has 1/(1 - exp(-rT)) times the first change to go, and 1 + 1/(rT) is never far from that.
-    With the averaged K for r, slow modes and fast forcing cost no more periods than others.
-    """
-    solver, glue = mean.own(mean.shifted(SLOWEST * mean.rough_rate)), mean.glue
-    resting = solver.solve(multiply(mean.M, np.ones(mean.size)))
-
-    def correct(change: Array) -> Array:
-        slow = solver.solve(mean.source(mean.space.sample(change))) / period
-        return np.asarray(change + glue.G @ (slow - (mean.mass @ slow) / (mean.mass @ resting) * resting))
-
-    return correct
-
-
-def _settled(system: Varying, vector: Array, correct: Callable[[Array], Array], tol: float) -> tuple[list[Step], float]:
-    """The steps of a period that ends where it began, and how far from that it may still be."""
-    space, course = system.space, system.course
-    weights = np.sqrt(np.abs(space.load(1.0))) * (1 + length(space.nodes) ** 2)
-    moves: list[Array] = []
-    turns: list[Array] = []
-    for aim in (SKETCH * tol, *[tol] * MOST_GRIDS):
-        steps, before = list(chosen_steps(system, course, vector, course.stops[0], aim)), None
-        for _ in range(MOST_PERIODS):
-            change = correct(steps[-1].vector * _mass(space, vector) / _mass(space, steps[-1].vector) - vector)
-            if before is not None:
-                turns.append(change - before)
-            left = system.size_of(change) / system.size_of(vector)
-            later = _mixed(vector, change, moves, turns, weights)
-            if left < SETTLED * aim:
-                break
-            later /= _mass(space, later)
-            moves.append(later - vector)
-            vector, before, steps = later, change, list(given_steps(system, course, later, steps))
-        if left >= SETTLED * aim or (aim == tol and max(step.error for step in steps) < OUTGROWN * tol):
-            break
-        vector = later / _mass(space, later)
-    return steps, left
-
-
-def _mass(space: Space, copies: Array) -> float:
-    return space.integral(space.sample(copies))
 
 
 def _averaged(series: list[Quantities], weights: Array) -> Quantities:
@@ -109,21 +49,14 @@ class CycleProblem:
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
-        with Varying(space, equation, course, tol) as system, system.averaged() as mean:
-            correct = _corrector(mean, self.period)
-            if earlier is None:
-                solver = mean.own(mean.shifted(1e-3 * mean.rough_rate))
-                bell = mean.source(np.exp(-0.5 * length(space.xi) ** 2))
-                first = mean.glue.G @ solver.solve(multiply(mean.M, solver.solve(bell)))
-            else:
-                frame, before = earlier.mesh.frame, earlier.arrays["frames"][0]
-                start = HandedOn(Field(earlier.mesh, earlier.degree, before / frame.volume))
-                first = system.project(start.loads(space, equation.partition))
-            steps, left = _settled(system, first / _mass(space, first), correct, tol)
-            return self._described(system, steps, left, indicators, kept)
+        with Varying(space, equation, course, tol) as system:
+            memory = earlier.arrays["memory"] if earlier else None
+            is_a_check = earlier is not None and earlier.degree > space.degree and not indicators
+            steps, left, memory = closed_cycle(system, memory, tol, CLOSED * self.tol, is_a_check=is_a_check)
+            return self._described(system, steps, left, indicators, kept | {"memory": memory})
 
     def _described(
-        self, system: Varying, steps: list[Step], left: float, indicators: bool, kept: dict[str, float]
+        self, system: Varying, steps: list[Step], left: float, indicators: bool, kept: dict[str, Any]
     ) -> Solution:
         operator, space = system.operator, system.space
         stages = [stage for step in steps for stage in step.stages]
