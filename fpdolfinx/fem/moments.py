@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.geometry.frame import Frame
@@ -15,6 +15,7 @@ from fpdolfinx.quantities import Key, Quantities, Quantity
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import shorten
 
+POINT = 1e-5  # A spread below this share of the frame's is the root of rounding in a variance of 0.
 BULK = 1e-7  # Below this density, in scaled coordinates, ripples may be all that there is.
 
 
@@ -86,12 +87,18 @@ class Moments:
         spread = np.sqrt(np.abs(add_up(weights @ (xi - centre) ** 2))) + TINY
         return Frame(frame.physical(centre), frame.scale * spread)
 
-    def measure(self, density: Array) -> tuple[Quantities, list[Array]]:
+    def measure(self, density: Array, *, after_a_jump: bool = False) -> tuple[Quantities, list[Array]]:
         """The figures of a density given at quadrature points, and for each the function that it is sensitive to.
 
-        A small change δρ moves a figure by ∫ g δρ, in the scale of its error.
+        A small change δρ moves a figure by ∫ g δρ, in the scale of its error. Just `after_a_jump`, all paths may be at
+        one point, and errors are then measured in the mesh's own frame.
         """
         mass, means, spreads = self._moments(density)
+        is_a_point = np.full(len(spreads), False)
+        if after_a_jump:
+            usual = self._moments(np.exp(-0.5 * length(self.operator.space.xi) ** 2))[2]
+            is_a_point = spreads < POINT * usual
+            spreads = np.where(is_a_point, usual, spreads)
         frame, figures, sensitivities = self._frame, {}, []
         for axis, (key, values) in enumerate(self.values.items()):
             scale = 1.0 if key in self._absolute else spreads[axis]
@@ -100,7 +107,7 @@ class Moments:
             if key[0] == "mean":
                 std = spreads[axis] * frame.scale[axis]
                 figures[key] = Quantity(frame.centre[axis] + means[axis] * frame.scale[axis], std)
-                figures["std", key[1]] = Quantity(std, std)
+                figures["std", key[1]] = Quantity(0.0 if is_a_point[axis] else std, std)
                 sensitivities.append((sensitivities[-1] ** 2 - 1) / 2)
             else:
                 figures[key] = Quantity(np.clip(means[axis], 0, 1) if key in self._absolute else means[axis], scale)

@@ -122,7 +122,7 @@ class Ensemble:
     def step(self, limit: float = np.inf) -> bool:
         """Advance by at most `limit`. False if no step, however short, is sound."""
         stop = self._pacing.next_stop(self.time)
-        limit = min(limit, stop - self.time)
+        limit = min(limit, stop - self.time, self._pacing.longest(self.time))
         drift, noise = self.law(self.x, min(self._dt, limit) / 2 if self.time == 0 else 0.0)
         spread, slope = self._linear_fit(drift)
         limit = min(limit, self._longest_step(drift, noise, spread))
@@ -312,6 +312,12 @@ class Ensemble:
         for _ in range(2):
             self._record(x, self.time + 3 / -self.rates.real.max(), self.steps[-1])
         return True
+
+    def keep(self, steps: list[int]) -> None:
+        """Forget all other steps, but for the time that the last has reached."""
+        end = self.time
+        self.history, self.times, self.steps = ([each[i] for i in steps] for each in (self.history, self.times, self.steps))
+        self.times[-1] = end
 
     def at(self, times: Array) -> Array:
         """The swarm at the steps nearest to these times: times by paths by coordinates."""

@@ -42,7 +42,10 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | in
         if ensemble.run(BUDGET):
             return ensemble
         _require_clear_of_walls(ensemble)
-        seen = ensemble.at(ensemble.time * np.array([1 / 64, 1 / 8, 1]))
+        times = ensemble.time * np.array([1 / 64, 1 / 8, 1])
+        seen = ensemble.at(times)
+        if dynamics.varies:  # At any one time, a jump may have just gathered the paths.
+            seen = np.array([ensemble.pooled(0.8 * time, time, len(x)) for time in times])
         outset = outset or ensemble.time / 64
         away = np.abs(seen - x.mean(axis=0)) + TINY
         growth = np.exp(np.diff(np.log(np.median(away, axis=1)), axis=0))

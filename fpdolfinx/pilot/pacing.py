@@ -9,6 +9,7 @@ from fpdolfinx.model.timeline import ENDLESS, SAME_TIME, Edge, Timeline, first_s
 
 FURTHER = 16.0  # Once the paths reach the end of a timeline, the next goes this many times as far.
 FIRST_PERIODS = 8.0
+BETWEEN_EDGES = 2.9  # Three steps, with no sliver left by rounding.
 
 
 class Pacing:
@@ -37,6 +38,13 @@ class Pacing:
             self._line = timeline(self._dynamics, FURTHER * self._line.end)
         knots = self._line.knots
         return float(knots[np.searchsorted(knots, later, "right")])
+
+    def longest(self, now: float) -> float:
+        """The longest step that still shows what paths do between two edges, at which they may jump."""
+        edge = self._line.next_edge(now) if self._line is not None and self._dynamics.own_jumps else None
+        if self._line is None or edge is None:
+            return np.inf
+        return float(edge.time - self._line.edge_times[self._line.edge_times < edge.time].max()) / BETWEEN_EDGES
 
     def within(self, now: float, ahead: float) -> float:
         """The time that is so far ahead, but kept clear of an edge at either end of the step."""

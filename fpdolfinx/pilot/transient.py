@@ -27,6 +27,22 @@ from fpdolfinx.pilot.verdicts import ENDLESS, from_sampling, is_a_regular_line, 
 MANY_CLOUDS, TRAVELLING = 20, 1.6
 # The most ground that one mesh covers, in units of the narrowest spread on it; and for a density that hardly travels.
 GROUND, SPREADING = 30, 70
+GATHERED = 0.1  # No flow shrinks a spread to this share in one of the pilot's steps.
+
+
+def _without_points(ensemble: Ensemble) -> Ensemble:
+    """Leave out the steps at which a jump has gathered the paths nearly into a point, from which they spread again.
+
+    No mesh need resolve that: the projection of a point has the right moments, and diffuses as the point does.
+    """
+    if not (ensemble.dynamics.varies and ensemble.dynamics.jumps):
+        return ensemble
+    kept = [0]
+    for step, x in enumerate(ensemble.history[1:], 1):
+        if (x.std(axis=0) >= GATHERED * ensemble.history[kept[-1]].std(axis=0)).all():
+            kept.append(step)
+    ensemble.keep(kept)
+    return ensemble
 
 
 def _travelled(
@@ -63,7 +79,7 @@ def time_slabs(
         raise NoDensity(
             f"probability leaks away: paths run off to infinity by time {ensemble.time:.3g}. Ask for earlier times."
         )
-    history, starts = np.array(ensemble.history), [0]
+    history, starts = np.array(_without_points(ensemble).history), [0]
     centres, spreads = history.mean(axis=1), history.std(axis=1)
 
     def ground(steps: slice) -> float:
@@ -130,7 +146,7 @@ def passage_domain(
     if until != ex.ZERO:
         ends += nearest_place(dynamics, frame, until)
     nearest = min(ends, key=lambda point: length(frame.scaled(point)), default=start)
-    domain = _travelled(ensemble, tol, extra=np.array([start, nearest]))
+    domain = _travelled(_without_points(ensemble), tol, extra=np.array([start, nearest]))
     wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > 0.15 * domain.frame.scale).all()]
     domain = DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
     if is_regular:

@@ -36,6 +36,7 @@ class Moment(NamedTuple):
     """The density is `survival` times `copies`, and holds `just_after` the time. `error` is that of stepping.
 
     `trapped` is the probability that has collected in any trap so far, and `imbalance` what is not accounted for.
+    Once an edge `has_moved` any paths, the density may hold a point or a step for a moment, which no mesh need resolve.
     """
 
     time: float
@@ -45,6 +46,7 @@ class Moment(NamedTuple):
     trapped: float
     imbalance: float
     error: float
+    has_moved: bool = False
 
 
 @dataclass(frozen=True)
@@ -94,11 +96,14 @@ class EvolutionProblem:
             totals.update(crossed)
         yield Moment(self.begin, line.just_after(self.begin), first, 1.0, 0.0, 0.0, 0.0)
         span = 0.1 / system.operator.characteristic_rate(system.space.sample(first))
+        has_moved = False
         for step in chosen_steps(system, system.course, first, span, tol):
+            has_moved |= bool(step.crossed)
             totals.take(step)
             imbalance = system.imbalance(totals, 1.0, system.mass(step.vector))
             trapped = abs(totals["exit", TRAP])
-            yield Moment(step.time, line.just_after(step.time), step.vector, 1.0, trapped, imbalance, step.error)
+            just_after = line.just_after(step.time)
+            yield Moment(step.time, just_after, step.vector, 1.0, trapped, imbalance, step.error, has_moved)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         loads = self.start.loads(space, equation.partition)
@@ -131,18 +136,19 @@ class EvolutionProblem:
             if len(frames) > 2 * FRAMES:
                 frames = dict(list(frames.items())[::2])
             if time in self.times:
-                figures, sensitivities = Moments(operator, self.expect, time=just_after).measure(density / mass)
+                moments = Moments(operator, self.expect, time=just_after)
+                figures, sensitivities = moments.measure(density / mass, after_a_jump=just_after > time > 0)
                 series.append(figures | {("mass",): Quantity(max(mass * survival, 0.0))})
                 snapshots.append(nodal)
                 share, weight = 1.0, reach(sensitivities)
             else:  # A time counts by its share of the way to the next one that was asked for.
                 share = (time - before) / (self.times[np.searchsorted(self.times, time)] - self.begin)
-                share, weight = max(share, LEAST_SHARE * (shares < MOST_SHARES)), 1 + length(space.xi) ** 2
+                share, weight = max(share, LEAST_SHARE if shares < MOST_SHARES and not moment.has_moved else 0), 1 + length(space.xi) ** 2
                 shares += share
             tail = np.maximum(tail, tails(operator, density / mass * weight))
             if indicators:
                 rough = roughness(operator, copies, np.sqrt(weight) / abs(mass))
-                by_cell += share * rough
+                by_cell += 0 if moment.has_moved and just_after > time else share * rough
             error = max(error, moment.error)
             before = time
         shape = HANDING_ON * rough if indicators and self.handed_on else np.zeros(len(space.mine))

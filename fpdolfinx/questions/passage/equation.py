@@ -18,9 +18,11 @@ from fpdolfinx.fem.wells import FAINTEST, find_wells
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.linalg.solvers import Solver
+from fpdolfinx.model import expression as ex
 from fpdolfinx.quantities import Quantities, Quantity
 from fpdolfinx.questions.passage.exits import CURVES, Atom, curves, spanning_times, ways_out
 from fpdolfinx.questions.passage.flight import OVERSHOOT, first_flight
+from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
 from fpdolfinx.wording import option
 
 SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
@@ -88,11 +90,12 @@ class PassageProblem:
         for way, adjoint in zip(list(ways)[:-1], adjoints[2:], strict=False):
             lifted = operator.exits[way].lifted if way in operator.exits else 0
             chances.append((adjoint, space.sample(operator.glue.T @ adjoint + lifted)))
+        window = _window(operator, is_a_check=not indicators)
         seen: list[State] = []
         left = []
         fluxes = []
         for chance, values in chances:
-            curve = self._still_to_end(operator, probe, values, rate, soon)
+            curve = self._still_to_end(operator, probe, values, rate, soon, window)
             seen += curve.states
             late = (np.empty(0), np.empty(0))
             if isinstance(solver, Escapes):
@@ -103,7 +106,7 @@ class PassageProblem:
         by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
         atoms = self._atoms(operator, mean + LATEST_ATOM * std) if earlier is None else earlier.arrays["atoms"]
         for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
-            blurred = self._without_jumps(operator, atom.way, probe, rate, times)
+            blurred = self._without_jumps(operator, atom.way, probe, rate, times, window)
             survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))
             by_exit[atom.way] = by_exit[atom.way] - blurred.flux
         figures |= curves(times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
@@ -144,18 +147,27 @@ class PassageProblem:
         )
 
     def _still_to_end(
-        self, operator: Operator, probe: Array, chance: Array | float, rate: float, times: Array
+        self, operator: Operator, probe: Array, chance: Array | float, rate: float, times: Array, window: float
     ) -> _Curve:
-        """What is left, at these times, of a chance of ending from each place."""
+        """What is left, at these times, of a chance of ending from each place. A `window` of 0 smooths nothing."""
         early = times[times > 0].min(initial=np.inf) / 4
+        sampled = windows(times, window) if window else times
+        stops = np.unique(sampled) if len(times) else np.zeros(1)
+        left = np.zeros(len(stops))
+        flux = np.zeros(len(stops))
+        states = []
         with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
-            first = operator.project(operator.functional(chance), transpose=True)
-            along = propagator.along(first, times if len(times) else np.zeros(1))
-            states = [state for state in along if state.time in times or state.time > early]
-        asked = [state for state in states if state.time in times]
-        left = [probe @ state.vector * np.exp(state.decay) for state in asked]
-        flux = [0 if state.slope is None else -probe @ state.slope * np.exp(state.decay) for state in asked]
-        return _Curve(np.array(left), np.array(flux), states)
+            for state in propagator.along(operator.project(operator.functional(chance), transpose=True), stops):
+                if is_a_stop := stops[index := np.searchsorted(stops, state.time)] == state.time:
+                    left[index] = probe @ state.vector * np.exp(state.decay)
+                    flux[index] = 0 if state.slope is None else -probe @ state.slope * np.exp(state.decay)
+                if state.time in times or (state.time > early and not is_a_stop):
+                    states.append(state)
+        index = np.searchsorted(stops, sampled)
+        if not window:
+            return _Curve(left[index], flux[index], states)
+        value, slope = fitted(left[index], times, window)
+        return _Curve(value, -slope, states)
 
     def _atoms(self, operator: Operator, horizon: float) -> list[Atom]:
         if self.start.spread.any():
@@ -165,12 +177,21 @@ class PassageProblem:
         atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
         return [] if atom is None else [atom]
 
-    def _without_jumps(self, operator: Operator, way: int, probe: Array, rate: float, times: Array) -> _Curve:
+    def _without_jumps(self, operator: Operator, way: int, probe: Array, rate: float, times: Array, window: float) -> _Curve:
         """The chance of ending at an exit later, with no random jump on the way."""
         with Operator(operator.space, operator.equation, returning=False) as first:
             solver = first.own(first.shifted(SHIFT * first.rough_rate))
             chance = first.test_function(solver.solve(first.flux_through(way), transpose=True))
-            return self._still_to_end(first, probe, chance, rate, times)
+            return self._still_to_end(first, probe, chance, rate, times, window)
+
+
+def _window(operator: Operator, *, is_a_check: bool) -> float:
+    """The share of each time over which the curves are smoothed. It is 0 unless some region has no noise at all."""
+    dynamics = operator.dynamics
+    if all(any(entry != ex.ZERO for entry in law.noise_entries) for law in dynamics.laws):
+        return 0.0
+    cells = len(operator.mesh.cells) / dynamics.mode_count
+    return window_share(cells ** (1 / dynamics.dimension), is_a_check=is_a_check)
 
 
 def _inverse(operator: Operator) -> Solver | Escapes:

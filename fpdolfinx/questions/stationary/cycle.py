@@ -79,14 +79,16 @@ class CycleProblem:
         cycle, tail, by_cell = [], np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine))
         for time, step in zip(phases(self.period), shown, strict=True):
             now = space.sample(step.vector)
-            found, sensitivities = Moments(operator, self.expect, time=line.just_after(time)).measure(now)
+            moments = Moments(operator, self.expect, time=line.just_after(time))
+            found, sensitivities = moments.measure(now, after_a_jump=line.edge_at(step.time) is not None)
             # An expectation such as x sin(t) has no spread at some moments, so it keeps the scale of the whole cycle.
             cycle.append(
                 {k: Quantity(v, figures[k].error_scale if k[0] == "expect" else s) for k, (v, s) in found.items()}
             )
             weight = np.minimum(reach(sensitivities), 1e3 * (1 + length(space.xi) ** 2))
             tail = np.maximum(tail, tails(operator, now * weight))
-            by_cell += roughness(operator, step.vector, np.sqrt(weight)) / len(shown) if indicators else 0
+            before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
+            by_cell += roughness(operator, before, np.sqrt(weight)) / len(shown) if indicators else 0
         figures |= {("cycle", *key): figure for key, figure in stacked(cycle).items()}
         figures["cycle", "times"] = Quantity(phases(self.period))
         frames = np.array([step.vector[space.copies] for step in shown])
