@@ -1,6 +1,7 @@
-"""Repeated trials of the error estimates: the battery of known answers, and the coverage of `fit`'s intervals.
+"""Repeated trials of the error estimates: the two batteries, and the coverage of `fit`'s intervals.
 
 usage: benchmarks/run battery [DRAWS]       so many draws of each family, 10 unless given
+       benchmarks/run crossed [DRAWS]       so many models that cross features, 500 unless given
        benchmarks/run coverage [STUDIES]    so many simulated studies of each kind, 100 unless given
 """
 
@@ -10,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import battery
+import crossed
 import datasets as data
 import numpy as np
 
@@ -85,6 +87,19 @@ def known_answers(pool: ProcessPoolExecutor, count: int = 10) -> None:
     print(f"True error over estimate: {np.median(ratios):.2g} at the median, {np.max(ratios):.2g} at worst.")
 
 
+def crossed_features(pool: ProcessPoolExecutor, count: int = 500) -> None:
+    verdicts = []
+    for index, verdict in enumerate(pool.map(crossed.judge, range(count))):
+        verdicts.append(verdict)
+        for finding in filter(None, [verdict.refusal, *verdict.faults, *verdict.unchecked]):
+            print(f"draw {index}, {verdict.command} with {', '.join(verdict.features)}: {finding}", flush=True)
+    seconds = [verdict.seconds for verdict in verdicts]
+    print(f"{sum(not each.refusal for each in verdicts)} of {count} draws are answered.")
+    print(f"{sum(bool(each.faults) for each in verdicts)} have a wrong figure or a false verdict.")
+    print(f"An answer takes {np.median(seconds):.1f} s at the median, and {max(seconds):.0f} s at most.")
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor() as workers:
-        {"battery": known_answers, "coverage": coverage}[sys.argv[1]](workers, *map(int, sys.argv[2:]))
+        studies = {"battery": known_answers, "crossed": crossed_features, "coverage": coverage}
+        studies[sys.argv[1]](workers, *map(int, sys.argv[2:]))

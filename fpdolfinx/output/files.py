@@ -16,7 +16,7 @@ from fpdolfinx.model.model import Model, from_tables, to_tables
 from fpdolfinx.output.folder import current, locked, verified
 from fpdolfinx.wording import shorten
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Stored(NamedTuple):

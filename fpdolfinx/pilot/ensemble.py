@@ -31,7 +31,9 @@ DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
 JUMPING = 0.25  # The share of paths that may jump in one step.
 TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
-PERIODS = 6  # Spans of time look alike only once they cover several periods of any forcing, or as many times its length.
+PERIODS = (
+    6  # Spans of time look alike only once they cover several periods of any forcing, or as many times its length.
+)
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
 QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
@@ -316,7 +318,9 @@ class Ensemble:
     def keep(self, steps: list[int]) -> None:
         """Forget all other steps, but for the time that the last has reached."""
         end = self.time
-        self.history, self.times, self.steps = ([each[i] for i in steps] for each in (self.history, self.times, self.steps))
+        self.history, self.times, self.steps = (
+            [each[i] for i in steps] for each in (self.history, self.times, self.steps)
+        )
         self.times[-1] = end
 
     def at(self, times: Array) -> Array:

@@ -20,7 +20,15 @@ from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
-from fpdolfinx.pilot.verdicts import LEAKS, SPREADS, collapses, decide_on_a_line, from_sampling, infinite_moment, is_a_regular_line
+from fpdolfinx.pilot.verdicts import (
+    LEAKS,
+    SPREADS,
+    collapses,
+    decide_on_a_line,
+    from_sampling,
+    infinite_moment,
+    is_a_regular_line,
+)
 
 BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 300.
 # How much the paths' distance grows while the time grows eightfold. Diffusion gives 2.8 and a cube of the time 512.

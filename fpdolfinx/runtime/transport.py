@@ -22,7 +22,11 @@ def _mpich_is_a_stock_build() -> bool:
 
 def choose_transport() -> None:
     """MPI reads the setting as it starts, so this runs on import. It does nothing on one host."""
-    if not launcher.spans_hosts() or any(name in os.environ for name in _USERS_CHOICES) or not _mpich_is_a_stock_build():
+    if (
+        not launcher.spans_hosts()
+        or any(name in os.environ for name in _USERS_CHOICES)
+        or not _mpich_is_a_stock_build()
+    ):
         return
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized():

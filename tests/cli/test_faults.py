@@ -128,7 +128,9 @@ def test_petsc_options_reach_the_solver():
     assert (code, "PETSc options" in content["message"]) == (4, True)
 
 
-@pytest.mark.parametrize("options", ["-fpdolfinx_ksp_type gmres", "-fpdolfinx_pc_type bjacobi -fpdolfinx_sub_pc_type lu"])
+@pytest.mark.parametrize(
+    "options", ["-fpdolfinx_ksp_type gmres", "-fpdolfinx_pc_type bjacobi -fpdolfinx_sub_pc_type lu"]
+)
 def test_an_iterative_solver_gives_the_same_answer(options):
     code, content = run_json("stationary", "neuron", env=os.environ | {"PETSC_OPTIONS": options})
     assert code == 0

@@ -51,7 +51,9 @@ def _statistics(writing, keys, *, are_errors=False):
 
 
 def _answer(writing, result, **more):
-    return Answer(_statistics(writing, result.to_dict()) | {(key,): each for key, each in more.items()}, result.error, result)
+    return Answer(
+        _statistics(writing, result.to_dict()) | {(key,): each for key, each in more.items()}, result.error, result
+    )
 
 
 def _start(writing):

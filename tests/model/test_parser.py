@@ -1,5 +1,6 @@
 import contextlib
 import math
+import operator
 import pickle
 from pathlib import Path
 
@@ -32,6 +33,8 @@ def value(text, x=0.7):
         ("min(3, x, 2) + max(x, 1)", 1.7),
         ("−x² × 2", -0.98),
         ("sign(-x)*abs(-2)*cos(pi)", 2),
+        ("mod(-x, 2) + floor(-x)", 0.3),
+        ("erf(x)", math.erf(0.7)),
     ],
 )
 def test_precedence_and_spelling(text, expected):
@@ -68,15 +71,39 @@ def _joined(parts):
         | parts.map("-{}".format)
         | parts.map("sin({})".format)
         | parts.map("abs({})**2".format)
+        | parts.map("erf({})".format)
+        | parts.map("floor({} + 0.123)".format)
+        | parts.map("mod({}, 0.377)".format)
     )
 
 
 @given(st.recursive(st.sampled_from(["x", "2", "0.5", "1e-1", "pi"]), _joined, max_leaves=10))
 def test_arithmetic_agrees_with_python(text):
-    assert value(text) == pytest.approx(eval(text, {"x": 0.7, "pi": math.pi, "sin": math.sin}), abs=1e-9)
+    names = {"x": 0.7, "pi": math.pi, "sin": math.sin, "erf": math.erf, "floor": math.floor, "mod": operator.mod}
+    assert value(text) == pytest.approx(eval(text, names), abs=1e-9)
 
 
-TOKENS = [*"x12.e+-*/^(),<>=! θ−²", "**", "and", "or", "not", "min", "past", "sqrt", "log", "1e308", "0"]
+@pytest.mark.parametrize("name", ["mod", "floor", "erf", "sin"])
+def test_a_name_is_a_function_only_before_a_bracket(name):
+    expr = Scope(["x"], {name: 3}).expression(f"{name}*x + floor(2.5)")
+    assert ex.evaluate(expr, np.array([2.0])) == 8
+
+
+TOKENS = [
+    *"x12.e+-*/^(),<>=! θ−²",
+    "**",
+    "and",
+    "or",
+    "not",
+    "min",
+    "past",
+    "mod",
+    "floor",
+    "sqrt",
+    "log",
+    "1e308",
+    "0",
+]
 
 
 @settings(max_examples=600)
@@ -95,7 +122,9 @@ ODD = st.sampled_from(
 @settings(max_examples=300)
 @given(
     st.fixed_dictionaries({}, optional=dict.fromkeys(["modes", "periodic", "period", "calculus"], ODD)),
-    st.fixed_dictionaries({"name": ODD}, optional=dict.fromkeys(["mode", "when", "rate", "to", "to_mode"], ODD)),
+    st.fixed_dictionaries(
+        {"name": ODD}, optional=dict.fromkeys(["mode", "when", "rate", "times", "to", "to_mode"], ODD)
+    ),
     st.booleans(),
 )
 def test_any_values_of_the_keys_for_hybrid_models_load_or_are_refused(keys, jump, jumps):

@@ -14,6 +14,7 @@ from helpers import line
 import fpdolfinx as fp
 
 STORED = sorted(Path(__file__).parent.glob("format-*/*"))
+SWEEP_OUT = fp.Jump("sweep", times=[2], to=[3])
 MAKERS = {
     "stationary": lambda: fp.stationary("noise-jump"),
     "curved": lambda: fp.stationary("ring", tol=1e-2, degree=3),
@@ -31,6 +32,10 @@ MAKERS = {
     "stretched": lambda: fp.stationary(line("1 - x", "x/2", domain={"x": [0, "inf"]}), tail="x > 5"),
     "cycle": lambda: fp.stationary(line("-x + cos(t)", period="2*pi")),
     "moving": lambda: fp.passage("collapsing", times=[0.3, 1]),
+    "atoms": lambda: fp.passage(
+        line(0, domain={"x": ["-inf", 1]}, boundaries=[fp.Boundary("out", "x = 1", "absorb")], jumps=[SWEEP_OUT]),
+        times=[0.3, 1],
+    ),
     "fit": lambda: fp.fit("decision", {"rt": [0.5, 0.9, 1.4]}, durations="rt"),
 }
 

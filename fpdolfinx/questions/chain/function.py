@@ -102,7 +102,9 @@ def chain(
     settings = replace(settings, limit=settings.limit if tol is not None else math.inf)
     arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
     if markov.error > ROUGH:
-        keys["message"] = f"The chain is only a rough likeness: its error is {markov.error:.2g}, in {markov.worst}. {advice}"
+        keys["message"] = (
+            f"The chain is only a rough likeness: its error is {markov.error:.2g}, in {markov.worst}. {advice}"
+        )
     return task.finish(
         Chain, outcome, settings, arrays, states=len(markov.x), lag=step, actions=names, _files=files, **keys
     )

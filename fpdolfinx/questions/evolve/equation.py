@@ -143,7 +143,10 @@ class EvolutionProblem:
                 share, weight = 1.0, reach(sensitivities)
             else:  # A time counts by its share of the way to the next one that was asked for.
                 share = (time - before) / (self.times[np.searchsorted(self.times, time)] - self.begin)
-                share, weight = max(share, LEAST_SHARE if shares < MOST_SHARES and not moment.has_moved else 0), 1 + length(space.xi) ** 2
+                share, weight = (
+                    max(share, LEAST_SHARE if shares < MOST_SHARES and not moment.has_moved else 0),
+                    1 + length(space.xi) ** 2,
+                )
                 shares += share
             tail = np.maximum(tail, tails(operator, density / mass * weight))
             if indicators:

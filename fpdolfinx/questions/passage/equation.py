@@ -177,7 +177,9 @@ class PassageProblem:
         atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
         return [] if atom is None else [atom]
 
-    def _without_jumps(self, operator: Operator, way: int, probe: Array, rate: float, times: Array, window: float) -> _Curve:
+    def _without_jumps(
+        self, operator: Operator, way: int, probe: Array, rate: float, times: Array, window: float
+    ) -> _Curve:
         """The chance of ending at an exit later, with no random jump on the way."""
         with Operator(operator.space, operator.equation, returning=False) as first:
             solver = first.own(first.shifted(SHIFT * first.rough_rate))

@@ -33,9 +33,15 @@ def passage(result: "Passage", figure: Figure) -> None:
     style = ".-" if len(result.times) < 60 else "-"
     panels[0].plot(result.times, result.survival, style, color=drawing.INK)
     panels[0].set(xlabel=time, ylabel="share still running", ylim=(0, 1.02), title="survival")
+    for index, atom in enumerate(each for each in result.atoms or () if each["time"] <= result.times[-1]):
+        label = None if index else "paths end at one instant"
+        panels[0].axvline(atom["time"], color="grey", linestyle=":", linewidth=1, label=label)
+        panels[0].legend(loc="upper right")
     if result.flux:
         for name, flux in result.flux.items():
             panels[1].plot(result.times, flux, style, label=drawing.plain(name))
         panels[1].set(xlabel=time, ylabel="probability per unit time", ylim=(0, None), title="flux by exit")
+        if "flux" in (result.unsettled or ()):
+            panels[1].set_title("flux by exit (not settled)")
         panels[1].legend()
     figure.suptitle(drawing.plain(f"{result.model}: time until {result.until or 'absorption'}"))

@@ -86,8 +86,8 @@ class CycleProblem:
                 {k: Quantity(v, figures[k].error_scale if k[0] == "expect" else s) for k, (v, s) in found.items()}
             )
             weight = np.minimum(reach(sensitivities), 1e3 * (1 + length(space.xi) ** 2))
-            tail = np.maximum(tail, tails(operator, now * weight))
             before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
+            tail = np.maximum(tail, tails(operator, space.sample(before) * weight))
             by_cell += roughness(operator, before, np.sqrt(weight)) / len(shown) if indicators else 0
         figures |= {("cycle", *key): figure for key, figure in stacked(cycle).items()}
         figures["cycle", "times"] = Quantity(phases(self.period))
