@@ -82,9 +82,13 @@ def _in_cells(operator: Operator, part: slice, density: Array, adjoints: list[Ar
 
 
 def roughness(operator: Operator, copies: Array, weight: Array) -> Array:
-    """∫ |what the degree below cannot hold| times a weight, in each of this rank's cells."""
+    """∫ |what the degree below cannot hold| times a weight, in each of this rank's cells.
+
+    A cell at a wall where the density is infinite is rough at any size, though it holds the right probability.
+    """
     space = operator.space
-    return np.asarray((np.abs(surplus(operator, copies) @ space.basis.T) * weight * space.weights).sum(axis=1))
+    rough = (np.abs(surplus(operator, copies) @ space.basis.T) * weight * space.weights).sum(axis=1)
+    return np.asarray(rough * operator.is_regular)
 
 
 def tails(operator: Operator, weighted: Array) -> Array:

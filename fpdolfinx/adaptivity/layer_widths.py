@@ -6,7 +6,7 @@ from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.fem.cusps import wall_powers
 from fpdolfinx.geometry.crossing import noise_crosses, normal_diffusion, trace
-from fpdolfinx.geometry.tags import CUT, wall_tag
+from fpdolfinx.geometry.tags import CUT, UNTIL, exit_tags, wall_tag
 from fpdolfinx.meshing import reference
 
 THINNEST = 2e-9  # In spreads. Points closer to a wall than this could not be told from it.
@@ -23,7 +23,7 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
 
     Where the flow runs at a border with speed u against diffusion D, and something changes there, the density
     has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns round within u³/(D s²) of it,
-    s being the rate at which u changes along the wall.
+    s being the rate at which u changes along the wall. At a time t, an exit has been felt only as far as √(Dt).
     """
     mesh, walls = coefficients.mesh, coefficients.partition.dynamics.walls
     (cell, local), opposite = mesh.borders, mesh.border_opposites
@@ -48,6 +48,12 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
             thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
             width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, blunt, 1)), width)
     is_exit = np.isin(mesh.border_tags, [wall_tag(index) for index, wall in enumerate(walls) if wall.is_exit])
+    if (earliest := coefficients.partition.earliest) < np.inf:
+        ends_paths = np.isin(mesh.border_tags, exit_tags(coefficients.dynamics)) & (
+            is_exit | (mesh.border_tags == UNTIL)
+        )
+        spread = np.sqrt(np.abs(across) * earliest)
+        width = np.where(ends_paths[:, None] & noisy, np.fmin(width, np.maximum(spread, AT_AN_EXIT[2])), width)
     if any(entry.op != "number" for laws in coefficients.laws for law in laws for entry in law.noise_entries):
         power = wall_powers(mesh, coefficients)
         graded = np.where(is_exit, AT_AN_EXIT[mesh.dimension], AT_A_CUSP[mesh.dimension] * blunt)

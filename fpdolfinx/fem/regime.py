@@ -19,6 +19,8 @@ from fpdolfinx.linalg.stepping import Stage
 # A sum is made to match K to this share of a linear solve's tolerance, at some places and times. It stands in for K if
 # it is within the second share at the others.
 MATCHED, CLOSE = 0.01, 3.0
+ROUNDED = 1e-5  # In the thinnest cells at a moving side, rounding alone makes the sum miss by nearly this much.
+MOST_KEPT = 300_000  # If K is assembled at each time, so many unknowns' worth are kept for the next period.
 SAME_GLUE = 1e-8  # The weights on a curve and at a landing differ by less through rounding.
 MOST_KNOWN = 20_000  # The times for which weights are kept. A cycle asks for the same ones in every period.
 TYPICAL = 7  # The number of times, evenly spread, that stand for the whole regime.
@@ -31,14 +33,6 @@ class Sample(NamedTuple):
     weights: Array
 
 
-class _Gauges(NamedTuple):
-    """For each key: by term of the sum, the functional for its steady flux; and that for what piles up beside it."""
-
-    keys: list[Reading]
-    fluxes: Array
-    held: Array
-
-
 def _readings(operator: Operator) -> dict[Reading, Exit]:
     groups = {
         "exit": operator.exits,
@@ -47,6 +41,24 @@ def _readings(operator: Operator) -> dict[Reading, Exit]:
         "leak": {0: Exit(operator.leak, np.zeros(operator.space.size))},
     }
     return {(name, key): each for name, group in groups.items() for key, each in group.items()}
+
+
+class _Matrices(Owner):
+    """What a stage needs of some operators that have the same unknowns.
+
+    For each of the `keys`, `fluxes` has each operator's functional for a steady flux, and `held` that for what piles up
+    beside it.
+    """
+
+    def __init__(self, parts: list[Operator], *, is_narrow: bool) -> None:
+        super().__init__()
+        self.first = first = parts[0]
+        self.solver = self.own(DriftingSolver(first.M, [part.K for part in parts], is_narrow=is_narrow))
+        self.gather = first.glue.T.T.tocsr()
+        found = [_readings(part) for part in parts]
+        self.keys = list(found[0])
+        self.fluxes = np.array([[part[key].flux for key in self.keys] for part in found])
+        self.held = np.array([first.space.load(first.space.sample(each.lifted)) for each in found[0].values()])
 
 
 def _same_glue(first: Operator, second: Operator) -> bool:
@@ -81,11 +93,10 @@ class Regime(Owner):
         self.operator = self._parts[0]
         if self._sum and len(times) > 1 and not self._is_linear():
             self._sum = None
-        self._passing = self.own(Owner())
-        self._time = np.nan
         self._known: dict[float, Array] = {}
-        if self._sum:
-            self._adopt(self._parts, self)
+        self._kept: dict[float, _Matrices] = {}
+        self._passing = self.own(Owner())
+        self._terms = self.own(_Matrices(self._parts, is_narrow=space.mesh.dimension == 1)) if self._sum else None
 
     @cached_property
     def _safeguards(self) -> Safeguards:
@@ -115,21 +126,12 @@ class Regime(Owner):
                 weights = self._sum.weights(np.array([time]))[0]
                 if not _same_glue(first, other):
                     return False
-                missed = np.abs(weights @ products - multiply(other.K, vector)).sum()
-                if missed > CLOSE * self._tol * np.abs(weights[:, None] * products).sum():
+                missed = np.abs(weights @ products - multiply(other.K, vector))
+                sizes = np.abs(weights[:, None] * products).sum(axis=0)
+                typical = np.average(missed / (sizes + TINY), weights=np.abs(first.mass))
+                if typical > CLOSE * self._tol or missed.sum() > ROUNDED * sizes.sum():
                     return False
         return True
-
-    def _adopt(self, parts: list[Operator], owner: Owner) -> None:
-        self._parts = parts
-        first = parts[0]
-        is_narrow = self._space.mesh.dimension == 1 or self._sum is None
-        self._solver = owner.own(DriftingSolver(first.M, [part.K for part in parts], is_narrow=is_narrow))
-        self._gather = first.glue.T.T.tocsr()
-        found = [_readings(part) for part in parts]
-        fluxes = np.array([[part[key].flux for key in found[0]] for part in found])
-        held = np.array([self._space.load(self._space.sample(each.lifted)) for each in found[0].values()])
-        self._gauges = _Gauges(list(found[0]), fluxes, held)
 
     def prepare(self, times: list[float]) -> None:
         """Find the weights of the sum for the stages of a step together, which costs no more than for one."""
@@ -138,33 +140,38 @@ class Regime(Owner):
                 self._known.clear()
             self._known.update(zip(new, self._sum.weights(np.array(new)), strict=True))
 
-    def _weights(self, time: float) -> Array:
-        if self._sum:
+    def _at(self, time: float) -> tuple[_Matrices, Array]:
+        """Matrices, and the weights that make K of them."""
+        if self._terms:
             if time not in self._known:
                 self.prepare([time])
-            return self._known[time]
-        if time != self._time:
-            self._passing.destroy()
-            self._adopt([self._passing.own(self._assembled(time))], self._passing)
-            self._time = time
-        return np.ones(1)
+            return self._terms, self._known[time]
+        if time in self._kept:
+            return self._kept[time], np.ones(1)
+        self._passing.destroy()
+        is_kept = self._equation.partition.dynamics.period and len(self._kept) * self._space.size < MOST_KEPT
+        owner = self if is_kept else self._passing
+        matrices = owner.own(_Matrices([owner.own(self._assembled(time))], is_narrow=True))
+        if is_kept:
+            self._kept[time] = matrices
+        return matrices, np.ones(1)
 
     def advance(self, time: float, span: float, known: Array, guess: Array) -> Stage:
         """The density ρ with ρ = known + span dρ/dt, and the probability per unit time through each exit and jump.
 
         The flux through a side where ρ is 0 is what the equation leaves over there, less what piles up beside it.
         """
-        weights = self._weights(time)
-        own = self._parts[0]
+        matrices, weights = self._at(time)
+        own = matrices.first
         loads = self._space.load(self._space.sample(known))
-        unknowns = self._solver.solve(span, weights, self._gather @ loads, guess[own.glue.kept], self._tol)
+        unknowns = matrices.solver.solve(span, weights, matrices.gather @ loads, guess[own.glue.kept], self._tol)
         if own.conserves:  # An iterative solve gains or loses a trace of probability. What K loses is still read.
             shape = np.abs(unknowns)
             unknowns += (loads.sum() - own.mass @ unknowns) / (own.mass @ shape + TINY) * shape
         vector = own.glue.G @ unknowns
         slope = (vector - known) / span
-        keys, fluxes, held = self._gauges
-        readings = dict(zip(keys, (weights @ (fluxes @ unknowns) - held @ slope).tolist(), strict=True))
+        values = weights @ (matrices.fluxes @ unknowns) - matrices.held @ slope
+        readings = dict(zip(matrices.keys, values.tolist(), strict=True))
         return Stage(time, span, vector, slope, readings)
 
     def condensed(self) -> Sample:

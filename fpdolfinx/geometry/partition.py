@@ -37,7 +37,7 @@ class Partition:
     """A model, the expressions whose kinks the mesh must follow too, and a condition that ends paths.
 
     If the model varies, `epochs` has a time for each way that its switches in time can stand, and `edges` the first
-    moments at which they change or a jump fires.
+    moments at which they change or a jump fires. `earliest` is the first time at which a flux is wanted.
     """
 
     dynamics: Dynamics
@@ -45,6 +45,7 @@ class Partition:
     until: Expr = ex.ZERO
     epochs: tuple[float, ...] = (FIRST_INSTANT,)
     edges: tuple[Edge, ...] = ()
+    earliest: float = np.inf
 
     @cached_property
     def _frozen(self) -> list[Dynamics]:

@@ -86,13 +86,17 @@ class Propagator(Owner):
         transpose: bool = False,
         absolute: bool = False,
         emphasis: Array | float = 1.0,
+        watched: Array | None = None,
     ) -> None:
         """The error is relative to the vector as it decays, or if `absolute` to the vector at the start.
 
-        `emphasis` weights each unknown in that error.
+        `emphasis` weights each unknown in that error. The slope of any `watched` functional is held to the tolerance
+        too, relative to the larger of 1 and its greatest so far.
         """
         super().__init__()
         self._absolute, self._first_size = absolute, 0.0
+        self._watched = watched
+        self._steepest = 1.0
         self.pencil, self.characteristic_rate, self.tol, self.transpose = (
             pencil,
             characteristic_rate,
@@ -168,6 +172,7 @@ class Propagator(Owner):
             return [state._replace(time=time, slope=None) for time in stops[needed]]
         hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
         earlier = np.zeros(len(stops))
+        readings = np.zeros(len(stops))
         for count in range(1, VECTORS + 1):
             hessenberg[: count + 1, count - 1] = basis.add(inverse(pencil.M, basis.vectors[-1]))
             whole = basis.count == count
@@ -182,11 +187,18 @@ class Propagator(Owner):
                         sizes, 0.01 * self._first_size / first * np.exp(np.minimum(-state.decay - decay, 300))
                     )
                 errors = np.nan_to_num(np.linalg.norm(change, axis=1) / sizes, nan=1) * (not whole)
+                if self._watched is not None and not whole:
+                    last = readings
+                    readings = first * np.exp(state.decay + decay) * (slopes @ (basis.vectors[:count] @ self._watched))
+                    steepest = np.maximum(np.maximum.accumulate(np.abs(readings) * needed), self._steepest)
+                    missed = np.nan_to_num(np.abs(readings - last) / steepest, nan=1) * needed
+                    errors = np.maximum(errors, np.minimum(missed, errors * self.tol / FINEST))
             good = (errors <= self.tol) & (whole or count > CHECK_EVERY)
             before, earlier = now, decay
             if whole or good[needed].all():
                 break
         good &= ~np.logical_or.accumulate(needed & ~good)
+        self._steepest = float(np.abs(readings[good & needed]).max(initial=self._steepest))
         origin = state.vector if self._increments else 0
         return [
             State(

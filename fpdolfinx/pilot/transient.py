@@ -17,11 +17,11 @@ from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, boxed, enclose, frame_of
 from fpdolfinx.pilot.ends import End
-from fpdolfinx.pilot.ensemble import Ensemble, scattered
-from fpdolfinx.pilot.long_run import BUDGET, settle, stationary_domain
+from fpdolfinx.pilot.ensemble import DRAINED, Ensemble, scattered
+from fpdolfinx.pilot.long_run import BUDGET, SHRUNK, settle, stationary_domain
 from fpdolfinx.pilot.rare import along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.receding import require_exits_in_reach
-from fpdolfinx.pilot.verdicts import ENDLESS, from_sampling, is_a_regular_line, returns_from
+from fpdolfinx.pilot.verdicts import AT_REST, ENDLESS, from_sampling, is_a_regular_line, returns_from
 
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS, TRAVELLING = 20, 1.6
@@ -136,9 +136,12 @@ def passage_domain(
         require_exits_in_reach(model, dynamics, sample, until, mode)
     if end == np.inf and not (is_hemmed_in or (is_regular and _ends_soon(model, dynamics, start, until))):
         try:
-            end = settle(dynamics, sample, until, mode).time
+            settled = settle(dynamics, sample, until, mode)
         except NoDensity:
             raise from_sampling(ENDLESS) from None
+        if _has_come_to_rest(settled):
+            raise from_sampling(AT_REST)
+        end = settled.time
     ensemble = Ensemble(dynamics, sample, until, gentle=True, hurried=True, mode=mode)
     ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end)
     frame = frame_of(ensemble.pooled(0, ensemble.time))
@@ -154,6 +157,15 @@ def passage_domain(
     elif ensemble.survival == 1:
         domain = round_a_gaussian(domain, dynamics, [nearest], tol)
     return domain, ensemble.time
+
+
+def _has_come_to_rest(ensemble: Ensemble) -> bool:
+    """Whether the paths that are left have stood at one point, with no noise, for the last half of their time."""
+    if ensemble.survival < DRAINED or any(jump.rate or jump.times for jump in ensemble.dynamics.jumps):
+        return False
+    ground = np.ptp(np.vstack(ensemble.history), axis=0)
+    late = np.vstack(ensemble.history[np.searchsorted(ensemble.times, ensemble.time / 2) - 1 :])
+    return bool((np.ptp(late, axis=0) < SHRUNK * ground).all())
 
 
 def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:

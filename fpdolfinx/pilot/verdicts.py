@@ -12,6 +12,10 @@ from fpdolfinx.pilot.ends import FAR, SLACK, End
 CONFINE = "Add a force that brings them back, or a wall under [domain]; `evolve` and `passage` work without one."
 SPREADS = "the density spreads for ever: paths wander or drift off without bound."
 LEAKS = "probability leaks away: the model is unstable, and paths leave for good."
+AT_REST = (
+    "the mean time is infinite: some paths come to rest where no noise moves them on. "
+    "Add noise that does not die out, or get the survival curve from `evolve`."
+)
 ENDLESS = (
     "the mean time is infinite: some paths wander off for ever, or for too long. "
     "Close the domain with another side, or get the survival curve from `evolve`."

@@ -20,7 +20,7 @@ from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.model import expression as ex
 from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import CURVES, Atom, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.exits import CURVES, LOWEST_PEAK, UNREPORTED, Atom, curves, spanning_times, ways_out
 from fpdolfinx.questions.passage.flight import OVERSHOOT, first_flight
 from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
 from fpdolfinx.wording import option
@@ -33,6 +33,9 @@ LONG, HELD = 1e8, 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
+# A flux ripples in time, so two degrees may agree at one time by chance. With few times, they are also compared at
+# these multiples of each.
+MANY_TIMES, NEARBY = 20, (0.9, 1.1)
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
 
 
@@ -42,6 +45,18 @@ class _Curve(NamedTuple):
     left: Array
     flux: Array
     states: list[State]
+
+
+class _Watch(NamedTuple):
+    """How curves are read: by the `probe` of the start, and through a `window` unless that is 0.
+
+    `rate` is the characteristic one, and a flux is held to the tolerance over `duration`, or relative to its peak.
+    """
+
+    probe: Array
+    rate: float
+    window: float
+    duration: float
 
 
 @dataclass(frozen=True)
@@ -83,19 +98,21 @@ class PassageProblem:
         visits = solver.solve(probe)  # The time that paths from the start spend at each place.
         stay, remaining = operator.density(visits), operator.test_function(first)
         rate = operator.characteristic_rate(stay)
-        times = spanning_times(mean, std) if times is None else times
+        asked = spanning_times(mean, std) if times is None else times
+        window = _window(operator, is_a_check=not indicators)
+        times = asked if window or len(asked) >= MANY_TIMES else np.union1d(asked, np.outer(NEARBY, asked))
         soon = times[times * rate < LONG] if isinstance(solver, Escapes) else times
+        watch = _Watch(probe, rate, window, std / LOWEST_PEAK)
         # The chance of ending at all, and of ending at each exit but the last, which takes what is left.
         chances: list[tuple[Array, Array | float]] = [(np.ones(operator.size), 1.0)]
         for way, adjoint in zip(list(ways)[:-1], adjoints[2:], strict=False):
             lifted = operator.exits[way].lifted if way in operator.exits else 0
             chances.append((adjoint, space.sample(operator.glue.T @ adjoint + lifted)))
-        window = _window(operator, is_a_check=not indicators)
         seen: list[State] = []
         left = []
         fluxes = []
         for chance, values in chances:
-            curve = self._still_to_end(operator, probe, values, rate, soon, window)
+            curve = self._still_to_end(operator, values, soon, watch)
             seen += curve.states
             late = (np.empty(0), np.empty(0))
             if isinstance(solver, Escapes):
@@ -106,10 +123,14 @@ class PassageProblem:
         by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
         atoms = self._atoms(operator, mean + LATEST_ATOM * std) if earlier is None else earlier.arrays["atoms"]
         for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
-            blurred = self._without_jumps(operator, atom.way, probe, rate, times, window)
+            blurred = self._without_jumps(operator, atom.way, times, watch)
             survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))
             by_exit[atom.way] = by_exit[atom.way] - blurred.flux
-        figures |= curves(times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
+        is_asked = np.isin(times, asked)
+        figures |= curves(asked, survival[is_asked], {ways[w]: f[is_asked] for w, f in by_exit.items()}, std, atoms)
+        if not is_asked.all():
+            nearby = curves(times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
+            figures |= {(UNREPORTED, *key[1:]): figure for key, figure in nearby.items() if key[0] == "flux"}
 
         by_cell = None
         tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))
@@ -141,22 +162,24 @@ class PassageProblem:
             arrays={
                 "time": operator.nodal(first, test=True),
                 "visits": operator.nodal(visits),
-                "times": times,
+                "times": asked,
                 "atoms": atoms,
             },
         )
 
-    def _still_to_end(
-        self, operator: Operator, probe: Array, chance: Array | float, rate: float, times: Array, window: float
-    ) -> _Curve:
-        """What is left, at these times, of a chance of ending from each place. A `window` of 0 smooths nothing."""
+    def _still_to_end(self, operator: Operator, chance: Array | float, times: Array, watch: _Watch) -> _Curve:
+        """What is left, at these times, of a chance of ending from each place."""
+        probe, rate, window, duration = watch
         early = times[times > 0].min(initial=np.inf) / 4
         sampled = windows(times, window) if window else times
         stops = np.unique(sampled) if len(times) else np.zeros(1)
         left = np.zeros(len(stops))
         flux = np.zeros(len(stops))
         states = []
-        with Propagator(operator, rate, STEPPING * self.tol, transpose=True, absolute=True) as propagator:
+        watched = None if window else duration * probe
+        with Propagator(
+            operator, rate, STEPPING * self.tol, transpose=True, absolute=True, watched=watched
+        ) as propagator:
             for state in propagator.along(operator.project(operator.functional(chance), transpose=True), stops):
                 if is_a_stop := stops[index := np.searchsorted(stops, state.time)] == state.time:
                     left[index] = probe @ state.vector * np.exp(state.decay)
@@ -177,14 +200,12 @@ class PassageProblem:
         atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
         return [] if atom is None else [atom]
 
-    def _without_jumps(
-        self, operator: Operator, way: int, probe: Array, rate: float, times: Array, window: float
-    ) -> _Curve:
+    def _without_jumps(self, operator: Operator, way: int, times: Array, watch: _Watch) -> _Curve:
         """The chance of ending at an exit later, with no random jump on the way."""
         with Operator(operator.space, operator.equation, returning=False) as first:
             solver = first.own(first.shifted(SHIFT * first.rough_rate))
             chance = first.test_function(solver.solve(first.flux_through(way), transpose=True))
-            return self._still_to_end(first, probe, chance, rate, times, window)
+            return self._still_to_end(first, chance, times, watch)
 
 
 def _window(operator: Operator, *, is_a_check: bool) -> float:

@@ -14,6 +14,7 @@ from fpdolfinx.quantities import Quantities, Quantity
 
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
 CURVES = ("survival", "flux")
+UNREPORTED = "flux near these times"
 
 
 class Atom(NamedTuple):

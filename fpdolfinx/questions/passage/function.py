@@ -27,7 +27,7 @@ from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
-from fpdolfinx.questions.passage.exits import ways_out
+from fpdolfinx.questions.passage.exits import UNREPORTED, ways_out
 from fpdolfinx.questions.passage.result import Passage
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
@@ -163,6 +163,8 @@ def passage(
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     meeting = meeting_time(task.original)
     partition = task.partition(until=condition, end=min(meeting, ENDLESS))
+    if when is not None:
+        partition = replace(partition, earliest=float(when[when > 0].min(initial=np.inf)))
 
     def problem(horizon: float = 0.0) -> "Problem":
         from fpdolfinx.fem.starts import Gaussian
@@ -187,6 +189,7 @@ def passage(
             outcome = solve(problem(horizon), partition, domain, settings)
     solution = outcome.solution
     keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given, ("spread",): widths})
+    keys.pop(UNREPORTED, None)
     never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.
     keys["probability"] = never | keys["probability"]
     keys["flux"] = {name: [0.0] * len(keys["times"]) for name in never} | keys["flux"]
