@@ -10,7 +10,8 @@ import numpy as np
 
 from fpdolfinx.adaptivity.fields import density_gap, doubts
 from fpdolfinx.adaptivity.plan import GRAZING
-from fpdolfinx.adaptivity.solution import Outcome, Problem, Solution
+from fpdolfinx.adaptivity.solution import Extras, Outcome, Problem, Solution
+from fpdolfinx.adaptivity.time_steps import LEFT_IN_FINE
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.fem.operator import Equation
@@ -121,6 +122,10 @@ def solve_enriched(
     solution = problem.solve(Space(distributed, degree), equation, indicators=is_higher, earlier=earlier)
     space = Space(DistributedMesh(blunter) if is_blunted else distributed, other)
     check = problem.solve(space, equation, indicators=not is_higher, earlier=solution)
+    if is_higher and check.stepping and difference(solution.figures, check.figures)[0] + solution.error > tol / 2:
+        solution, check = _with_steps_alike(problem, space, solution, check, tol)
+    elif check.stepping and not is_higher:  # The two errors are not told apart, so each new mesh has finer steps too.
+        check = replace(check, stepping=check.stepping.tightened(tol / 3, tol))
 
     least, most = sorted([solution.loss, check.loss])
     if solution.complaint and least > max(min(tol / 4, NEGLIGIBLE_LOSS), AGREEMENT * most):
@@ -134,6 +139,24 @@ def solve_enriched(
     if not solution.extras.groups:
         return whole
     return replace(whole, essential=_compared(_without_extras(solution), _without_extras(check), hidden))
+
+
+def _with_steps_alike(
+    problem: Problem, space: Space, solution: Solution, check: Solution, tol: float
+) -> tuple[Solution, Solution]:
+    """The solution with the error of its time steps counted in, and a check that differs from it in degree alone."""
+    assert check.stepping is not None
+    asking = replace(check, stepping=check.stepping._replace(is_to_be_fine=True))
+    finer = problem.solve(space, check.equation, indicators=False, earlier=asking)
+    extras = solution.extras or Extras(())
+    change = difference(
+        {key: each for key, each in finer.figures.items() if key[0] not in extras.groups}, check.figures
+    )
+    error = solution.error + LEFT_IN_FINE * change[0]
+    whole = LEFT_IN_FINE * difference(finer.figures, check.figures)[0]
+    if extras.groups:
+        solution = replace(solution, extras=extras._replace(error=extras.error + whole))
+    return replace(solution, error=error), replace(finer, stepping=check.stepping.tightened(max(error, whole), tol))
 
 
 def _compared(solution: Solution, check: Solution, hidden: Array) -> Enrichment:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fpdolfinx.adaptivity.time_steps import Stepping
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import Error
 from fpdolfinx.fem.operator import Equation, Operator
@@ -41,6 +42,7 @@ class Solution:
     hopeless    Why rounding spoils the figures on any mesh, if it does.
     frame       The density's own centre and spread.
     extras      Figures that need not settle, since the user has not asked for them.
+    stepping    How tightly any time steps were held.
     arrays      Whatever else the result, or the next solve, needs. A field has its values by cell and node.
     """
 
@@ -62,6 +64,7 @@ class Solution:
     arrays: dict[str, Any] = field(default_factory=dict)
     cusps: tuple[Cusp, ...] = ()
     extras: Extras | None = None
+    stepping: Stepping | None = None
 
     @classmethod
     def of(cls, operator: Operator, figures: Quantities, tail: Array, **rest: Any) -> "Solution":

@@ -1,11 +1,14 @@
 """The density that one period of a forcing carries back onto itself: the Floquet mode with the multiplier 1."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from fpdolfinx.arrays import Array, length
+from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.varying import Varying
 from fpdolfinx.linalg.anderson import Anderson, Preconditioner, unchanged
 from fpdolfinx.linalg.distributed import multiply
@@ -16,8 +19,9 @@ MOST_PERIODS, MOST_GRIDS = 60, 3  # The bounds on the work: periods on one grid 
 SKETCH = 50.0  # The first periods only get near the cycle, so their steps may have this many times the error.
 OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
 SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
+TREND, SLOWEST_GAIN = 3, 0.9  # The steps that show how fast the search converges, and the slowest ratio allowed for.
+MOMENTS = 100.0  # So a mode that changes by a hundredth in a period counts as much as one that dies in it.
 SETBACKS = 3  # The averaged operator is given up once its corrections have made matters worse so many times.
-CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
 WORTH_KEEPING = 8  # A cycle that closes in fewer periods has no slow modes that the next solve need be told of.
 
 
@@ -56,13 +60,36 @@ def _by_averaging(mean: Operator, period: float) -> Preconditioner:
     return correct
 
 
+def _norm(space: Space) -> sparse.csr_array:
+    """That of L², with more weight far out, and far more on the first two moments in each mode.
+
+    The slowest modes change those, but by little in one period, and would be lost among the faster ones.
+    """
+    terms = [np.ones(space.weights.shape), *np.moveaxis(space.xi, -1, 0)]
+    mode = space.mesh.mode[space.mine, None]
+    moments = [
+        space.load(a * b * (mode == each))
+        for each in np.unique(space.mesh.mode)
+        for a, b in combinations_with_replacement(terms, 2)
+    ]
+    weights = np.sqrt(np.abs(space.load(1.0))) * (1 + length(space.nodes) ** 2)
+    return sparse.vstack([sparse.diags_array(weights), sparse.csr_array(MOMENTS * np.array(moments))], format="csr")
+
+
+def _all_later(sizes: list[float]) -> float:
+    """The sum of the last step's size and of all later ones, if they go on shrinking as the last few have."""
+    recent = sizes[-1 - TREND :]
+    ratio = (recent[-1] / (recent[0] + TINY)) ** (1 / (len(recent) - 1)) if len(recent) > 1 else 0.5
+    return float(recent[-1] / (1 - min(ratio, SLOWEST_GAIN)))
+
+
 class _Search:
     def __init__(self, system: Varying, mean: Operator, memory: Memory | None) -> None:
         self.system = system
         space = system.space
         self.averaging_helps = memory is None or memory.averaging_helps
         first = _by_averaging(mean, system.course.stops[-1]) if self.averaging_helps else unchanged
-        self.learnt = Anderson(first, np.sqrt(np.abs(space.load(1.0))) * (1 + length(space.nodes) ** 2))
+        self.learnt = Anderson(first, _norm(space))
         if memory is None:
             self.vector = system.project(space.load(np.exp(-0.5 * length(space.xi) ** 2)))
         else:
@@ -96,9 +123,10 @@ class _Search:
         course = system.course
         outset = self.vector
         steps = list(chosen_steps(system, course, self.vector, course.stops[0], tol))
-        anderson = Anderson(self.learnt, self.learnt.weights)
+        anderson = Anderson(self.learnt, self.learnt.norm)
         before = None
         setbacks = 0
+        sizes: list[float] = []
         for period in range(MOST_PERIODS + 1):
             change = steps[-1].vector / system.mass(steps[-1].vector) - self.vector
             if before is not None:
@@ -110,7 +138,8 @@ class _Search:
                 self.vector = outset
                 return self.on_one_grid(tol, aim, gain)
             known, guessed = anderson.parts(change)
-            left = system.size_of(known + guessed) / system.size_of(self.vector)
+            sizes.append(system.size_of(known + guessed) / system.size_of(self.vector))
+            left = _all_later(sizes)
             aim = aim if period else max(aim, gain * left)
             if left < aim or period == MOST_PERIODS:
                 break
@@ -131,14 +160,17 @@ class _Iterate(NamedTuple):
     guessed: float
 
 
-def closed_cycle(system: Varying, memory: Memory | None, tol: float, aim: float, *, is_a_check: bool) -> Cycle:
-    """`tol` is that of one time step. The cycle is closed once what is left to change is within the `aim`."""
+def closed_cycle(system: Varying, memory: Memory | None, tol: float, aim: float, gain: float) -> Cycle:
+    """`tol` is that of one time step. The cycle is closed once what is left to change is within the `aim`.
+
+    It is also closed once that is down to the share `gain` of what it was at first.
+    """
     with system.averaged() as mean:
         search = _Search(system, mean, memory)
         if memory is None:
             search.on_one_grid(SKETCH * tol, SKETCH * aim)
         for _ in range(MOST_GRIDS):
-            steps, left = search.on_one_grid(tol, aim, CHECKED if is_a_check else 0.0)
+            steps, left = search.on_one_grid(tol, aim, gain)
             if left >= aim or max(step.error for step in steps) < OUTGROWN * tol:
                 break
     return Cycle(steps, left, search.memory())

@@ -61,10 +61,15 @@ class Exit(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """K on the copies, its part for outflow facets, and functionals for flows along periodic axes and for jumps."""
+    """K on the copies, and its part for the `outflow` that is passed on.
+
+    The rest are functionals of ρ: for the outflow that each way out `drains`, for `flows` along periodic axes, and for
+    jumps.
+    """
 
     balance: Any
     outflow: Any
+    drains: dict[int, Array]
     flows: dict[int, Array]
     tallies: Array
     jump_rate: Array
@@ -117,8 +122,7 @@ class Operator(Pencil):
         with Owner() as parts:
             terms = self.unglued(parts)
             self.jump_rate = terms.jump_rate
-            self.ways = self._ways()
-            self.exits = {way: self._counted(terms, share) for way, share in self.ways.items()}
+            self.exits = self._exits(terms)
             self._tally(terms)
             self.K = self._glued(terms.balance)
 
@@ -132,8 +136,16 @@ class Operator(Pencil):
             balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         flows = {axis: -multiply(balance, space.nodes[:, axis], transpose=True) for axis in self.dynamics.periodic}
         outflow, tallies, jump_rate = None, np.zeros(self.glue.tallies.shape), np.zeros(space.weights.shape)
-        if borders.outflow.any():
-            outflow = owner.own(self.over_borders(forms.outflow, borders.outflow))
+        drains = {}
+        is_passed = borders.outflow.copy()
+        for way, facets in self._ways.items():
+            if way not in self.resets and (facets & borders.outflow).any():
+                is_passed &= ~facets
+                drain = owner.own(self.over_borders(forms.outflow, facets & borders.outflow))
+                drains[way] = multiply(drain, np.ones(space.size), transpose=True)
+                balance.axpy(1.0, drain, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if is_passed.any():
+            outflow = owner.own(self.over_borders(forms.outflow, is_passed))
             passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
             balance.axpy(1.0, owner.own(passed.matMult(outflow)))
         if any(jump.rate is not None for jump in self.dynamics.jumps):
@@ -142,18 +154,18 @@ class Operator(Pencil):
                 moved = no_transfer(space, self.dynamics)._replace(leaving=moved.leaving)
             tallies = moved.tallies
             balance.axpy(1.0, owner.own(distribute(moved.leaving - moved.arriving, space.rows, space.rows)))
-        return _Terms(balance, outflow, flows, tallies, jump_rate)
+        return _Terms(balance, outflow, drains, flows, tallies, jump_rate)
 
     @cached_property
     def leak(self) -> Array:
         """The functional of ρ for the probability that K loses in unit time, other than by an exit. It should be 0."""
         lost = multiply(self.K, np.ones(self.size), transpose=True)
-        return np.asarray(lost - sum(self.flux_through(way) for way in self.exits if way not in self.resets))
+        return np.asarray(lost - sum(self.flux_through(way) for way in self.exits))
 
     @cached_property
     def conserves(self) -> bool:
         """Whether every way out leads back in."""
-        return self._returning and all(way in self.resets for way in self.exits)
+        return self._returning and not self.exits
 
     @property
     def resets(self) -> list[int]:
@@ -206,14 +218,28 @@ class Operator(Pencil):
     def _glued(self, matrix: Any) -> Any:
         return self.own(sandwich(self.glue.T, matrix, self.glue.G, self.glue.columns))
 
+    @cached_property
     def _ways(self) -> dict[int, Array]:
-        """For each way out, by facet tag or TRAP: its share of each copy."""
-        borders, on_border = self.borders, self.glue.on_border
+        """For each way out, by facet tag or TRAP: which borders it has."""
+        borders = self.borders
         ways = {TRAP: borders.trap} if borders.trap.any() else {}
         leaves = (borders.dirichlet | borders.outflow) & ~borders.trap & ~is_inner(borders.tag)
-        ways |= {int(tag): leaves & (borders.tag == tag) for tag in np.unique(borders.tag[leaves])}
-        marks = {way: np.isin(np.arange(self.space.size), on_border[chosen]) for way, chosen in ways.items()}
-        return {way: mark / np.maximum(sum(marks.values()), 1) for way, mark in marks.items()}
+        return ways | {int(tag): leaves & (borders.tag == tag) for tag in np.unique(borders.tag[leaves])}
+
+    def _exits(self, terms: _Terms) -> dict[int, Exit]:
+        """For the ways out that end paths. Those that meet at a corner share its copy, unless a jump fires there."""
+        glue = self.glue
+        ending = {way: facets for way, facets in self._ways.items() if way not in self.resets}
+        is_free = ~glue.tallies[:, : len(self.dynamics.jumps)].any(axis=1)
+        marks = {
+            way: np.isin(np.arange(self.space.size), glue.on_border[facets & self.borders.dirichlet]) & is_free
+            for way, facets in ending.items()
+        }
+        exits = {}
+        for way, mark in marks.items():
+            flux, lifted = self._counted(terms._replace(outflow=None), mark / np.maximum(sum(marks.values()), 1))
+            exits[way] = Exit(flux + glue.G.T @ terms.drains[way] if way in terms.drains else flux, lifted)
+        return exits
 
     def _counted(self, terms: _Terms, weights: Array) -> Exit:
         """What leaves through the copies, with a weight on each."""

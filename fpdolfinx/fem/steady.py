@@ -181,7 +181,7 @@ def _require_connected(operator: Operator) -> None:
     mesh, borders = operator.mesh, operator.borders
     crossed = borders.continuous | borders.leaving | borders.leaving[borders.opposite]
     if mesh.patches(mesh.facets.number[borders.cell, borders.local][~crossed]).any() and not (
-        operator.exits or operator.dynamics.is_hybrid
+        operator.exits or operator.dynamics.jumps or operator.dynamics.is_hybrid
     ):
         raise NoDensity(
             "the model has many densities: no path crosses a curve where the noise vanishes, "

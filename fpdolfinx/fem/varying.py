@@ -4,7 +4,7 @@ Densities are held on the copies, as the unknowns themselves may change with the
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -25,21 +25,10 @@ from fpdolfinx.model.timeline import Edge, timeline
 from fpdolfinx.model.transitions import Transition
 
 SOLVES = 1e-2  # The share of a step's tolerance that each of its linear solves may take.
-# The tolerances of one step, over that of the run: for the solve that is reported, and for its check. They differ, so
-# that the gap between the two shows the error of time stepping too. Each mesh after the second
-# tightens both.
-FINE, CRUDE, TIGHTER, TIGHTEST = 0.04, 0.25, 0.3, 1e-4
 FEWEST_SAMPLES = 64  # Of the coefficients, over the whole span of time.
 OFF_CENTRE = 0.382  # Where a sample lies in its share of the time. In the middle, a symmetric forcing might vanish.
 GUARD_RATE = 4.0  # On average, a guard that comes and goes acts like a jump that fires so many times in a period.
 RATE_SAMPLES = 24
-
-
-def step_tolerance(tol: float, earlier: Mapping[str, Array] | None, *, is_fine: bool) -> tuple[float, dict[str, float]]:
-    """The tolerance of a step, and what a solution must keep for the next one to find its own."""
-    meshes = int(earlier["meshes"]) + is_fine if earlier else int(is_fine)
-    share = max(TIGHTER ** max(meshes - 2, 0), TIGHTEST)
-    return tol * share * (FINE if is_fine else CRUDE), {"meshes": meshes}
 
 
 def course_of(equation: Equation, begin: float, stops: Array, observed: Iterable[Expr] = ()) -> Course:

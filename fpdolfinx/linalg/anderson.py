@@ -7,6 +7,7 @@ has been learnt about its slow modes is kept as the preconditioner for the next.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from fpdolfinx.arrays import TINY, Array
 
@@ -23,10 +24,10 @@ def unchanged(change: Array) -> Array:
 class Anderson:
     """A preconditioner that improves on a `first` one, from `moves` of v and the `turns` that they gave the change."""
 
-    def __init__(self, first: Preconditioner, weights: Array) -> None:
-        """`weights` are those of the norm."""
+    def __init__(self, first: Preconditioner, norm: sparse.csr_array) -> None:
+        """A vector's size is the length of its product with `norm`."""
         self.first = first
-        self.weights = weights
+        self.norm = norm
         self.moves: list[Array] = []
         self.turns: list[Array] = []
         self._steps: list[Array] = []
@@ -40,7 +41,7 @@ class Anderson:
 
     def upon(self, first: Preconditioner) -> "Anderson":
         """What has been learnt, with another first preconditioner."""
-        other = Anderson(first, self.weights)
+        other = Anderson(first, self.norm)
         for move, turn in zip(self.moves, self.turns, strict=True):
             other.learn(move, turn)
         return other
@@ -51,10 +52,10 @@ class Anderson:
         if not self.moves:
             return np.zeros(len(change)), step
         if self._fit is None:
-            weighted = np.array(self._steps) * self.weights
+            weighted = (self.norm @ np.array(self._steps).T).T
             sizes = np.linalg.norm(weighted, axis=1, keepdims=True) + TINY
-            self._fit = np.linalg.pinv((weighted / sizes).T, rcond=INDEPENDENT) / sizes * self.weights
-        shares = self._fit @ step
+            self._fit = np.linalg.pinv((weighted / sizes).T, rcond=INDEPENDENT) / sizes
+        shares = self._fit @ (self.norm @ step)
         return -shares @ self.moves, step - shares @ self._steps
 
     def __call__(self, change: Array) -> Array:

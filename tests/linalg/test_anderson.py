@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 from fpdolfinx.linalg.anderson import Anderson, unchanged
 
@@ -8,7 +9,7 @@ SOURCE = np.random.default_rng(0).standard_normal(20)
 
 
 def search(matrix, first, steps):
-    anderson = Anderson(first, np.ones(20))
+    anderson = Anderson(first, sparse.eye_array(20))
     vector = np.zeros(20)
     change = SOURCE
     for _ in range(steps):

@@ -8,13 +8,14 @@ import numpy as np
 
 from fpdolfinx.adaptivity.indicators import roughness, tails
 from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.moments import Moments, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Totals, Varying, course_of
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.linalg.euler import iterate
 from fpdolfinx.linalg.propagation import Propagator
@@ -111,18 +112,17 @@ class EvolutionProblem:
         loads = loads / loads.sum()
         if not equation.partition.dynamics.varies:
             with Operator(space, equation) as operator:
-                solution = self._described(operator, self._steady_course(operator, loads), indicators, {})
+                solution = self._described(operator, self._steady_course(operator, loads), indicators)
         else:
-            tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+            stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+            tol = stepping.tolerance(self.tol)
             with Varying(space, equation, course_of(equation, self.begin, self.times), tol) as system:
-                solution = self._described(system.operator, self._varying_course(system, loads, tol), indicators, kept)
+                solution = self._described(system.operator, self._varying_course(system, loads, tol), indicators)
                 last = solution.arrays["density"][-1][space.mine]
-                solution = replace(solution, complaint=trap_complaint(system.trapping, last))
+                solution = replace(solution, complaint=trap_complaint(system.trapping, last), stepping=stepping)
         return replace(solution, bias=solution.bias + mislaid)
 
-    def _described(
-        self, operator: Operator, course: Iterator[Moment], indicators: bool, kept: dict[str, float]
-    ) -> Solution:
+    def _described(self, operator: Operator, course: Iterator[Moment], indicators: bool) -> Solution:
         space, series, snapshots, frames = operator.space, [], [], {}
         tail, by_cell, before = np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine)), self.begin
         error = shares = 0.0
@@ -170,5 +170,5 @@ class EvolutionProblem:
             imbalance=moment.imbalance,
             loss=moment.trapped,
             complaint=trap_complaint(operator, density),
-            arrays=arrays | kept,
+            arrays=arrays,
         )

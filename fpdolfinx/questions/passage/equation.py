@@ -224,9 +224,7 @@ def _inverse(operator: Operator) -> Solver | Escapes:
         wells := find_wells(operator, rate / HELD)
     ):
         return solver
-    return Escapes(
-        wells, np.sum([operator.flux_through(way) for way in operator.exits if way not in operator.resets], axis=0)
-    )
+    return Escapes(wells, np.sum([operator.flux_through(way) for way in operator.exits], axis=0))
 
 
 def _fronts(operator: Operator, states: list[State], stay: Array, mean: float) -> Array:

@@ -7,13 +7,14 @@ import numpy as np
 
 from fpdolfinx.adaptivity.indicators import roughness, tails
 from fpdolfinx.adaptivity.solution import Extras, Solution
+from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.operator import TRAP, Equation
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Varying, course_of
 from fpdolfinx.linalg.distributed import Owner
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
@@ -150,7 +151,8 @@ class VaryingPassage:
     meeting: float
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        tol, kept = step_tolerance(FOR_A_FLUX * self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+        stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+        tol = stepping.tolerance(FOR_A_FLUX * self.tol)
         names = ways_out(equation.partition)
         with _Draining(space, equation, tol, DRAINED * self.tol, indicators=indicators) as run:
             run.run(self.start, self.horizon, end_of_room(equation.partition.dynamics, self.meeting))
@@ -175,5 +177,6 @@ class VaryingPassage:
                 loss=abs(sums.totals["exit", TRAP]),
                 complaint=trap_complaint(run.system.trapping, space.sample(sums.visits)),
                 extras=Extras(CURVES) if self.times is None else None,
-                arrays={"visits": sums.visits[space.copies], "times": times, "atoms": sums.atoms} | kept,
+                arrays={"visits": sums.visits[space.copies], "times": times, "atoms": sums.atoms},
+                stepping=stepping,
             )

@@ -1,20 +1,20 @@
 """The long-run state under periodic forcing: the density that one period carries back onto itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fpdolfinx.adaptivity.indicators import roughness, tails
 from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.floquet import closed_cycle
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Totals, Varying, course_of, step_tolerance
+from fpdolfinx.fem.varying import Totals, Varying, course_of
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
@@ -22,6 +22,8 @@ from fpdolfinx.quantities import Quantities, Quantity, stacked
 from fpdolfinx.questions.stationary.equation import current_scale
 
 CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
+CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
+FOR_A_CURRENT = 0.03  # A small current is held to a hundredth of the speed, so both shares are then so much smaller.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
 
@@ -47,17 +49,21 @@ class CycleProblem:
     tails: Mapping[str, Expr] = field(default_factory=dict)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        tol, kept = step_tolerance(self.tol, earlier.arrays if earlier else None, is_fine=indicators)
+        stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+        tol = stepping.tolerance(self.tol)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
         with Varying(space, equation, course, tol) as system:
             memory = earlier.arrays["memory"] if earlier else None
-            is_a_check = earlier is not None and earlier.degree > space.degree and not indicators
-            steps, left, memory = closed_cycle(system, memory, tol, CLOSED * self.tol, is_a_check=is_a_check)
-            return self._described(system, steps, left, indicators, kept | {"memory": memory})
+            is_a_check = earlier is not None and earlier.degree >= space.degree and not indicators
+            care = FOR_A_CURRENT if equation.partition.dynamics.periodic else 1.0
+            gain = care * CHECKED if is_a_check else 0.0
+            steps, left, memory = closed_cycle(
+                system, memory, tol, care * CLOSED * self.tol * stepping.share**0.5, gain
+            )
+            solution = self._described(system, steps, left, indicators)
+        return replace(solution, arrays=solution.arrays | {"memory": memory}, stepping=stepping)
 
-    def _described(
-        self, system: Varying, steps: list[Step], left: float, indicators: bool, kept: dict[str, Any]
-    ) -> Solution:
+    def _described(self, system: Varying, steps: list[Step], left: float, indicators: bool) -> Solution:
         operator, space = system.operator, system.space
         stages = [stage for step in steps for stage in step.stages]
         weights = np.array([stage.weight for stage in stages]) / self.period
@@ -102,7 +108,7 @@ class CycleProblem:
             loss=abs(totals["exit", TRAP]) * max(1, 1 / (self.period * operator.characteristic_rate(density))),
             complaint=trap_complaint(system.trapping, density),
             frame=Moments(operator, {}).frame(density),
-            arrays={"density": average[space.copies], "frames": frames} | kept,
+            arrays={"density": average[space.copies], "frames": frames},
         )
 
     def _flows(self, operator: Operator, density: Array, totals: Totals) -> Quantities:
