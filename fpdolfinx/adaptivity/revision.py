@@ -10,6 +10,7 @@ TAIL_BUDGET = 1 / 8  # The share of the tolerance that each of the four sides of
 MESH_BUDGET = 0.35  # The share that refinement aims at. It is under the remaining half, so that a miss is still in.
 BELIEVABLE = 30.0  # A tail below the mesh's error is believed once that is within this many tolerances.
 ORDER_PER_DEGREE = 1.5  # Figures converge at twice the degree at best, and at the degree where they are not smooth.
+LAGGING = 0.5  # An error that keeps this share through a refinement is taken to have half the usual order.
 ASYMPTOTIC = 0.01  # Below this error the indicators are trusted to halve cells. Above it, cells shrink less at a time.
 BOLD_STEP, CAREFUL_STEP = 2.0, 1.6
 OVER_A_BARRIER = 2.5  # Ripples hide the ground between deep wells, and each round uncovers only so much of it.
@@ -25,7 +26,7 @@ SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
 def revised(plan: Plan, history: list[Enrichment], tol: float, *, keep_frame: bool = False) -> Plan:
     estimate = history[-1]
     widen = _sides_to_widen(estimate, tol)
-    plan = _refined(plan, estimate, tol, widen)
+    plan = _refined(plan, estimate, tol, widen, is_lagging=_is_lagging(history, tol))
     if widen.any():
         growth = np.select([widen & (estimate.tail > size * tol) for size, _ in GROWTHS], [by for _, by in GROWTHS], 1)
         plan = plan.widened(np.where(widen, np.maximum(growth, _for_a_power_tail(history, tol)), 1))
@@ -49,11 +50,19 @@ def _sides_to_widen(estimate: Enrichment, tol: float) -> Array:
     return np.asarray((estimate.tail > TAIL_BUDGET * tol) & is_believable)
 
 
-def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array) -> Plan:
+def _is_lagging(history: list[Enrichment], tol: float) -> bool:
+    """Whether a solve in time has gained little from its last refinement. Its rounds cost too much to creep on."""
+    if len(history) < 2 or history[-1].solution.stepping is None:
+        return False
+    return history[-2].mesh_error > tol and history[-1].mesh_error > LAGGING * history[-2].mesh_error
+
+
+def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array, *, is_lagging: bool) -> Plan:
     solution, indicators = estimate.solution, estimate.indicators
     ripples = solution.tail.sum() - estimate.tail[widen].sum()
     error = estimate.mesh_error + ripples + solution.loss
     order = solution.order or ORDER_PER_DEGREE * min(solution.degree, estimate.check.degree)
+    order /= 2 if is_lagging else 1
 
     step = BOLD_STEP if error < ASYMPTOTIC or solution.order else CAREFUL_STEP
     strongest = WHILE_WIDENING if widen.any() else step**-order

@@ -13,7 +13,6 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
-from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.forcing import forcings, in_time
 

@@ -39,6 +39,7 @@ _ONWARD = {
 
 # After an edge the slope is found afresh by two steps of Euler's implicit rule, each this share of a step.
 RESTART = 1e-3
+UNSTABLE = 1e7  # Probability is conserved, so only a spurious mode makes a vector grow by this factor.
 MOST_WORK, MOST_STEPS = 4e7, (600, 40_000)  # The bound on steps times unknowns, which is a few minutes, and its limits.
 
 
@@ -185,8 +186,10 @@ def chosen_steps(
             raise SolverFailure(
                 f"time stepping does not converge at time {now:.6g}. Check that the coefficients are integrable there."
             )
+        if not (size := system.size_of(before.vector) / first_size) < UNSTABLE:
+            raise SolverFailure("the density grows without bound on this mesh. Try a finer one, or a wider start.")
         step = _step(system, course, now, end, before)
-        error = step.error / (first_size * (system.size_of(before.vector) / first_size) ** fading + TINY)
+        error = step.error / (first_size * size**fading + TINY)
         growth = float(np.clip(np.nan_to_num(0.9 * (tol / (error + 1e-9 * tol)) ** 0.25), 0.1, 4))
         if error <= tol:
             before = _crossed(system, course, step._replace(error=error))

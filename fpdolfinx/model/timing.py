@@ -64,7 +64,7 @@ def has_moving_curve(dynamics: Dynamics, expressions: list[Expr], end: float = E
 
 
 def placings(dynamics: Dynamics, **times: Array) -> dict[str, Array]:
-    """For fields that are stored at some times: the centre and the scale of the solver's coordinates just after each."""
+    """For fields that are stored at some times: the centre and scale of the solver's coordinates just after each."""
     found = {}
     for name, moments in times.items() if dynamics.motions else ():
         line = timeline(dynamics, float(moments.max(initial=0)))

@@ -195,7 +195,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
 def forgetful_run(
     run: Callable[[Schedule], Estimates], schedule: Schedule, request: Request
 ) -> tuple[Schedule, Estimates]:
-    """A run that is made longer until its paths have forgotten their start, as far as the request and the work allow."""
+    """A run that is lengthened until its paths have forgotten their start, if the request and the work allow."""
     estimates = run(schedule)
     for _ in range(MOST_LENGTHENINGS):
         if not estimates.remembers or (lengthened := longer(schedule, request)) is None:

@@ -106,7 +106,7 @@ def _order(dynamics: Dynamics, rates: Array) -> int:
 
 
 def _without_heating(rate: complex, order: int) -> float:
-    """A step at which an oscillation gains little energy. The damping ratio is that of a rough fit, so it has a floor."""
+    """A step at which an oscillation gains little energy. The damping ratio is only rough, so it has a floor."""
     damping = max(-rate.real / abs(rate), 0.01 if order == 1 else 0.001)
     if order == 1:
         return float(HEATING * damping / abs(rate))
@@ -131,7 +131,7 @@ def _time_scales(dynamics: Dynamics, ensemble: Ensemble, settled: bool, order: i
 
 
 def _decay_time(ensemble: Ensemble) -> float:
-    """That of the energy in the least damped oscillation, or 0. The pilot's steps heat it, and so end before it has settled."""
+    """That of the energy in the least damped oscillation, or 0. The pilot's steps heat it, and so settle too soon."""
     rates = _rates(ensemble)
     rings = (rates.real < 0) & (-rates.real < LIGHTLY_DAMPED * np.abs(rates))
     return float((-0.5 / rates.real[rings]).max(initial=0))

@@ -27,7 +27,8 @@ def require_noise(dynamics: Dynamics, *, may_cycle: bool = False) -> None:
             f"density. {advice}"
         )
     raise NoDensity(
-        f"the model has no noise, so probability collapses onto points or curves, or leaves, and has no density. {advice}"
+        f"the model has no noise, so probability collapses onto points or curves, or leaves, and has no density. "
+        f"{advice}"
     )
 
 

@@ -279,7 +279,7 @@ class Ensemble:
         return self._replaced(landing.x, ~landing.is_running, x)
 
     def _replaced(self, x: Array, ended: Array, last: Array) -> Array:
-        """Paths with a copy of a survivor in place of each that has ended. If none is left, they stay as they `last` were."""
+        """Paths with a copy of a survivor for each that has ended. If none is left, they stay as they `last` were."""
         if ended.all():
             self.survival = 0.0
             return last

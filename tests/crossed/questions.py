@@ -15,7 +15,7 @@ STEP = 0.002  # That of the simulation, whose bias is then measured with one fou
 
 
 class Answer(NamedTuple):
-    """Each figure's value and the scale of its error. `error` is one number, or for a simulation one for each figure."""
+    """Each figure's value and the scale of its error. `error` is one number, or for a simulation one a figure."""
 
     figures: dict
     error: float | dict

@@ -97,7 +97,10 @@ def chain(
         files |= dict(zip(names.values(), markov.by_action, strict=True)) | {"cost.npy": markov.arrays.pop("cost")}
     advice = f"Ask for more {option('states')}, or a longer {option('lag')}."
     if task.dynamics.controlled:
-        advice = f"The chain holds each action for a whole lag. Ask for a shorter {option('lag')}, with more {option('states')}."
+        advice = (
+            "It holds each action for a whole lag, which the best policy does not. "
+            f"Ask for a shorter {option('lag')}, with more {option('states')}."
+        )
     outcome = replace(outcome, error=markov.error, worst=markov.worst, advice=advice)
     settings = replace(settings, limit=settings.limit if tol is not None else math.inf)
     arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")

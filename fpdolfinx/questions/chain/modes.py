@@ -63,7 +63,7 @@ def modes_of(matrix: sparse.csr_array, lag: float) -> Modes:
 
 
 def _within(matrix: sparse.csr_array, chosen: Array, lag: float) -> Joined:
-    """On the largest class of the chosen states that all lead to each other. Tools for Markov chains expect no other."""
+    """On the largest class of the chosen states that all lead to each other, as tools for Markov chains expect."""
     if len(chosen):
         part = connected_components(matrix[chosen][:, chosen], connection="strong")[1]
         chosen = chosen[part == np.bincount(part).argmax()]

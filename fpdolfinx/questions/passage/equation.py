@@ -20,7 +20,15 @@ from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.model import expression as ex
 from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import CURVES, LOWEST_PEAK, UNREPORTED, Atom, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.exits import (
+    CURVES,
+    LOWEST_PEAK,
+    Atom,
+    curves,
+    spanning_times,
+    ways_out,
+    with_neighbours,
+)
 from fpdolfinx.questions.passage.flight import OVERSHOOT, first_flight
 from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
 from fpdolfinx.wording import option
@@ -33,9 +41,6 @@ LONG, HELD = 1e8, 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
-# A flux ripples in time, so two degrees may agree at one time by chance. With few times, they are also compared at
-# these multiples of each.
-MANY_TIMES, NEARBY = 20, (0.9, 1.1)
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
 
 
@@ -100,7 +105,7 @@ class PassageProblem:
         rate = operator.characteristic_rate(stay)
         asked = spanning_times(mean, std) if times is None else times
         window = _window(operator, is_a_check=not indicators)
-        times = asked if window or len(asked) >= MANY_TIMES else np.union1d(asked, np.outer(NEARBY, asked))
+        times = with_neighbours(asked, not window)
         soon = times[times * rate < LONG] if isinstance(solver, Escapes) else times
         watch = _Watch(probe, rate, window, std / LOWEST_PEAK)
         # The chance of ending at all, and of ending at each exit but the last, which takes what is left.
@@ -126,11 +131,7 @@ class PassageProblem:
             blurred = self._without_jumps(operator, atom.way, times, watch)
             survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))
             by_exit[atom.way] = by_exit[atom.way] - blurred.flux
-        is_asked = np.isin(times, asked)
-        figures |= curves(asked, survival[is_asked], {ways[w]: f[is_asked] for w, f in by_exit.items()}, std, atoms)
-        if not is_asked.all():
-            nearby = curves(times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
-            figures |= {(UNREPORTED, *key[1:]): figure for key, figure in nearby.items() if key[0] == "flux"}
+        figures |= curves(asked, times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
 
         by_cell = None
         tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))

@@ -15,6 +15,7 @@ from fpdolfinx.quantities import Quantities, Quantity
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
 CURVES = ("survival", "flux")
 UNREPORTED = "flux near these times"
+MANY_TIMES, NEARBY = 20, 0.1  # With fewer times, each gets two neighbours that are this share of it away.
 
 
 class Atom(NamedTuple):
@@ -36,10 +37,26 @@ def spanning_times(mean: float, std: float) -> Array:
     return np.linspace(0, float(f"{mean + 4 * std:.1e}"), 41)
 
 
-def curves(times: Array, survival: Array, fluxes: dict[str, Array], std: float, atoms: Sequence[Atom]) -> Quantities:
-    """The survival curve and each exit's flux. At time 0 only an atom has left, and the flux is taken as 0."""
+def with_neighbours(times: Array, is_smooth: Array | bool) -> Array:
+    """The times at which two degrees are compared. A flux ripples, so at a few times alone they may agree by chance."""
+    chosen = times[np.broadcast_to(is_smooth, len(times)) & (len(times) < MANY_TIMES)]
+    return np.union1d(times, np.outer([1 - NEARBY, 1 + NEARBY], chosen))
+
+
+def curves(
+    asked: Array, times: Array, survival: Array, fluxes: dict[str, Array], std: float, atoms: Sequence[Atom]
+) -> Quantities:
+    """The survival curve and each exit's flux, from their values at some times, among which are those `asked` for.
+
+    At time 0 only an atom has left, and the flux is taken as 0.
+    """
+    is_asked = np.isin(times, asked)
     fluxes = {name: np.maximum(flux, 0) * (times > 0) for name, flux in fluxes.items()}
-    peak = max(np.sum([*fluxes.values()], axis=0).max(), LOWEST_PEAK / (std + TINY))
+    peak = max(np.sum([*fluxes.values()], axis=0)[is_asked].max(), LOWEST_PEAK / (std + TINY))
     at_first = 1 - sum(atom.probability for atom in atoms if atom.time == 0)
-    survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, at_first), 0, 1))
-    return {("survival",): Quantity(survival)} | {("flux", name): Quantity(flux, peak) for name, flux in fluxes.items()}
+    survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, at_first), 0, 1)[is_asked])
+    figures: Quantities = {("survival",): Quantity(survival)}
+    for name, flux in fluxes.items():
+        figures["flux", name] = Quantity(flux[is_asked], peak)
+        figures[UNREPORTED, name] = Quantity(flux[~is_asked], max(peak, flux.max()))
+    return figures

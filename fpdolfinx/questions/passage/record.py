@@ -10,7 +10,7 @@ from fpdolfinx.fem.operator import TRAP
 from fpdolfinx.fem.varying import Totals, Varying
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model.timeline import SAME_TIME
-from fpdolfinx.questions.passage.exits import Atom
+from fpdolfinx.questions.passage.exits import NEARBY, Atom
 
 MOST_REPEATS = 1000  # Of an atom that comes back in every period, so many are listed at most.
 
@@ -88,12 +88,18 @@ class Record:
         self._period = period
         kept = 1 - self.loss
         later = kept / self.loss
-        self.whole.moments += later * (self.recent.moments + [0, 2 * period * self.recent.moments[0] / self.loss])
+        self.whole.moments += later * self.recent.moments
+        self.whole.moments[1] += later * 2 * period * self.recent.moments[0] / self.loss
         self.whole.visits += later * self.recent.visits
         for key, total in self.recent.totals.items():
             self.whole.totals[key] += later * total
         for count in range(1, MOST_REPEATS + 1 if self.recent.atoms else 0):
             self.whole.atoms += [Atom(t + count * period, way, p * kept**count) for t, way, p in self.recent.atoms]
+
+    def is_smooth_near(self, times: Array) -> Array:
+        """Which times were stepped through with no edge nearby, just after which a flux may be infinite."""
+        edges = np.array([time for time, _ in self._after_edges])[:, None]
+        return np.asarray((times < self.time) & ~(np.abs(edges - times) < 2 * NEARBY * times).any(axis=0))
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """The survival and the fluxes at any times. They are 0 once the density has drained.

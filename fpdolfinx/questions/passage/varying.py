@@ -19,7 +19,7 @@ from fpdolfinx.linalg.distributed import Owner
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
 from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import CURVES, curves, spanning_times, ways_out
+from fpdolfinx.questions.passage.exits import CURVES, curves, spanning_times, ways_out, with_neighbours
 from fpdolfinx.questions.passage.record import Record
 
 DRAINED = 0.01  # Stepping ends once what is left could move the variance by about this share of the tolerance.
@@ -99,7 +99,8 @@ class _Draining(Owner):
             if self.left < self._enough or end == last:
                 return
             if period:
-                return self._repeat(system if end == period else self._over(end - period, end), period)
+                self._repeat(system if end == period else self._over(end - period, end), period)
+                return
             system = self._over(end, end := min(LONGER * end, last))
         raise self._endless()
 
@@ -164,19 +165,20 @@ class VaryingPassage:
             figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
             for way, name in names.items():
                 figures["probability", name] = Quantity(np.clip(sums.totals["exit", way], 0, 1))
-            survival, fluxes = run.record.at(times)
+            sampled = earlier.arrays["sampled"] if earlier else with_neighbours(times, run.record.is_smooth_near(times))
+            survival, fluxes = run.record.at(sampled)
             by_exit = dict(zip(names.values(), fluxes.T, strict=False))
-            by_cell = None if run.by_cell is None else space.distributed.everywhere(run.by_cell)
+            by_cell = None if run.by_cell is None else space.distributed.everywhere(run.by_cell / (mean or 1))
             return Solution.of(
                 run.system.operator,
-                figures | curves(times, survival, by_exit, std, sums.atoms),
+                figures | curves(times, sampled, survival, by_exit, std, sums.atoms),
                 run.tail,
-                indicators=None if by_cell is None else ROUGHNESS * by_cell / (mean or 1),
+                indicators=None if by_cell is None else ROUGHNESS * by_cell,
                 error=run.error + run.left,
                 imbalance=run.imbalance,
                 loss=abs(sums.totals["exit", TRAP]),
                 complaint=trap_complaint(run.system.trapping, space.sample(sums.visits)),
                 extras=Extras(CURVES) if self.times is None else None,
-                arrays={"visits": sums.visits[space.copies], "times": times, "atoms": sums.atoms},
+                arrays={"visits": sums.visits[space.copies], "times": times, "sampled": sampled, "atoms": sums.atoms},
                 stepping=stepping,
             )

@@ -109,7 +109,7 @@ def simulate(
     expect: Expect = (),
     comm: Any = None,
 ) -> Simulation:
-    """Estimate statistics from Euler-Maruyama paths, with standard errors.
+    """Estimate statistics from sample paths, with standard errors.
 
     It takes delays and any number of coordinates. Sizes that are left out are chosen to suit the model.
 
@@ -146,7 +146,8 @@ def simulate(
     task = Task(Use.SIMULATE if times is None else Use.SNAPSHOTS, model, expect)
     if task.dynamics.controlled and policy is None:
         raise BadInput(
-            f"{task.model.name}: the model has actions, not regions. Give {option('policy')}, or use `control` or `chain`."
+            f"{task.model.name}: the model has actions, not regions. "
+            f"Give {option('policy')}, or use `control` or `chain`."
         )
     request = check_request(
         task,
