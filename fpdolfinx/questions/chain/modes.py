@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
@@ -93,6 +93,6 @@ def joined(matrix: sparse.csr_array, member: Array, sets: MetastableSets, lag: f
     between, right, _ = sets.modes
     rates = np.concatenate([between, *(part.modes.rates for part in parts)])
     slow = np.where(between.imag < 0, right.T.imag, right.T.real)[member[kept]]
-    vectors = np.hstack([slow, sparse.block_diag([part.modes.vectors for part in parts]).toarray()])
+    vectors = np.hstack([slow, block_diag(*(part.modes.vectors for part in parts))])
     order = np.argsort(rates.real, kind="stable")[:MODES]
     return Joined(kept, sparse.block_array(blocks, format="csr"), Modes(weights, rates[order], vectors[:, order]))
