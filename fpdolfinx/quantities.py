@@ -15,6 +15,9 @@ class Quantity(NamedTuple):
     value: Any
     error_scale: Any = 1.0
 
+    def at_least(self, least: float) -> "Quantity":
+        return self._replace(value=np.maximum(self.value, least))
+
 
 type Key = tuple[str, ...]
 type Quantities = dict[Key, Quantity]

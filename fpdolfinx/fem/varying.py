@@ -56,14 +56,16 @@ class Totals(defaultdict[Reading, float]):
 class Varying(Owner):
     """The system that time steps act on. `operator` is that of one time, for whatever does not vary."""
 
-    def __init__(self, space: Space, equation: Equation, course: Course, tol: float) -> None:
-        """`tol` is that of one time step."""
+    def __init__(
+        self, space: Space, equation: Equation, course: Course, tol: float, emphasis: Array | float = 0.0
+    ) -> None:
+        """`tol` is that of one time step. An `emphasis` at the quadrature points makes errors there count more."""
         super().__init__()
         self.space = space
         self.equation = equation
         self.course = course
         self._tol = SOLVES * tol
-        self._far = 1 + length(space.xi) ** 2  # A spread weighs an error by the square of its distance.
+        self._far = emphasis + 1 + length(space.xi) ** 2  # A spread weighs an error by the square of its distance.
         self._edges = self.own(EdgeMaps(space, equation.partition))
 
         line = course.timeline

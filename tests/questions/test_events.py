@@ -175,3 +175,17 @@ def test_heuns_rule_has_order_two():
         fp.simulate(model, start=[1, 0], times=[2], dt=dt, paths=2).mean["x"][0] - np.cos(2) for dt in (0.02, 0.01)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("level", [2.4, 3])
+def test_a_tail_that_only_follows_a_dose_is_found_to_a_relative_error(level):
+    doses = np.array([1, 1.7])
+    model = line("-x", 0.3, period=2, jumps=[fp.Jump("dose", times=doses, to=["x + 1"])])
+
+    def chance(t):
+        mean = np.exp(-((t - doses) % 2)).sum() / (1 - np.exp(-2))
+        return ndtr((mean - level) / (0.3 / 2**0.5))
+
+    exact = quad(chance, 0, 2, points=doses, epsabs=0)[0] / 2
+    result = fp.stationary(model, tail=f"x > {level}")
+    assert within_error(result, result.tail[f"x > {level}"], exact, exact)

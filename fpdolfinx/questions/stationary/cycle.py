@@ -16,6 +16,7 @@ from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Totals, Varying, course_of
 from fpdolfinx.linalg.stepping import Step
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.quantities import Quantities, Quantity, stacked
@@ -25,6 +26,7 @@ CLOSED = 0.2  # The share of the tolerance by which a period's start may be off 
 CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
 FOR_A_CURRENT = 0.03  # A small current is held to a hundredth of the speed, so both shares are then so much smaller.
 ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
+LEAST_TAIL = 1e-12  # Rounding hides the change of a smaller tail in one step.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
 
 
@@ -52,7 +54,7 @@ class CycleProblem:
         stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
         tol = stepping.tolerance(self.tol)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
-        with Varying(space, equation, course, tol) as system:
+        with Varying(space, equation, course, tol, self._emphasis(space, earlier)) as system:
             memory = earlier.arrays["memory"] if earlier else None
             is_a_check = earlier is not None and earlier.degree >= space.degree and not indicators
             care = FOR_A_CURRENT if equation.partition.dynamics.periodic else 1.0
@@ -62,6 +64,16 @@ class CycleProblem:
             )
             solution = self._described(system, steps, left, indicators)
         return replace(solution, arrays=solution.arrays | {"memory": memory}, stepping=stepping)
+
+    def _emphasis(self, space: Space, earlier: Solution | None) -> Array:
+        """Time steps must follow a tail to a relative error too, since it rises and falls faster than the bulk."""
+        x = space.mesh.frame.physical(space.xi)
+        emphasis = np.zeros(space.weights.shape)
+        if earlier is None:
+            return emphasis
+        for text, condition in self.tails.items():
+            emphasis += ex.evaluate(condition, x) / max(earlier.figures["tail", text].error_scale, LEAST_TAIL)
+        return emphasis
 
     def _described(self, system: Varying, steps: list[Step], left: float, indicators: bool) -> Solution:
         operator, space = system.operator, system.space
@@ -77,7 +89,9 @@ class CycleProblem:
         totals = Totals()
         for step in steps:
             totals.take(step)
-        figures |= self._flows(operator, density, totals)
+        flows = self._flows(operator, density, totals)
+        figures |= {key: each if key[0] == "current" else each.at_least(0.0) for key, each in flows.items()}
+        below_zero = max((-value / scale for key, (value, scale) in flows.items() if key[0] != "current"), default=0.0)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
 
         line = system.course.timeline
@@ -95,6 +109,10 @@ class CycleProblem:
             before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
             tail = np.maximum(tail, tails(operator, space.sample(before) * weight))
             by_cell += roughness(operator, before, np.sqrt(weight)) / len(shown) if indicators else 0
+        for text, condition in self.tails.items():
+            in_tail = observe(operator, text, condition) / figures["tail", text].error_scale
+            tail = np.maximum(tail, tails(operator, density * in_tail))
+            by_cell += roughness(operator, average, in_tail) if indicators else 0
         figures |= {("cycle", *key): figure for key, figure in stacked(cycle).items()}
         figures["cycle", "times"] = Quantity(phases(self.period))
         frames = np.array([step.vector[space.copies] for step in shown])
@@ -103,6 +121,7 @@ class CycleProblem:
             figures,
             tail,
             indicators=space.distributed.everywhere(ROUGHNESS * by_cell) if indicators else None,
+            bias=max(below_zero, 0.0),
             error=left + max(step.error for step in steps),
             imbalance=system.imbalance(totals, 1.0, system.mass(steps[-1].vector)),
             loss=abs(totals["exit", TRAP]) * max(1, 1 / (self.period * operator.characteristic_rate(density))),
@@ -112,13 +131,12 @@ class CycleProblem:
         )
 
     def _flows(self, operator: Operator, density: Array, totals: Totals) -> Quantities:
-        """The rates, the currents and the tails."""
+        """The rates, the currents and the tails. A rate or a tail below 0 is all error, however the degrees agree."""
         dynamics, least = operator.dynamics, LEAST_RATE * operator.characteristic_rate(density)
         figures: Quantities = {}
         for index, jump in enumerate(dynamics.jumps):
-            figures["rate", jump.name] = Quantity(
-                max(rate := totals["rate", index] / self.period, 0.0), max(abs(rate), least)
-            )
+            rate = totals["rate", index] / self.period
+            figures["rate", jump.name] = Quantity(rate, max(abs(rate), least))
         for axis in dynamics.periodic:
             current = totals["current", axis] / self.period
             figures["current", dynamics.state[axis]] = Quantity(
@@ -126,5 +144,5 @@ class CycleProblem:
             )
         for text, condition in self.tails.items():
             chance = operator.space.integral(observe(operator, text, condition) * density)
-            figures["tail", text] = Quantity(max(chance, 0.0), abs(chance) + TINY)
+            figures["tail", text] = Quantity(chance, abs(chance) + TINY)
         return figures
