@@ -1,129 +1,162 @@
-"""Refines the mesh and widens the box until the figures are within the tolerance."""
+"""The adaptive loop: solve, estimate, and refine the mesh or widen the box, until the tolerance is met."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from fpdolfinx.adaptivity.enrichment import Enrichment, check_degree, solve_enriched
-from fpdolfinx.adaptivity.neighbour import Neighbour
-from fpdolfinx.adaptivity.plan import Plan, first_plan
-from fpdolfinx.adaptivity.revision import revised
+from fpdolfinx.adaptivity.lasting import discretised
+from fpdolfinx.adaptivity.meshes import Meshes
+from fpdolfinx.adaptivity.outset import SAME_FRAME, Neighbour, from_the_pilot, meshed
+from fpdolfinx.adaptivity.revision import TAIL_BUDGET, revised
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit
 from fpdolfinx.adaptivity.solution import Outcome, Problem
 from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, STALLED, extras_are_slow, reason_to_stop
-from fpdolfinx.errors import NotConverged, OutOfWork
+from fpdolfinx.errors import Error, NotConverged, OutOfWork
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.pilot.domain import DomainEstimate
-from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime import progress
 
 ROUNDS = {1: 40, 2: 16}  # The bound on the work, by dimension.
 RETRIES, RETRY_SIZE = 2, 0.6  # A solver that fails gets so many more meshes, each with cells this much smaller.
-# The first cells' size, in spreads of the density: so much for each degree at the reference tolerance, within limits.
-# With it, most of the gallery needs no second mesh.
-SIZE_PER_DEGREE, REFERENCE_TOL, SIZE_LIMITS = 0.13, 1e-4, (0.3, 1.0)
+NEIGHBOURLY_ROUNDS = 3  # An earlier mesh that needs more was no help, and the pilot may know why.
+FAR = 0.75  # Nor was it if the density has moved by more spreads than this, or has grown by more factors of e.
 
 
-def starting_plan(partition: Partition, domain: DomainEstimate, tol: float, degree: int) -> Plan:
-    """The first plan, with its mesh, on every rank."""
-    size = SIZE_PER_DEGREE * degree * (tol / REFERENCE_TOL) ** (1 / (2 * degree + 2))
-    return _built(
-        lambda: first_plan(partition, domain, domain.coarser * float(np.clip(size, *SIZE_LIMITS))), degree, None
-    )
+class _Loop:
+    """Refines toward the settings' aim, and stops at an error that is `enough`.
 
+    `history` has each round's estimate, and `steered` the same with any other tolerances counted in.
+    """
 
-def _built(make: Callable[[], Plan], degree: int, most: int | None) -> Plan:
-    """Mesh a plan on one rank, coarsened if need be to at most so many unknowns."""
+    def __init__(self, problem: Problem, partition: Partition, settings: Settings, enough: float) -> None:
+        self._problem = problem
+        self._settings = settings
+        self._enough = enough
+        degree = settings.chosen_degree
+        self.most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, check_degree(degree)))
+        self.equation = Equation(partition, settings.interface, None)
+        self.history: list[Enrichment] = []
+        self.steered: list[Enrichment] = []
+        self.advice = ""
 
-    def build() -> Plan:
-        plan = make()
-        for _ in range(12):
-            if (dofs := count_dofs(plan.mesh, degree)) <= (most or dofs):
-                break
-            plan = plan.scaled_by(1.05 * (dofs / (most or dofs)) ** (1 / plan.mesh.dimension))
-        return plan
+    @property
+    def has_converged(self) -> bool:
+        return bool(self.steered) and self.steered[-1].error <= self._enough
 
-    return parallel.from_root(build)
+    def _estimate(self, meshes: Meshes, degree: int) -> None:
+        dofs = count_dofs(meshes.mesh, degree)
+        after = f", after an error of {self.history[-1].error:.1e}" if self.history else ""
+        progress.report(f"solving with {dofs:,} unknowns{after}")
+        tol = self._settings.aim
+        equation = replace(self.equation, box=meshes.plan.site.box)
+        earlier = self.history[-1].check if self.history else None
+        estimate = solve_enriched(self._problem, discretised(meshes, dofs), equation, degree, tol, earlier)
+        self.history.append(estimate)
+        self.steered.append(estimate.steering(tol, self._settings.density_tol))
 
+    def rounds(self, meshes: Meshes, degree: int, *, keep_frame: bool = False) -> Iterator[Meshes]:
+        """Gives the meshes of each round, once their estimate is in the history."""
+        tol = self._settings.aim
+        failures = 0
+        for _ in range(ROUNDS[meshes.mesh.dimension]):
+            try:
+                self._estimate(meshes, degree)
+                yield meshes
+                if self.has_converged:
+                    return
+                self.advice = reason_to_stop(self.steered, tol, self.most)
+                if self.advice or (self._will_do(-1) and extras_are_slow(self.steered, tol)):
+                    return
+                meshes = meshed(revised(meshes, self.steered, tol, keep_frame=keep_frame), degree, self.most)
+            except NotConverged as failure:
+                self.advice = str(failure)
+                failures += 1
+                if failures > RETRIES or isinstance(failure, OutOfWork):
+                    return
+                meshes = meshed(meshes.plan.scaled_by(RETRY_SIZE), degree, self.most)
 
-def _first(partition: Partition, domain: DomainEstimate, settings: Settings, most: int) -> tuple[Plan, int]:
-    """The first plan and the degree. Under a tight limit, a lower degree serves better than a coarser mesh."""
-    degree = settings.chosen_degree
-    plan = starting_plan(partition, domain, min(settings.aim / settings.caution, settings.density_tol or 1), degree)
-    while not settings.degree and degree > 1 and count_dofs(plan.mesh, degree) > most * (1.3 if degree > 3 else 3):
-        degree -= 1
-    return _built(lambda: plan, degree, most), degree
+    def _will_do(self, index: int) -> bool:
+        """Whether all but the extra figures of a round are within the tolerance."""
+        essential = self.steered[index].essential
+        return essential is not None and essential.error <= self._enough
+
+    def outcome(self) -> Outcome:
+        """That of the best round."""
+        if not self.history:
+            raise NotConverged(self.advice)
+        if self.has_converged:
+            return self.history[-1].outcome(STALLED)
+        errors = [each.error for each in self.steered]
+        if usable := [index for index in range(len(errors)) if self._will_do(index)]:
+            return self.history[min(usable, key=errors.__getitem__)].without_extras(self._settings.aim)
+        best = -1 if self.advice == HEAVY else int(np.argmin(errors))
+        return self.history[best].outcome(self.advice or STALLED)
 
 
 def adapt(problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings) -> Outcome:
-    """The best solution found. Whether it is good enough is for the caller to say.
+    """The best solution found, from the pilot's first mesh. Whether it is good enough is for the caller to say.
 
     A loose tolerance leads to other meshes, and these may miss what the usual one would have found. Then the usual
     one's are tried too, so that advice to loosen it always works.
     """
     settings = replace(settings, is_steep=bool(domain.rare) and partition.dynamics.dimension == 2)
-    outcome = _refine(problem, partition, domain, settings, settings.aim)
+    outcome = _from_the_pilot(problem, partition, domain, settings, settings.aim)
     usual = settings.usual_tol or settings.aim
     if outcome.error <= settings.aim or usual >= settings.aim or outcome.advice != STALLED:
         return outcome
-    again = _refine(problem, partition, domain, replace(settings, aim=usual), settings.aim)
+    again = _from_the_pilot(problem, partition, domain, replace(settings, aim=usual), settings.aim)
     return min(outcome, again, key=lambda each: each.error)
 
 
-def _neighbour(plan: Plan, estimate: Enrichment, domain: DomainEstimate) -> Neighbour | None:
-    """There is none if the pilot found anything that the next model would need it to find again."""
-    dynamics = plan.layout.partition.dynamics
-    if domain.wells or domain.rare or domain.envelope or dynamics.stretches or dynamics.varies:
-        return None
-    return Neighbour(plan, estimate, plan.layout.frame.scaled(domain.clouds[-1]), estimate.solution.frame)
-
-
-def _will_do(estimate: Enrichment, enough: float) -> bool:
-    """Whether all but the extra figures are within the tolerance."""
-    return estimate.essential is not None and estimate.essential.error <= enough
-
-
-def _refine(
+def _from_the_pilot(
     problem: Problem, partition: Partition, domain: DomainEstimate, settings: Settings, enough: float
 ) -> Outcome:
-    """Refine toward the settings' aim, but stop at an error that is `enough`."""
-    tol, degree = settings.aim, settings.chosen_degree
-    most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, check_degree(degree)))
-    plan, degree = _first(partition, domain, settings, most)
-    history: list[Enrichment] = []
-    steered: list[Enrichment] = []  # The same, with any tolerance on the density counted in.
-    advice, failures = "", 0
-    for _ in range(ROUNDS[plan.mesh.dimension]):
-        after = f", after an error of {history[-1].error:.1e}" if history else ""
-        progress.report(f"solving with {count_dofs(plan.mesh, degree):,} unknowns{after}")
-        equation = Equation(partition, settings.interface, plan.box, wells=domain.wells, envelope=domain.envelope)
-        earlier = history[-1].check if history else None
+    loop = _Loop(problem, partition, settings, enough)
+    loop.equation = replace(loop.equation, wells=domain.wells, envelope=domain.envelope)
+    first = from_the_pilot(partition, domain, settings, loop.most)
+    used = list(loop.rounds(*first, keep_frame=len(domain.clouds) > 1 and settings.is_steep))
+    outcome = loop.outcome()
+    dynamics = partition.dynamics
+    needs_the_pilot = domain.wells or domain.rare or domain.envelope or dynamics.stretches or dynamics.varies
+    if needs_the_pilot or not loop.has_converged:
+        return outcome
+    last = loop.history[-1]
+    cloud = used[-1].mesh.frame.scaled(domain.clouds[-1])
+    return replace(outcome, neighbour=Neighbour(used[-1], last, cloud, last.solution.frame, last.mesh_error))
+
+
+def adapt_near(problem: Problem, partition: Partition, neighbour: Neighbour, settings: Settings) -> Outcome | None:
+    """The same from an earlier result's mesh. None unless that leads straight to the tolerance.
+
+    Whatever else happens, such as a density that has begun to spread, is for the pilot to look into.
+    """
+    tol = settings.aim
+    for may_follow in (True, False):
+        loop = _Loop(problem, partition, settings, tol)
         try:
-            estimate = solve_enriched(problem, (plan.mesh, plan.blunter), equation, degree, tol, earlier)
-            history.append(estimate)
-            steering = estimate.with_density(tol / settings.density_tol) if settings.density_tol else estimate
-            steered.append(steering)
-            if steering.error <= enough:
-                return replace(estimate.outcome(STALLED), neighbour=_neighbour(plan, estimate, domain))
-            advice = reason_to_stop(steered, tol, most)
-            if advice or (_will_do(estimate, enough) and extras_are_slow(history, tol)):
-                break
-            plan = _built(
-                partial(revised, plan, steered, tol, keep_frame=len(domain.clouds) > 1 and settings.is_steep),
-                degree,
-                most,
-            )
-        except NotConverged as failure:
-            advice, failures = str(failure), failures + 1
-            if failures > RETRIES or isinstance(failure, OutOfWork):
-                break
-            plan = _built(partial(plan.scaled_by, RETRY_SIZE), degree, most)
-    if not history:
-        raise NotConverged(advice)
-    if usable := [estimate for estimate in history if _will_do(estimate, enough)]:
-        return min(usable, key=lambda estimate: estimate.error).without_extras(tol)
-    best = -1 if advice == HEAVY else int(np.argmin([each.error for each in steered]))
-    return history[best].outcome(advice or STALLED)
+            start = neighbour.carried_to(partition, tol)
+            if count_dofs(start.meshes.mesh, start.degree) > loop.most:
+                return None
+            for meshes in loop.rounds(start.meshes, start.degree):
+                last = loop.history[-1]
+                cloud = meshes.mesh.frame.scaled(start.meshes.mesh.frame.physical(start.cloud))
+                is_new = meshes.identity != neighbour.meshes.identity
+                found = Neighbour(meshes, last, cloud, start.suited, last.mesh_error if is_new else start.first_error)
+                if found.lag > FAR or last.solution.has_wells:
+                    return None
+                if loop.has_converged:
+                    return replace(loop.outcome(), neighbour=found)
+                if may_follow and found.lag > SAME_FRAME:  # Moving the mesh after the density may be enough.
+                    neighbour = found
+                    break
+                if len(loop.history) == NEIGHBOURLY_ROUNDS or last.tail.sum() > tol / TAIL_BUDGET:
+                    return None
+            else:
+                return None
+        except Error:
+            return None
+    return None

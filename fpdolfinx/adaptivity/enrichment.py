@@ -1,6 +1,8 @@
-"""The p-enrichment estimate: the error is the difference between two neighbouring degrees on one mesh.
+"""The error estimate, from the difference between two neighbouring degrees on one mesh.
 
-What the cut-off tails could add comes on top. The cells' indicators set a floor, in case the degrees agree by chance.
+That difference is about the error of the lower degree. Where the rate of convergence is known, it is scaled down to
+that of the higher one, which is reported. The cells' indicators set a floor, in case the degrees agree by chance, and
+what the cut-off tails could add comes on top.
 """
 
 from dataclasses import dataclass, replace
@@ -8,15 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
+from fpdolfinx.adaptivity.derivative_errors import derivative_gaps
 from fpdolfinx.adaptivity.fields import density_gap, doubts
-from fpdolfinx.adaptivity.plan import GRAZING
+from fpdolfinx.adaptivity.meshes import GRAZING
+from fpdolfinx.adaptivity.settings import FOR_DERIVATIVES
 from fpdolfinx.adaptivity.solution import Extras, Outcome, Problem, Solution
 from fpdolfinx.adaptivity.time_steps import LEFT_IN_FINE
 from fpdolfinx.arrays import TINY, Array
-from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.discretisation import Discretisation
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.fem.space import Space
-from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.quantities import difference
 
 # The indicators add up absolute values, and their sum is 10 to 100 times the error that is left after cancellation.
@@ -24,9 +27,12 @@ from fpdolfinx.quantities import difference
 FLOOR = 0.01
 ROUNDING = 1e-10  # Both degrees can share rounding of nearly this size, so no error is claimed below it.
 SATURATION = 1.5  # 1/(1 - q), for a degree whose check has at most q = 1/3 of its error.
-AGREEMENT = (
-    0.5  # Two degrees see the same tail or loss if the lesser is this share of the greater. Ripples differ more.
-)
+# The higher degree's share of the difference is taken as this many times the contraction, which varies about so much
+# from figure to figure. It is at least a third, so the true error is within three estimates if it is within the
+# difference.
+CONTRACTION_MARGIN, LEAST_SHARE = 2.0, 1 / 3
+# Two degrees see the same tail or loss if the lesser is this share of the greater. Ripples differ more.
+AGREEMENT = 0.5
 ABOVE_RIPPLES = 10.0  # A tail this many times the mesh's error is no ripple, whether or not they agree.
 BLAME = 0.2  # The share of the error that a figure must have, to be named for it.
 NEGLIGIBLE_LOSS = 2.5e-4  # A trap that takes more than this, or a quarter of the tolerance, leaves no density.
@@ -53,7 +59,34 @@ class Enrichment:
     def density_error(self) -> float:
         return float(self.density_gaps.sum() + self.solution.tail.sum() + self.solution.loss + ROUNDING)
 
-    def with_density(self, weight: float) -> "Enrichment":
+    @cached_property
+    def _derivative_gaps(self) -> tuple[float, float]:
+        saturation = 1 if self.solution.degree > self.check.degree else SATURATION
+        needed, others = derivative_gaps(self.solution, self.check)
+        return saturation * needed, saturation * others
+
+    @property
+    def derivative_errors(self) -> tuple[float, float]:
+        """What both degrees share, such as a cut-off tail, changes faster with a parameter than the figures do."""
+        if self.solution.derivatives is None:
+            return 0.0, 0.0
+        shared = FOR_DERIVATIVES * (self.error - self.mesh_error) + self.solution.derivatives.error
+        needed, others = (max(gap, self.mesh_error) + shared for gap in self._derivative_gaps)
+        return needed, others
+
+    def steering(self, tol: float, density_tol: float | None) -> "Enrichment":
+        """The estimate with the errors of any derivatives and of the density counted in, so that all are refined."""
+        estimate = self._with_derivatives()
+        return estimate._with_density(tol / density_tol) if density_tol else estimate
+
+    def _with_derivatives(self) -> "Enrichment":
+        if self.solution.derivatives is None:
+            return self
+        gap = (self._derivative_gaps[0] + self.solution.derivatives.error) / FOR_DERIVATIVES
+        essential = self.essential and self.essential._with_derivatives()
+        return replace(self, mesh_error=max(self.mesh_error, gap), essential=essential)
+
+    def _with_density(self, weight: float) -> "Enrichment":
         """The estimate with the density's own error counted in, times a weight, so that refinement lowers that too."""
         solution, gaps = self.solution, weight * self.density_gaps
         if gaps.sum() <= self.mesh_error:
@@ -73,7 +106,8 @@ class Enrichment:
                 f"Probability is not conserved: the exits and the survivors miss 1 by {self.solution.imbalance:.1e}. "
                 "Compare with `simulate`."
             )
-        return Outcome(self.solution, self.error, worst, advice, self.density_error, doubts(self.solution, self.check))
+        found = Outcome(self.solution, self.error, worst, advice, self.density_error, doubts(self.solution, self.check))
+        return replace(found, derivative_errors=self.derivative_errors)
 
     def without_extras(self, tol: float) -> Outcome:
         """The outcome for the essential figures, with the error of each group of extras that is past the tolerance."""
@@ -109,18 +143,19 @@ def check_degree(degree: int) -> int:
 
 def solve_enriched(
     problem: Problem,
-    meshes: tuple[Mesh, Mesh],
+    discretisations: tuple[Discretisation, Discretisation],
     equation: Equation,
     degree: int,
     tol: float,
     earlier: Solution | None = None,
 ) -> Enrichment:
-    """`meshes` are the one to solve on, and a blunter one for a check by the degree below, which may be the same."""
-    (mesh, blunter), other = meshes, check_degree(degree)
-    distributed, is_higher = DistributedMesh(mesh), degree > other
-    is_blunted = is_higher and blunter is not mesh
-    solution = problem.solve(Space(distributed, degree), equation, indicators=is_higher, earlier=earlier)
-    space = Space(DistributedMesh(blunter) if is_blunted else distributed, other)
+    """The second discretisation is for a check by the degree below. It has coarser layers, or is the first."""
+    own, coarser = discretisations
+    other = check_degree(degree)
+    is_higher = degree > other
+    has_own_mesh = is_higher and coarser is not own
+    solution = problem.solve(own.space(degree), equation, indicators=is_higher, earlier=earlier)
+    space = (coarser if has_own_mesh else own).space(other)
     check = problem.solve(space, equation, indicators=not is_higher, earlier=solution)
     if is_higher and check.stepping and difference(solution.figures, check.figures)[0] + solution.error > tol / 2:
         solution, check = _with_steps_alike(problem, space, solution, check, tol)
@@ -130,9 +165,8 @@ def solve_enriched(
     least, most = sorted([solution.loss, check.loss])
     if solution.complaint and least > max(min(tol / 4, NEGLIGIBLE_LOSS), AGREEMENT * most):
         raise solution.complaint
-    hidden = (
-        mesh.sizes < GRAZING / 10
-    ) & is_blunted  # No cell resolves where paths graze. The blunter mesh measures that.
+    # No cell resolves where paths graze a wall. The mesh with coarser layers measures that.
+    hidden = (own.mesh.sizes < GRAZING / 10) & has_own_mesh
     if solution.extras is None:
         return _compared(solution, check, hidden)
     whole = _compared(_with_extras(solution), _with_extras(check), hidden)
@@ -165,7 +199,10 @@ def _compared(solution: Solution, check: Solution, hidden: Array) -> Enrichment:
     assert indicators is not None
     indicators = np.where(hidden, 0, indicators)
     gap, worst = difference(solution.figures, check.figures)
-    mesh_error = max(gap * (1 if is_higher else SATURATION) + solution.bias, FLOOR * indicators.sum())
+    share = 1.0 if is_higher else SATURATION
+    if is_higher and solution.mesh is check.mesh:
+        share = float(np.clip(CONTRACTION_MARGIN * solution.contraction, LEAST_SHARE, 1))
+    mesh_error = max(share * gap + solution.bias, FLOOR * indicators.sum())
     return Enrichment(solution, check, indicators, mesh_error, gap, worst)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fpdolfinx.adaptivity.adapt import starting_plan
-from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.outset import REFERENCE_TOL, first_meshes
+from fpdolfinx.adaptivity.settings import USUAL_DEGREE, Settings
 from fpdolfinx.adaptivity.sizing import count_dofs, require_room
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.operator import Equation
@@ -45,7 +45,7 @@ class Hierarchy:
 
     def __init__(self, partition: Partition, domain: DomainEstimate, settings: Settings) -> None:
         self._partition, self._settings, box = partition, settings, None
-        self._blunter: Mesh | None = None
+        self._check: Mesh | None = None
         self.advice = _finer()
         """What to try if the error is too large."""
         if settings.paper_grid:
@@ -53,9 +53,10 @@ class Hierarchy:
         elif (path := settings.mesh) is not None:
             self._first, self.advice = parallel.from_root(lambda: _users_mesh(path, partition, domain))
         else:
-            plan = starting_plan(partition, domain, 1e-4, 5)
-            self._first, box = plan.mesh, plan.box
-            self._blunter = None if plan.blunter is plan.mesh else plan.blunter
+            meshes = first_meshes(partition, domain, REFERENCE_TOL, USUAL_DEGREE)
+            self._first = meshes.mesh
+            box = meshes.plan.site.box
+            self._check = None if meshes.check is meshes.mesh else meshes.check
         self.equation = Equation(
             partition, settings.interface, box, stabilised=not settings.paper_grid, wells=domain.wells
         )
@@ -76,5 +77,6 @@ class Hierarchy:
         times = level + (self._settings.refine or 0)
         return paper_grid(self._partition, times) if self._settings.paper_grid and times else refine(self._first, times)
 
-    def blunter(self) -> Mesh | None:
-        return self._blunter and refine(self._blunter, self._settings.refine or 0)
+    def check(self) -> Mesh | None:
+        """The mesh for the check by a lower degree, if that has one of its own."""
+        return self._check and refine(self._check, self._settings.refine or 0)

@@ -21,23 +21,27 @@ TAIL_MARGIN = 2.0  # A power tail falls off more slowly than the geometric serie
 
 
 @cache
-def _surplus(dimension: int, degree: int) -> Array:
-    """Takes nodal values to those of what interpolation at the degree below leaves out."""
-    down = reference.values(degree, reference.nodes(dimension, degree - 1))
-    up = reference.values(degree - 1, reference.nodes(dimension, degree))
+def _surplus(dimension: int, degree: int, lower: int) -> Array:
+    """Takes nodal values to those of what interpolation at a lower degree leaves out."""
+    down = reference.values(degree, reference.nodes(dimension, lower))
+    up = reference.values(lower, reference.nodes(dimension, degree))
     return np.asarray(np.eye(len(up)) - up @ down).T
 
 
-def surplus(operator: Operator, copies: Array, part: slice = slice(None)) -> Array:
-    """The nodal values, in this rank's cells or a `part` of them, of what the degree below cannot hold."""
+def surplus(operator: Operator, copies: Array, part: slice = slice(None), depth: int = 1) -> Array:
+    """The hierarchical surplus: the nodal values of what a degree that is lower by `depth` cannot hold.
+
+    It is given in this rank's cells, or in a `part` of them.
+    """
     space = operator.space
-    return np.asarray(copies[space.copies[space.mine[part]]] @ _surplus(space.mesh.dimension, space.degree))
+    matrix = _surplus(space.mesh.dimension, space.degree, space.degree - depth)
+    return np.asarray(copies[space.copies[space.mine[part]]] @ matrix)
 
 
 def dual_weighted_residual(
-    operator: Operator, pairs: Iterable[tuple[Array, Iterable[Array]]], shift: float = 0.0
+    operator: Operator, pairs: Iterable[tuple[Array, Iterable[Array]]], shift: float = 0.0, depth: int = 1
 ) -> Array:
-    """Each cell's share of the largest error among some figures.
+    """Each cell's share of the largest error among some figures, at a degree that is lower by `depth`.
 
     A figure's error is ∫ ∇δz·j(δρ), with δρ the density's error and δz that of the figure's adjoint
     solution, plus what the stabilisation changes. Each pair is a density's unknowns and its adjoints, scaled
@@ -47,37 +51,39 @@ def dual_weighted_residual(
     for density, adjoints in pairs:
         left, rights = operator.glue.G @ density, [operator.glue.T @ adjoint for adjoint in adjoints]
         for part in (slice(start, start + CELLS_AT_ONCE) for start in range(0, cells, CELLS_AT_ONCE)):
-            total[part] = np.maximum(total[part], _in_cells(operator, part, left, rights, shift))
+            total[part] = np.maximum(total[part], _in_cells(operator, part, left, rights, shift, depth))
     return operator.space.distributed.everywhere(total)
 
 
-def _in_cells(operator: Operator, part: slice, density: Array, adjoints: list[Array], shift: float) -> Array:
+def _in_cells(
+    operator: Operator, part: slice, density: Array, adjoints: list[Array], shift: float, depth: int
+) -> Array:
     """The same in some of this rank's cells, for one density and its adjoints on the copies."""
-    space, dimension = operator.space, operator.mesh.dimension
-    own, weights, slopes = (
-        space.copies[space.mine[part]],
-        space.weights[part],
-        reference.slopes(space.degree, space.points),
-    )
+    space = operator.space
+    dimension = operator.mesh.dimension
+    weights = space.weights[part]
+    slopes = reference.slopes(space.degree, space.points)
     back = inverse(space.mesh.jacobian(space.points, space.mine[part]))
-    left = surplus(operator, density, part)
-    rise = np.sum([back[..., r, :] * (left @ slope.T)[..., None] for r, slope in enumerate(slopes)], axis=0)
-    flux = (
-        np.einsum("cpij,cpj->cpi", operator.diffusion[part], rise)
-        - operator.b[part] * (left @ space.basis.T)[..., None]
-    )
-    pulled = [np.einsum("cpi,cpi->cp", back[..., r, :], flux) * weights for r in range(dimension)]
+    axes = range(dimension)
+
+    error = surplus(operator, density, part, depth)
+    value = error @ space.basis.T
+    rises = [error @ slope.T for slope in slopes]
+    gradient = [sum(back[..., r, i] * rises[r] for r in axes) for i in axes]
+    diffusion = operator.diffusion[part]
+    flux = [sum(diffusion[..., i, j] * gradient[j] for j in axes) - operator.b[part][..., i] * value for i in axes]
+    residual = ((shift * operator.clock[part] + operator.jump_rate[part]) * weights * value) @ space.basis
+    for r, slope in enumerate(slopes):
+        residual += (sum(back[..., r, i] * flux[i] for i in axes) * weights) @ slope
+
+    own = space.copies[space.mine[part]]
     high = filters(dimension, space.degree, space.degree - 1)
-    stabilised = (density[own] @ high * operator.stabilisation[part].T[..., None]).sum(axis=0)
-    lost = (shift * operator.clock[part] + operator.jump_rate[part]) * weights * (left @ space.basis.T)
+    stabilised = np.einsum("fcn,cf->cn", density[own] @ high, operator.stabilisation[part])
     total = np.zeros(len(own))
     for adjoint in adjoints:
-        right = surplus(operator, adjoint, part)
-        local = lost * (right @ space.basis.T) + sum(
-            a * (right @ slope.T) for a, slope in zip(pulled, slopes, strict=True)
-        )
-        damped = (stabilised * (adjoint[own] - adjoint[own[:, :1]])).sum(axis=1)
-        total = np.maximum(total, np.abs(local).sum(axis=1) + np.abs(damped))
+        galerkin = np.einsum("cn,cn->c", residual, surplus(operator, adjoint, part, depth))
+        damped = np.einsum("cn,cn->c", stabilised, adjoint[own] - adjoint[own[:, :1]])
+        total = np.maximum(total, np.abs(galerkin) + np.abs(damped))
     return total
 
 

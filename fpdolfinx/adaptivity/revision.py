@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpdolfinx.adaptivity.enrichment import Enrichment
+from fpdolfinx.adaptivity.meshes import Meshes
 from fpdolfinx.adaptivity.plan import Plan
 from fpdolfinx.arrays import Array
 
@@ -15,6 +16,7 @@ ASYMPTOTIC = 0.01  # Below this error the indicators are trusted to halve cells.
 BOLD_STEP, CAREFUL_STEP = 2.0, 1.6
 OVER_A_BARRIER = 2.5  # Ripples hide the ground between deep wells, and each round uncovers only so much of it.
 WHILE_WIDENING = 0.2  # The most that the mesh's error is cut in a round that also changes the box.
+MOST_COARSENING = 1.05  # Cells with little error hardly grow, since the next mesh may show what this one has hidden.
 UNEXPLAINED = 0.1  # If the indicators add up to less than this share of the error, all cells share the rest.
 # How far a side is moved out, for a tail of more than so many tolerances. These suit an exponential tail.
 GROWTHS = ((1e3, 2.5), (10.0, 1.8), (0.0, 1.4))
@@ -23,10 +25,10 @@ POWERS, MOST_GROWTH = (1.0, 6.0), 4.0  # A tail that falls as one of these power
 SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
 
 
-def revised(plan: Plan, history: list[Enrichment], tol: float, *, keep_frame: bool = False) -> Plan:
+def revised(meshes: Meshes, history: list[Enrichment], tol: float, *, keep_frame: bool = False) -> Plan:
     estimate = history[-1]
     widen = _sides_to_widen(estimate, tol)
-    plan = _refined(plan, estimate, tol, widen, is_lagging=_is_lagging(history, tol))
+    plan = _refined(meshes, estimate, tol, widen, is_lagging=_is_lagging(history, tol))
     if widen.any():
         growth = np.select([widen & (estimate.tail > size * tol) for size, _ in GROWTHS], [by for _, by in GROWTHS], 1)
         plan = plan.widened(np.where(widen, np.maximum(growth, _for_a_power_tail(history, tol)), 1))
@@ -57,7 +59,7 @@ def _is_lagging(history: list[Enrichment], tol: float) -> bool:
     return history[-2].mesh_error > tol and history[-1].mesh_error > LAGGING * history[-2].mesh_error
 
 
-def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array, *, is_lagging: bool) -> Plan:
+def _refined(meshes: Meshes, estimate: Enrichment, tol: float, widen: Array, *, is_lagging: bool) -> Plan:
     solution, indicators = estimate.solution, estimate.indicators
     ripples = solution.tail.sum() - estimate.tail[widen].sum()
     error = estimate.mesh_error + ripples + solution.loss
@@ -66,18 +68,18 @@ def _refined(plan: Plan, estimate: Enrichment, tol: float, widen: Array, *, is_l
 
     step = BOLD_STEP if error < ASYMPTOTIC or solution.order else CAREFUL_STEP
     strongest = WHILE_WIDENING if widen.any() else step**-order
-    if solution.arrays.get("is_weighed"):
+    if solution.has_wells:
         strongest = OVER_A_BARRIER**-order
     weakest = 0.5 if error > tol / 2 else 1.0
     reduction = float(np.clip(MESH_BUDGET * tol / error, strongest, weakest))
 
     unexplained = max(UNEXPLAINED * estimate.mesh_error - indicators.sum(), 0)
-    return plan.refined(indicators + unexplained / len(indicators), reduction, order)
+    return meshes.refined(indicators + unexplained / len(indicators), reduction, order, MOST_COARSENING)
 
 
 def _reframed(plan: Plan, estimate: Enrichment) -> Plan:
     own = estimate.solution.frame
     if own is None or estimate.solution.equation.wells or estimate.mesh_error >= FRAME_ERROR:
         return plan
-    change = np.log(own.scale / plan.layout.frame.scale)
+    change = np.log(own.scale / plan.site.frame.scale)
     return plan.reframed(own) if np.abs(change).max() > SCALE_CHANGE or np.ptp(change) > ASPECT_CHANGE else plan

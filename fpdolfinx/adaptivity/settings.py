@@ -15,6 +15,7 @@ type File = str | os.PathLike[str]
 MESH_KEYWORDS = ("tol", "interface", "paper_grid", "mesh", "refine", "degree", "max_dofs")
 MAX_DEGREE = 8
 FIXED_MESH_TOL = 0.05  # On a mesh that the user has fixed, only a gross error is a failure.
+FOR_DERIVATIVES = 10.0  # A derivative converges about one order more slowly, and is held to so many tolerances.
 FIXED_BOX_TOL = 1e-7  # A box that cannot grow is sized for this tolerance.
 # Degree 5 was the quickest to reach 1e-4 on the gallery, and 7 from this tolerance down.
 USUAL_DEGREE, HIGH_DEGREE, TIGHT_TOL = 5, 7, 3e-6
@@ -26,6 +27,7 @@ class Settings:
 
     The first mesh and box are sized for a density that is `caution` times as accurate as that.
     `usual_tol` is the command's own, for when `tol` is not given. A density `is_steep` if its far tail matters.
+    The first cells are `coarser` by a factor.
     """
 
     aim: float
@@ -40,6 +42,7 @@ class Settings:
     density_tol: float | None = None
     usual_tol: float | None = None
     is_steep: bool = False
+    coarser: float = 1.0
 
     @property
     def fixed(self) -> bool:

@@ -17,7 +17,7 @@ from fpdolfinx.meshing.storage import mesh_arrays
 from fpdolfinx.quantities import Quantities
 
 if TYPE_CHECKING:
-    from fpdolfinx.adaptivity.neighbour import Neighbour
+    from fpdolfinx.adaptivity.outset import Neighbour
 
 
 class Extras(NamedTuple):
@@ -28,6 +28,18 @@ class Extras(NamedTuple):
     indicators: Array | None = None
 
 
+class Derivatives(NamedTuple):
+    """Those of the figures, keyed by the parameter and then as the figure is.
+
+    `steps` has the relative change that they were found from, by parameter and order of the differences. `error` is
+    what that leaves in them.
+    """
+
+    figures: Quantities
+    steps: dict[tuple[str, int], float]
+    error: float = 0.0
+
+
 @dataclass(frozen=True)
 class Solution:
     """Figures, and what is known about their error.
@@ -35,12 +47,14 @@ class Solution:
     tail        The error that each side of the box may cause, by coordinate and side.
     indicators  Each cell's share of the error of the degree below, if it was asked for.
     order       The power of the cell size at which that error falls, if it is not the degree's.
+    contraction The factor by which the last degree has cut the indicators, where that is known.
     bias        Any error from the mesh that a second degree would share.
     error       Any error that neither the mesh nor the box causes.
     imbalance   How far the exits and the survivors are from adding up to 1, by sums that nothing has normalised.
     loss        The share of probability that collects where no density can hold it, and `complaint` why.
     hopeless    Why rounding spoils the figures on any mesh, if it does.
     frame       The density's own centre and spread.
+    has_wells   Whether the density was put together from its metastable sets.
     extras      Figures that need not settle, since the user has not asked for them.
     stepping    How tightly any time steps were held.
     arrays      Whatever else the result, or the next solve, needs. A field has its values by cell and node.
@@ -54,6 +68,7 @@ class Solution:
     tail: Array
     indicators: Array | None = None
     order: float | None = None
+    contraction: float = 1.0
     bias: float = 0.0
     error: float = 0.0
     imbalance: float = 0.0
@@ -63,8 +78,10 @@ class Solution:
     frame: Frame | None = None
     arrays: dict[str, Any] = field(default_factory=dict)
     cusps: tuple[Cusp, ...] = ()
+    has_wells: bool = False
     extras: Extras | None = None
     stepping: Stepping | None = None
+    derivatives: Derivatives | None = None
 
     @classmethod
     def of(cls, operator: Operator, figures: Quantities, tail: Array, **rest: Any) -> "Solution":
@@ -103,7 +120,8 @@ class Outcome:
 
     `density_error` is ∫ |ρ - exact|, and `doubts` the relative error of some fields in each cell.
     `neighbour` is what a solve at nearby parameters can start from. `unsettled` has the error of each group of extra
-    figures that has been left out of `error`.
+    figures that has been left out of `error`. `derivative_errors` are those of the derivatives that must settle, and of
+    the rest.
     """
 
     solution: Solution
@@ -114,3 +132,4 @@ class Outcome:
     doubts: dict[str, Array] = field(default_factory=dict)
     neighbour: "Neighbour | None" = None
     unsettled: dict[str, float] = field(default_factory=dict)
+    derivative_errors: tuple[float, float] = (0.0, 0.0)

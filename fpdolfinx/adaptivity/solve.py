@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fpdolfinx.adaptivity.adapt import adapt
+from fpdolfinx.adaptivity.derivative_errors import derivative_gaps
 from fpdolfinx.adaptivity.enrichment import check_degree, solve_enriched
 from fpdolfinx.adaptivity.fields import density_gap
 from fpdolfinx.adaptivity.hierarchy import Hierarchy
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.adaptivity.sizing import count_dofs
 from fpdolfinx.adaptivity.solution import Outcome, Problem
-from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.discretisation import Discretisation
 from fpdolfinx.fem.operator import Equation
-from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.pilot.domain import DomainEstimate
@@ -35,12 +37,13 @@ def _reference(problem: Problem, partition: Partition, domain: DomainEstimate, s
 
 def _against(reference: Outcome, problem: Problem, mesh: Mesh, equation: Equation, degree: int, advice: str) -> Outcome:
     progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")
-    space = Space(DistributedMesh(mesh), degree)
+    space = Discretisation(mesh).space(degree)
     solution = problem.solve(space, equation, indicators=False, earlier=reference.solution)
     gap, worst = difference(reference.solution.figures, solution.figures)
     coarser, finer = sorted([solution, reference.solution], key=lambda each: len(each.mesh.cells))
     density_error = parallel.from_root(lambda: float(density_gap(coarser, finer).sum())) + reference.density_error
-    return Outcome(solution, gap + reference.error, worst, advice, density_error)
+    needed, others = np.add(derivative_gaps(reference.solution, solution), reference.derivative_errors).tolist()
+    return Outcome(solution, gap + reference.error, worst, advice, density_error, derivative_errors=(needed, others))
 
 
 def solve(
@@ -77,7 +80,9 @@ def solve(
     hierarchy.require_room(0, max(degree, check_degree(degree)))
     mesh = hierarchy.mesh()
     progress.report(f"solving with {count_dofs(mesh, degree):,} unknowns")
-    estimate = solve_enriched(problem, (mesh, hierarchy.blunter() or mesh), hierarchy.equation, degree, settings.limit)
+    own = Discretisation(mesh)
+    check = Discretisation(coarser) if (coarser := hierarchy.check()) else own
+    estimate = solve_enriched(problem, (own, check), hierarchy.equation, degree, settings.limit)
     if estimate.tail.sum() > WIDE_TAIL:  # Only a growing box tells a wide density from none.
         _reference(problem, partition, domain, settings)
     return estimate.outcome(hierarchy.advice)

@@ -32,7 +32,9 @@ PATHS = {
 COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     "stationary": (
         "The stationary density and its statistics, to an error of 1e-4.",
-        {"verify": o.Verify, "tail": o.Tail, "density_tol": o.DensityTol} | MEASURED | MESH,
+        {"verify": o.Verify, "tail": o.Tail, "sensitivity": o.Sensitivity, "density_tol": o.DensityTol}
+        | MEASURED
+        | MESH,
     ),
     "evolve": (
         "The density at given times, from a Gaussian start, to an error of 1e-3.",
@@ -49,7 +51,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "spectrum": (
         "The power spectrum and autocorrelation of an expression, to an error of 1e-3.",
-        {"of": o.Of, "frequencies": o.Frequencies, "lags": o.Lags} | MEASURED | MESH,
+        {"of": o.Of, "frequencies": o.Frequencies, "lags": o.Lags, "sensitivity": o.Sensitivity} | MEASURED | MESH,
     ),
     "chain": (
         "A sparse stochastic matrix at a lag, with its slowest modes.",
@@ -58,6 +60,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     "passage": (
         "The time to reach an absorbing side or a condition, to an error of 1e-3.",
         {"start": o.Start, "spread": o.Spread, "start_mode": o.StartMode, "until": o.Until, "times": o.Times}
+        | {"sensitivity": o.Sensitivity}
         | MODEL
         | MESH,
     ),
@@ -70,7 +73,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
         {"times": o.Times, "policy": o.Policy} | MEASURED | PATHS,
     ),
     "sweep": (
-        "The long-run statistics for each value of a parameter.",
+        "The long-run statistics for each value of a parameter, or for each pair of values of two.",
         {"vary": o.Vary, "method": o.Method, "tail": o.Tail} | MEASURED | MESH | PATHS,
     ),
     "converge": (

@@ -54,6 +54,9 @@ Tail = Annotated[
         "--tail", "CONDITION", "Also report this probability, to a relative error however small it is. Repeatable."
     ),
 ]
+Sensitivity = Annotated[
+    list[str] | None, _option("--sensitivity", "NAMES", "Also give each figure's derivative in these parameters.")
+]
 DensityTol = Annotated[
     Text, _option("--density-tol", "X", "Also hold the integral of the density's absolute error under this.", MESH)
 ]
@@ -69,7 +72,9 @@ Frequencies = Annotated[
 Lags = Annotated[Text, _option("--lags", "T1,T2,...", "Lags of the autocorrelation: a useful range unless given.")]
 Lag = Annotated[str, _option("--lag", "T", "The time that one step of the chain takes.")]
 States = Annotated[Text, _option("--states", "N", "The most states: 2000 in a plane and 200 on a line, unless given.")]
-Vary = Annotated[str, _option("--vary", "NAME=VALUES", "The parameter, with FROM:TO:COUNT or a list.")]
+Vary = Annotated[
+    list[str], _option("--vary", "NAME=VALUES", "A parameter, with FROM:TO:COUNT or a list. Give two for a map.")
+]
 Method = Annotated[
     Text, _option("--method", "stationary|simulate", "How each value is solved: stationary unless given.")
 ]

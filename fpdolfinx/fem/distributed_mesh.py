@@ -3,8 +3,8 @@
 DOLFINx keeps the order of each cell's corners, so a facet has the same local number there as in our arrays.
 """
 
+import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,9 +58,24 @@ class DistributedMesh:
         self.mine = np.array(self.dolfinx.topology.original_cell_index)
         self.order = gather(self.mine)
         self.owner = self.everywhere(np.full(len(self.mine), comm.rank))
+        self.comm = comm
+        self.tagged_sides = self._tagged_sides()
+        self._in_dolfinx = [mesh.geometry]  # The geometry that DOLFINx has now. All moved copies share this list.
 
-    @cached_property
-    def tagged_sides(self) -> tuple[Array, Array]:
+    def moved(self, mesh: Mesh) -> "DistributedMesh":
+        """That of a mesh with the same cells and tags. Both go on using one mesh in DOLFINx."""
+        other = copy.copy(self)
+        other.mesh = mesh
+        return other
+
+    def place_nodes(self) -> None:
+        """Put DOLFINx's nodes where this mesh has them, before a form is assembled."""
+        if self._in_dolfinx[0] is not self.mesh.geometry:
+            geometry = self.dolfinx.geometry
+            geometry.x[geometry.dofmaps[0], : self.mesh.dimension] = self.mesh.geometry[self.mine]
+            self._in_dolfinx[0] = self.mesh.geometry
+
+    def _tagged_sides(self) -> tuple[Array, Array]:
         """Each side of this rank's tagged facets: its cell and local facet, and its index among the mesh's borders."""
         cell, local = np.nonzero(np.isin(_facets_by_cell(self.dolfinx), self.facet_tags.indices))
         order = np.ravel_multi_index(self.mesh.borders, self.mesh.cells.shape)

@@ -23,7 +23,10 @@ def facet_degree(degree: int) -> int:
 
 @dataclass(frozen=True)
 class Symbols:
-    """`inside` and `on_facets` list b, then D's upper triangle. `scalar` is a weight, or ∇·b."""
+    """`inside` and `on_facets` list b, then D's upper triangle. `scalar` is a weight, or ∇·b.
+
+    `given` is a function of the space itself, for a form to act on.
+    """
 
     domain: Any
     element: Any
@@ -31,6 +34,7 @@ class Symbols:
     inside: Any
     on_facets: Any
     scalar: Any
+    given: Any
 
     @property
     def arguments(self) -> tuple[Any, Any]:
@@ -60,9 +64,10 @@ def symbols(dimension: int, degree: int, geometry_degree: int) -> Symbols:
         basix.ufl.quadrature_element(cell, shape, degree=quadrature_order(degree)),
         basix.ufl.element("P", cell, facet_degree(degree), variant, discontinuous=True, shape=shape),
         basix.ufl.quadrature_element(cell, (), degree=quadrature_order(degree)),
+        basix.ufl.element("P", cell, degree, variant),
     ]
     coefficients = [ufl.Coefficient(ufl.FunctionSpace(domain, element)) for element in elements]
-    return Symbols(domain, basix.ufl.element("P", cell, degree, variant), degree, *coefficients)
+    return Symbols(domain, elements[-1], degree, *coefficients)
 
 
 def _b_and_D(c: Any) -> tuple[Any, Any]:
@@ -93,6 +98,16 @@ def balance(s: Symbols) -> Any:
     """K - Kᵈ - Kˢ = -∫ ∇w·j, by the divergence theorem. In this form it conserves mass to rounding."""
     (rho, w), (b, D) = s.arguments, _b_and_D(s.inside)
     return ufl.dot(ufl.grad(w), D * ufl.grad(rho) - b * rho) * s.dx
+
+
+def balance_of_density(s: Symbols) -> Any:
+    """That matrix times a given ρ."""
+    return ufl.action(balance(s), s.given)
+
+
+def balance_of_test(s: Symbols) -> Any:
+    """Its transpose times a given w."""
+    return ufl.action(ufl.adjoint(balance(s)), s.given)
 
 
 def outflow(s: Symbols) -> Any:

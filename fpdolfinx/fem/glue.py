@@ -5,7 +5,7 @@ pieces, and G does so for the density, with the weights that the interface condi
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import endless_jumps
 
+MOST_PATTERNS = 8  # That a space keeps. A model that varies in time may need several.
 MOST_RELAYS = 400  # What is left after so many has landed on an exit itself, and would jump for ever.
 
 
@@ -30,7 +31,8 @@ class Glue:
 
     Row i of `onward` holds the test functions' values where probability that leaves through copy i
     comes back, and `tallies` what happens to it on the way. `relay` is the part where noise crosses.
-    `kept` names one copy of each unknown, and `columns` is this rank's range of unknowns.
+    `kept` names the copy that each unknown is the value of, and `leaders` its first copy, by which unknowns are
+    numbered. `columns` is this rank's range of unknowns.
     """
 
     T: sparse.csr_array
@@ -41,38 +43,67 @@ class Glue:
     on_border: Array
     dirichlet: Array
     kept: Array
+    leaders: Array
     columns: slice
 
 
-def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr, is_empty: Array | None = None) -> Glue:
-    """A cell that `is_empty` gets no unknowns."""
+class _Pattern(NamedTuple):
+    """Which copies are one unknown. That depends on the kind of condition on each border, and on no coefficient.
+
+    `sides` are the borders that are tied to their opposites. The copies on those are `shared`, `ties` has pairs of
+    indices among them, and `family` says which are one node. `leader` is the first copy of each copy's node.
+    """
+
+    on_border: Array
+    sides: Array
+    shared: Array
+    ties: Array
+    family: Array
+    leader: Array
+    dirichlet: Array
+    T: sparse.csr_array
+
+
+def _pattern(space: Space, borders: Conditions, is_empty: Array) -> _Pattern:
     size = space.size
     on_border = space.copies[borders.cell[:, None], space.mesh.border_nodes(space.degree)]
-    first = np.flatnonzero(borders.continuous & (np.arange(len(borders.cell)) < borders.opposite))
-    a, b = on_border[first].ravel(), on_border[borders.opposite[first]].ravel()
-    shared, ends = np.unique(np.concatenate([a, b]), return_inverse=True)
-    a, b = ends.reshape(2, -1)
-    count, family = connected_components(
-        sparse.coo_array((np.ones(len(a)), (a, b)), (len(shared),) * 2), directed=False
+    sides = np.flatnonzero(borders.continuous & (np.arange(len(borders.cell)) < borders.opposite))
+    shared, ties = np.unique(
+        [on_border[sides].ravel(), on_border[borders.opposite[sides]].ravel()], return_inverse=True
     )
-
-    weight = np.ones(size)
-    here, there = (borders.conductance[side, : on_border.shape[1]] for side in (first, borders.opposite[first]))
-    if not np.array_equal(here, there):
-        weight[shared] = _weights(a, b, here, there, family)
-    leader, leaders = np.arange(size), np.zeros(count, int)
-    order = np.lexsort((-shared, weight[shared] == 1))
-    leaders[family[order]] = shared[order]
-    leader[shared] = leaders[family]
+    ties = ties.reshape(2, -1)
+    links = sparse.coo_array((np.ones(ties.shape[1]), tuple(ties)), (len(shared),) * 2)
+    family = connected_components(links, directed=False)[1]
+    leader = np.arange(size)
+    leader[shared] = shared[np.unique(family, return_index=True)[1]][family]
 
     dirichlet = np.isin(leader, leader[on_border[borders.dirichlet]])
-    if is_empty is not None:
-        dirichlet[space.copies[is_empty]] = True
-    is_kept = (leader == np.arange(size)) & ~dirichlet
-    kept, free = np.flatnonzero(is_kept), np.flatnonzero(~dirichlet)
-    where = ((np.cumsum(is_kept) - 1)[leader[free]], np.concatenate([[0], np.cumsum(~dirichlet)]))
-    T = sparse.csr_array((np.ones(len(free)), *where), (size, len(kept)))
-    G = sparse.csr_array((weight[free], *where), (size, len(kept)))
+    dirichlet[space.copies[is_empty]] = True
+    is_unknown = (leader == np.arange(size)) & ~dirichlet
+    unknown = (np.cumsum(is_unknown) - 1)[leader[~dirichlet]]
+    pointers = np.concatenate([[0], np.cumsum(~dirichlet)])
+    T = sparse.csr_array((np.ones(len(unknown)), unknown, pointers), (size, is_unknown.sum()))
+    return _Pattern(on_border, sides, shared, ties, family, leader, dirichlet, T)
+
+
+def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr, is_empty: Array) -> Glue:
+    """A cell that `is_empty` gets no unknowns."""
+    key = np.concatenate([borders.continuous, borders.dirichlet, is_empty]).tobytes()
+    pattern = space.patterns.get(key) or _pattern(space, borders, is_empty)
+    if len(space.patterns) < MOST_PATTERNS:
+        space.patterns[key] = pattern
+    on_border, sides, shared, ties, family, leader, dirichlet, T = pattern
+    leaders = kept = np.flatnonzero((leader == np.arange(space.size)) & ~dirichlet)
+
+    G = T
+    here = borders.conductance[sides, : on_border.shape[1]]
+    there = borders.conductance[borders.opposite[sides], : on_border.shape[1]]
+    if not np.array_equal(here, there):
+        weight = np.ones(space.size)
+        weight[shared] = _weights(ties[0], ties[1], here, there, family)
+        G = sparse.csr_array((weight[~dirichlet], T.indices, T.indptr), T.shape)
+        whole = np.flatnonzero((weight == 1) & ~dirichlet)
+        kept = whole[np.unique(leader[whole], return_index=True)[1]]
 
     onward, tallies = on_arrival(space, borders, dynamics, until)
     relay = _relay(onward, dirichlet, leader)
@@ -84,8 +115,8 @@ def glue(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr, is_
         T = sparse.csr_array(relayed(relay, T))
     if (passed := _passed_on(space, borders, on_border)).nnz:
         onward = sparse.csr_array(passed + sparse.diags_array(1.0 * (np.diff(passed.indptr) == 0)) @ onward)
-    columns = slice(*np.searchsorted(kept, [space.rows.start, space.rows.stop]).tolist())
-    return Glue(T, G, onward, relay, tallies, on_border, dirichlet, kept, columns)
+    columns = slice(*np.searchsorted(leaders, [space.rows.start, space.rows.stop]).tolist())
+    return Glue(T, G, onward, relay, tallies, on_border, dirichlet, kept, leaders, columns)
 
 
 def _weights(a: Array, b: Array, here: Array, there: Array, family: Array) -> Array:

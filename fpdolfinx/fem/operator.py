@@ -10,20 +10,20 @@ from scipy import sparse
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem import forms
+from fpdolfinx.fem.balance import Balance
 from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt, enveloped
 from fpdolfinx.fem.conditions import facet_conditions, pack
 from fpdolfinx.fem.cusps import is_singular, wall_powers
 from fpdolfinx.fem.glue import glue, relayed
 from fpdolfinx.fem.jumps import at_random
-from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.stabilisation import Safeguards, add_stabilisation, safeguards_for
+from fpdolfinx.fem.space import LARGEST_KEPT, Space
+from fpdolfinx.fem.stabilisation import Safeguards, safeguards_for
 from fpdolfinx.fem.transfer import no_transfer
 from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import exit_tags, is_inner, jump_tag
-from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, add_up, diagonal, distribute, multiply, sandwich
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver
@@ -67,7 +67,7 @@ class _Terms(NamedTuple):
     jumps.
     """
 
-    balance: Any
+    balance: Balance
     outflow: Any
     drains: dict[int, Array]
     flows: dict[int, Array]
@@ -89,11 +89,12 @@ class Operator(Pencil):
         safeguards: Safeguards | None = None,
         jumps: tuple[Transition, ...] | None = None,
         returning: bool = True,
+        matrix_free: bool = False,
     ) -> None:
         """`coefficients` and `jumps` replace the model's own, and `clock` weights the mass matrix.
 
         A model that varies is taken at one `time`. With the same `safeguards` at all times, K is linear in f and D.
-        Unless paths are `returning`, a random jump ends them.
+        Unless paths are `returning`, a random jump ends them. A `matrix_free` operator has no K, but can `apply` it.
         """
         super().__init__()
         self.space, self.mesh, self.equation = space, space.mesh, equation
@@ -111,7 +112,9 @@ class Operator(Pencil):
         self.b = drift - divergence
         del drift, divergence  # With a million unknowns, each is worth freeing before the matrices are made.
         parallel.from_all(self._check_finite)
-        softening, self.stabilisation = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
+        safeguards = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
+        softening, self.stabilisation = safeguards
+        self.safeguards = safeguards if space.size <= LARGEST_KEPT else None
         self.diffusion += softening[..., None] * np.eye(self.mesh.dimension)
         tags = own.border_tags if jumps is None else None
         self.borders = facet_conditions(
@@ -120,40 +123,47 @@ class Operator(Pencil):
         self.glue = glue(space, self.borders, self.dynamics, self.until, self.is_empty)
         self.size = len(self.glue.kept)
         with Owner() as parts:
-            terms = self.unglued(parts)
+            terms = self.unglued(self if matrix_free else parts, matrix_free=matrix_free)
             self.jump_rate = terms.jump_rate
             self.exits = self._exits(terms)
             self._tally(terms)
-            self.K = self._glued(terms.balance)
+            self._balance = terms.balance if matrix_free else None
+            if not matrix_free:
+                self.K = self._glued(terms.balance.matrix)
 
-    def unglued(self, owner: Owner) -> _Terms:
-        space, borders = self.space, self.borders
-        balance = owner.own(space.over_cells(forms.balance, inside=pack(self.b, self.diffusion)))
-        if self.equation.stabilised and space.degree > 1:
-            add_stabilisation(balance, space, self.stabilisation)
+    def apply(self, unknowns: Array) -> Array:
+        """K times a density."""
+        if self._balance is None:
+            return multiply(self.K, unknowns)
+        return np.asarray(self.glue.T.T @ self._balance.times(self.glue.G @ unknowns))
+
+    def unglued(self, owner: Owner, *, matrix_free: bool = False) -> _Terms:
+        space = self.space
+        borders = self.borders
+        strengths = self.stabilisation if self.equation.stabilised and space.degree > 1 else None
+        balance = owner.own(Balance(space, pack(self.b, self.diffusion), strengths, matrix_free=matrix_free))
         if borders.sheared.any():
-            along = owner.own(self.over_borders(forms.along_curve, borders.sheared))
-            balance.axpy(1.0, along, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        flows = {axis: -multiply(balance, space.nodes[:, axis], transpose=True) for axis in self.dynamics.periodic}
+            balance.add(self.over_borders(forms.along_curve, borders.sheared), within_cells=True)
+        flows = {axis: -balance.times(space.nodes[:, axis], transpose=True) for axis in self.dynamics.periodic}
         outflow, tallies, jump_rate = None, np.zeros(self.glue.tallies.shape), np.zeros(space.weights.shape)
         drains = {}
         is_passed = borders.outflow.copy()
         for way, facets in self._ways.items():
             if way not in self.resets and (facets & borders.outflow).any():
                 is_passed &= ~facets
-                drain = owner.own(self.over_borders(forms.outflow, facets & borders.outflow))
+                drain = self.over_borders(forms.outflow, facets & borders.outflow)
+                balance.add(drain, within_cells=True)
                 drains[way] = multiply(drain, np.ones(space.size), transpose=True)
-                balance.axpy(1.0, drain, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if is_passed.any():
             outflow = owner.own(self.over_borders(forms.outflow, is_passed))
             passed = owner.own(distribute((sparse.eye_array(space.size) - self.glue.onward).T, space.rows, space.rows))
-            balance.axpy(1.0, owner.own(passed.matMult(outflow)))
+            balance.add(passed.matMult(outflow), within_cells=False)
         if any(jump.rate is not None for jump in self.dynamics.jumps):
             moved, jump_rate = at_random(space, self.dynamics, self.until, self.is_empty)
             if not self._returning:
                 moved = no_transfer(space, self.dynamics)._replace(leaving=moved.leaving)
             tallies = moved.tallies
-            balance.axpy(1.0, owner.own(distribute(moved.leaving - moved.arriving, space.rows, space.rows)))
+            balance.add(distribute(moved.leaving - moved.arriving, space.rows, space.rows), within_cells=False)
         return _Terms(balance, outflow, drains, flows, tallies, jump_rate)
 
     @cached_property
@@ -245,7 +255,7 @@ class Operator(Pencil):
         """What leaves through the copies, with a weight on each."""
         lifted = weights * self.glue.dirichlet
         lifted = relayed(self.glue.relay, lifted) if self.glue.relay.nnz else lifted
-        flux = -multiply(terms.balance, lifted, transpose=True)
+        flux = -terms.balance.times(lifted, transpose=True)
         if terms.outflow is not None:
             flux += multiply(terms.outflow, weights, transpose=True)
         return Exit(self.glue.G.T @ flux, lifted)

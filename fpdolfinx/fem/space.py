@@ -1,5 +1,7 @@
 """The finite element space in which each piece has its own nodes. It serves any model that fits its mesh."""
 
+import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +14,35 @@ from fpdolfinx.fem import forms
 from fpdolfinx.fem.backend import dolfinx, numbered_space
 from fpdolfinx.fem.compiling import compiled
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
-from fpdolfinx.linalg.distributed import add_up
+from fpdolfinx.linalg.distributed import add_up, gather
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import determinant, number_nodes
+from fpdolfinx.meshing.mesh import Mesh, determinant, number_nodes
 from fpdolfinx.runtime import parallel
+
+# A space with more copies than this keeps no bound form, whose coefficients would add a twentieth to the peak memory.
+LARGEST_KEPT = 200_000
+MOST_KEPT = 32  # The bound on the forms of one space. Those over facets differ as the flow through them turns.
+
+
+@dataclass
+class _Bound:
+    """A form that is tied to a mesh and a space, and the functions that it reads its coefficients from."""
+
+    form: Any
+    functions: list[Any]
+    is_kept: bool = False
+    pattern: Any = None
+
+    def matrix(self) -> Any:
+        """The caller destroys it. The sparsity pattern is found only for the first."""
+        if self.pattern is None:
+            matrix = dolfinx.fem.petsc.assemble_matrix(self.form)
+        else:
+            matrix = dolfinx.fem.petsc.assemble_matrix(self.pattern.duplicate(), self.form)
+        matrix.assemble()
+        if self.is_kept and self.pattern is None:
+            self.pattern = matrix.duplicate()
+        return matrix
 
 
 class Space:
@@ -52,38 +79,72 @@ class Space:
         self._space = numbered_space(distributed.dolfinx, self._symbols.element, index_map, local)
         self.points, self.reference_weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
         self.basis = reference.values(degree, self.points)
+        self._bound: dict[Any, _Bound] = {}
+        self.patterns: dict[bytes, Any] = {}
+        """The ways in which the copies have been glued, by the conditions that led to each."""
 
-    def _function(self, symbol: Any, values: Array, cells: Array | slice = slice(None)) -> Any:
-        """A coefficient with these values in some of this rank's cells. No form reads it in the rest."""
-        dofs = np.zeros((len(self.mine), values.shape[1]), np.int32)
-        dofs[cells] = np.arange(values.shape[0] * values.shape[1]).reshape(values.shape[:2])
-        index_map = dolfinx.common.IndexMap(parallel.communicator(), values.shape[0] * values.shape[1])
-        function = dolfinx.fem.Function(numbered_space(self.distributed.dolfinx, symbol.ufl_element(), index_map, dofs))
-        function.x.array[:] = values.ravel()
-        return function
+    def moved(self, mesh: Mesh) -> "Space":
+        """The space on a mesh with the same cells and tags. It shares the numbering, the patterns and the forms."""
+        if mesh is self.mesh:
+            return self
+        other = copy.copy(self)
+        other.mesh = mesh
+        other.distributed = self.distributed.moved(mesh)
+        if mesh.points is not self.mesh.points:
+            for name in ("xi", "weights", "nodes"):
+                vars(other).pop(name, None)
+        return other
 
-    def _assemble(self, form: Any, coefficients: dict[Any, Any], subdomains: dict[Any, Any]) -> Any:
+    def _function(self, symbol: Any, shape: tuple[int, ...], cells: Array | slice) -> Any:
+        """A coefficient with values of this shape in some of this rank's cells. No form reads it in the rest."""
+        dofs = np.zeros((len(self.mine), shape[1]), np.int32)
+        dofs[cells] = np.arange(shape[0] * shape[1]).reshape(shape[:2])
+        index_map = dolfinx.common.IndexMap(parallel.communicator(), shape[0] * shape[1])
+        return dolfinx.fem.Function(numbered_space(self.distributed.dolfinx, symbol.ufl_element(), index_map, dofs))
+
+    def _bind(self, form: Any, values: dict[Any, Array], rank: int, chosen: Array | None) -> _Bound:
+        cells: Array | slice = slice(None)
+        subdomains = {}
+        if chosen is not None:
+            sides, index = self.distributed.tagged_sides
+            cells = sides[chosen[index], 0]
+            subdomains = {dolfinx.fem.IntegralType.exterior_facet: [(1, sides[chosen[index]].ravel())]}
+        functions = {symbol: self._function(symbol, each.shape, cells) for symbol, each in values.items()}
         code = compiled(form, self.mesh.dimension, self.degree, self.mesh.geometry_degree)
-        bound = dolfinx.fem.create_form(code, [self._space] * 2, self.distributed.dolfinx, subdomains, coefficients, {})
-        matrix = dolfinx.fem.petsc.assemble_matrix(bound)
-        matrix.assemble()
-        return matrix
+        bound = dolfinx.fem.create_form(code, [self._space] * rank, self.distributed.dolfinx, subdomains, functions, {})
+        return _Bound(bound, list(functions.values()))
+
+    def _ready(self, form: Any, values: dict[Any, Array], rank: int = 2, chosen: Array | None = None) -> _Bound:
+        """The bound form, with these values of its coefficients. It is over the cells, or over the `chosen` borders."""
+        key = form, None if chosen is None else chosen.tobytes()
+        bound = self._bound.get(key) or self._bind(form, values, rank, chosen)
+        if self.size <= LARGEST_KEPT and len(self._bound) < MOST_KEPT:
+            self._bound[key] = bound
+            bound.is_kept = True
+        for function, each in zip(bound.functions, values.values(), strict=True):
+            function.x.array[:] = each.ravel()
+        self.distributed.place_nodes()
+        return bound
 
     def over_cells(self, form: Any, *, inside: Array | None = None, scalar: Array | None = None) -> Any:
         """Assemble a form, given its coefficients at the quadrature points of this rank's cells."""
         given = {self._symbols.inside: inside, self._symbols.scalar: scalar}
-        return self._assemble(form, {s: self._function(s, v) for s, v in given.items() if v is not None}, {})
+        return self._ready(form, {symbol: each for symbol, each in given.items() if each is not None}).matrix()
 
     def over_facets(self, form: Any, chosen: Array, on_facets: Array) -> Any:
         """Assemble a form over some sides of the tagged facets, given its coefficients at the nodes of their cells.
 
         Both arrays have an entry for each of the mesh's borders.
         """
-        sides, index = self.distributed.tagged_sides
-        sides, index = sides[chosen[index]], index[chosen[index]]
-        function = self._function(self._symbols.on_facets, on_facets[index], sides[:, 0])
-        subdomains = {dolfinx.fem.IntegralType.exterior_facet: [(1, sides.ravel())]}
-        return self._assemble(form, {self._symbols.on_facets: function}, subdomains)
+        index = self.distributed.tagged_sides[1]
+        return self._ready(form, {self._symbols.on_facets: on_facets[index[chosen[index]]]}, 2, chosen).matrix()
+
+    def action(self, form: Any, inside: Array, copies: Array) -> Array:
+        """Assemble a form over the cells that acts on a given function, as a vector on the copies."""
+        values = {self._symbols.inside: inside, self._symbols.given: copies[self.copies[self.mine]]}
+        vector = dolfinx.fem.assemble_vector(self._ready(form, values, 1).form)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return gather(vector.array[: self.rows.stop - self.rows.start])
 
     @cached_property
     def xi(self) -> Array:
@@ -135,7 +196,10 @@ class Space:
 
     def load(self, values: Array | float) -> Array:
         """∫ w g for each copy w, given g at this rank's quadrature points."""
-        by_node = (self.weights * values) @ self.basis
+        return self.summed((self.weights * values) @ self.basis)
+
+    def summed(self, by_node: Array) -> Array:
+        """For each copy, the sum of what the cells of all ranks give it."""
         return np.asarray(add_up(np.bincount(self.copies[self.mine].ravel(), by_node.ravel(), self.size)))
 
     def integral(self, values: Array) -> float:

@@ -75,6 +75,12 @@ def add_stabilisation(matrix: Any, space: Space, strength: Array) -> None:
     matrix.assemble()
 
 
+def stabilisation_of(copies: Array, space: Space, strength: Array) -> Array:
+    """The stabilisation, which is symmetric, times a vector on the copies."""
+    filtered = copies[space.copies[space.mine]] @ filters(space.mesh.dimension, space.degree, space.degree)
+    return space.summed(np.einsum("cf,fcn->cn", strength, filtered))
+
+
 class Safeguards(NamedTuple):
     """The diffusion that is added, by quadrature point and axis, and the strength of each filter in each cell."""
 

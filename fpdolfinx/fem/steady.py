@@ -37,6 +37,7 @@ class SteadyState:
     slowest: float
     split: bool
     wells: Wells | None = None
+    is_polished: bool = False
 
     @cached_property
     def characteristic_rate(self) -> float:
@@ -61,7 +62,7 @@ class SteadyState:
             unknowns /= operator.mass @ unknowns
             if np.allclose(np.dot(functionals, unknowns), before, rtol=1e-9, atol=0):
                 break
-        return replace(self, unknowns=unknowns, density=operator.density(unknowns))
+        return replace(self, unknowns=unknowns, density=operator.density(unknowns), is_polished=True)
 
     @cached_property
     def sets(self) -> MetastableSets:

@@ -99,11 +99,8 @@ class Partition:
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def classify(self, x: Array) -> tuple[Array, Pieces]:
-        """The distinct pieces at a list of points, and each point's index among them.
-
-        The regions are the first mode's.
-        """
+    def patterns(self, x: Array) -> tuple[Array, Array]:
+        """Groups a list of points by their side of every curve. Gives one of each group, and each point's group."""
         tests = [*self._switches, *self._landings, *self._silences, ex.ONE]
         signs = np.packbits(np.stack([ex.evaluate(test, x) > 0 for test in tests], axis=1), axis=1)
         if steps := stairs(tests):
@@ -113,6 +110,14 @@ class Partition:
         # Integers sort far faster than bytes.
         patterns = signs.view(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")
         _, first, pattern = np.unique(patterns[:, 0], return_index=True, return_inverse=True)
+        return first, pattern
+
+    def classify(self, x: Array) -> tuple[Array, Pieces]:
+        """The distinct pieces at a list of points, and each point's index among them.
+
+        The regions are the first mode's.
+        """
+        first, pattern = self.patterns(x)
         found = [tuple(self.identity(x[index], mode) for mode in range(self.dynamics.mode_count)) for index in first]
         distinct = sorted(dict.fromkeys(found), key=lambda identities: identities[0][0])
         witnesses = x[[first[found.index(identities)] for identities in distinct]]

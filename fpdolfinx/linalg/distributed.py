@@ -63,9 +63,10 @@ def _from_rows(mine: sparse.csr_array, height: int, columns: slice) -> Any:
     mine.sort_indices()
     size = ((mine.shape[0], height), (columns.stop - columns.start, mine.shape[1]))
     indices = (part.astype(PETSc.IntType, copy=False) for part in (mine.indptr, mine.indices))
-    return PETSc.Mat().createAIJ(
-        size, csr=(*indices, mine.data.astype(float, copy=False)), comm=parallel.communicator()
-    )
+    arrays = (*indices, mine.data.astype(float, copy=False))
+    if parallel.size() == 1:  # PETSc then takes the arrays as they are.
+        return PETSc.Mat().createAIJWithArrays(size, arrays, comm=parallel.communicator())
+    return PETSc.Mat().createAIJ(size, csr=arrays, comm=parallel.communicator())
 
 
 def distribute(matrix: Any, rows: slice, columns: slice) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import EPSILON, Array
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, diagonal
-from fpdolfinx.linalg.solvers import Solver, for_many_solves, is_direct
+from fpdolfinx.linalg.solvers import Solver, factorised, is_direct
 
 
 class Pencil(Owner):
@@ -34,11 +34,11 @@ class Pencil(Owner):
         """The functional of |ρ| that gives roughly how much probability rounding in K leaks in unit time."""
         return EPSILON * np.abs(diagonal(self.K))
 
-    def shifted(self, shift: float, *, often: bool = False) -> Solver:
-        """K + shift M, factorised, for a few solves or to be used `often`. The caller destroys it."""
+    def shifted(self, shift: float, *, for_blocks: bool = False) -> Solver:
+        """K + shift M, factorised, for single vectors or `for_blocks` of them. The caller destroys it."""
         matrix = self.K.copy()
         matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        solver = for_many_solves(matrix) if often else Solver(matrix)
+        solver = Solver(matrix) if for_blocks else factorised(matrix)
         solver.own(matrix)
         return solver
 
@@ -60,7 +60,7 @@ class Pencil(Owner):
                 solver.own(matrix)
                 return solver
             try:
-                solver = Solver(self.K)
+                solver = factorised(self.K)
             finally:
                 self.K.setDiagonal(own)
         solver.ksp.getPC().setReusePreconditioner(True)
@@ -68,7 +68,7 @@ class Pencil(Owner):
 
     @cached_property
     def _mass_solver(self) -> Solver:
-        return self.own(Solver(self.M))
+        return self.own(factorised(self.M))
 
     def project(self, source: Array, *, transpose: bool = False) -> Array:
         """The L² projection M⁻¹ source: the density, or with `transpose` the test function, with these integrals."""

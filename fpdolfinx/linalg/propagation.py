@@ -112,7 +112,7 @@ class Propagator(Owner):
         if shift not in self._solvers:
             if len(self._solvers) > 1:
                 self._solvers.pop(max(self._solvers, key=lambda other: abs(np.log(other / shift)))).destroy()
-            self._solvers[shift] = self.pencil.shifted(shift, often=True)
+            self._solvers[shift] = self.pencil.shifted(shift)
         return self._solvers[shift]
 
     def destroy(self) -> None:

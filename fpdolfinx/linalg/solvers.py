@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import Error, NotConverged
 from fpdolfinx.linalg.backend import PETSc, SLEPc
 from fpdolfinx.linalg.distributed import Owner, gather, multiply, through
@@ -15,7 +15,9 @@ from fpdolfinx.wording import option
 
 PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
-SMALL, HARMLESS = 50_000, 1e-10  # MUMPS is quicker past so many unknowns, and safer past this error of a trial solve.
+# MUMPS is the quicker for a matrix with more entries than this, or for one whose rows are as full as jumps make them.
+SMALL, SPARSE_ROW = 1_500_000, 80
+HARMLESS = 1e-11  # A trial solve whose residual is below this share of every row shows that pivoting is not needed.
 ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
@@ -81,6 +83,17 @@ def is_direct() -> bool:
     return bool(options.getString("ksp_type", "preonly") == "preonly" and options.getString("pc_type", "lu") == "lu")
 
 
+def _is_small(matrix: Any) -> bool:
+    return bool(matrix.getInfo()["nz_used"] < min(SMALL, SPARSE_ROW * matrix.getSize()[0]))
+
+
+def _ordering(matrix: Any) -> str:
+    """Minimum degree is far quicker to find than nested dissection, and as good for a small matrix."""
+    if _is_small(matrix) and PETSc.Sys.hasExternalPackage("amd"):
+        return "amd"
+    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+
+
 def _configure(ksp: Any, pivoting: bool) -> None:
     ksp.setOptionsPrefix(PREFIX)
     ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
@@ -88,8 +101,9 @@ def _configure(ksp: Any, pivoting: bool) -> None:
     ksp.getPC().setType("lu")
     if pivoting or parallel.size() > 1:
         ksp.getPC().setFactorSolverType("mumps")
-    elif PETSc.Sys.hasExternalPackage("metis"):
-        ksp.getPC().setFactorOrdering("metisnd")
+    else:
+        ksp.getPC().setFactorOrdering(_ordering(ksp.getOperators()[0]))
+        ksp.getPC().setFactorPivot(zeropivot=TINY)
     ksp.setFromOptions()
     if ksp.getType() == "preonly" and not is_direct():  # One sweep of another preconditioner would not be a solution.
         ksp.setType("gmres")
@@ -152,13 +166,15 @@ class Solver(Owner):
             raise _failure("the matrix is singular" if is_singular else f"PETSc's reason is {names.get(reason)}")
 
 
-def for_many_solves(matrix: Any) -> Solver:
-    """A small matrix is factorised without pivoting, for solves that are twice as quick, if a trial shows no harm."""
-    if parallel.size() == 1 and matrix.getSize()[0] < SMALL:
-        trial = np.random.default_rng(0).uniform(0.5, 1.5, matrix.getSize()[0])
+def factorised(matrix: Any) -> Solver:
+    """A small matrix is factorised without pivoting, which takes half the time, if a trial shows no harm."""
+    if parallel.size() == 1 and is_direct() and _is_small(matrix):
+        trials = np.random.default_rng(0).uniform(-1, 1, (2, matrix.getSize()[0]))
+        source, other = (multiply(matrix, trial) for trial in trials)
         with suppress(SolverFailure), Owner() as doubtful:
             solver = doubtful.own(Solver(matrix, pivoting=False))
-            if np.abs(solver.solve(multiply(matrix, trial)) - trial).max() < HARMLESS:
+            residual = multiply(matrix, solver.solve(source)) - source
+            if (np.abs(residual) <= HARMLESS * (np.abs(source) + np.abs(other))).all():
                 doubtful.release()
                 return solver
     return Solver(matrix)

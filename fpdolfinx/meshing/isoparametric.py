@@ -28,6 +28,11 @@ def _blending() -> Array:
     return np.array(blends)
 
 
+def bend(nodes: Array, cell: Array, local: Array, shifts: Array) -> None:
+    """Shift the inner geometry nodes of some facets, and the other nodes of their cells to suit."""
+    np.add.at(nodes, cell, _blending()[local] @ shifts)
+
+
 def curve_cells(mesh: Mesh, partition: Partition, straight_facets: Array | None = None) -> Mesh:
     """The mesh with each border facet that joins two points of a curve moved onto that curve."""
     levels = [Level(expr, mesh.frame) for expr in partition.levels]
@@ -54,7 +59,7 @@ def curve_cells(mesh: Mesh, partition: Partition, straight_facets: Array | None 
         here = followed == index
         if here.any() and not level.straight:
             chord = straight[cell[here, None], reference.facet_nodes(2, _DEGREE)[local[here], 2:]]
-            np.add.at(nodes, cell[here], _blending()[local[here]] @ (level.project(chord) - chord))
+            bend(nodes, cell[here], local[here], level.project(chord) - chord)
     return mesh.changed(curved=nodes) if np.abs(nodes - straight).max() > 1e-11 else mesh
 
 

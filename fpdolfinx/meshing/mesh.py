@@ -187,6 +187,11 @@ class Mesh:
         """The images of reference points: cells by points by coordinates."""
         return reference.values(self.geometry_degree, points) @ self.geometry[cells]
 
+    def linear(self, values: Array) -> Array:
+        """Values at the geometry nodes of each cell, interpolated from those at the points."""
+        nodes = reference.nodes(self.dimension, self.geometry_degree)
+        return np.asarray(reference.values(1, nodes) @ values[self.cells])
+
     def jacobian(self, points: Array, cells: Cells = ALL) -> Array:
         """Cells by points by coordinates by directions. Straight cells have one for all points."""
         slopes = reference.slopes(self.geometry_degree, points[:1] if self.curved is None else points)
@@ -241,8 +246,7 @@ class Mesh:
         """Which cells have a curved side."""
         if self.curved is None:
             return np.full(len(self.cells), False)
-        straight = reference.values(1, reference.nodes(2, self.geometry_degree)) @ self.points[self.cells]
-        return np.asarray(np.abs(self.geometry - straight).max(axis=(1, 2)) > 1e-11)
+        return np.asarray(np.abs(self.geometry - self.linear(self.points)).max(axis=(1, 2)) > 1e-11)
 
     def _pull_back(self, xi: Array, cell: Array, local: Array) -> Array:
         """Newton's method from the straight cell's answer, in those cells that are curved."""

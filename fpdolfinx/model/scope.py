@@ -1,5 +1,6 @@
 """What a model's names mean, and the checks on an expression that uses them."""
 
+import copy
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -98,6 +99,12 @@ class Scope:
                 with place(f"parameter '{self._spelling[name]}'"):
                     values[name] = constant(formula, values)
         return values
+
+    def changed(self, changes: Mapping[str, float]) -> "Scope":
+        """The same names, with some parameters replaced by these numbers."""
+        scope = copy.copy(self)
+        scope.values = self.values_with(changes)
+        return scope
 
     def _declare(self, name: str) -> str:
         key = check_name(name)

@@ -1,7 +1,7 @@
 """Stretched coordinates, in which a wall that paths cannot reach, or a power tail, becomes an ordinary tail."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -120,6 +120,17 @@ class Stretches(tuple[Stretch, ...]):
 
     def on(self, axis: int) -> Stretch:
         return next((each for each in self if each.axis == axis), Stretch(axis))
+
+    def within(self, bounds: Array) -> "Stretches":
+        """The same maps, for a domain whose sides have moved to these."""
+
+        def moved(each: Stretch) -> Stretch:
+            low, high = bounds[each.axis].tolist()
+            if each.shape is Shape.BETWEEN:
+                return replace(each, a=low, b=high - low)
+            return replace(each, a={Shape.ABOVE: low, Shape.BELOW: high}.get(each.shape, each.a))
+
+        return Stretches(map(moved, self))
 
     def as_array(self) -> Array:
         return np.array([[each.axis, each.shape, each.a, each.b] for each in self], float).reshape(-1, 4)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 INK, ACCENT, GUARD = "#1f4e79", "#c0392b", "0.15"
 SHADES, UNRESOLVED = "Blues", "0.85"
+NO_DENSITY = "0.6"
+PALE_ACCENT = "#f2c4bf"
 
 
 def plain(text: str) -> str:
@@ -132,16 +134,20 @@ def power(axes: Axes, model: Model, name: str, frequency: Array, psd: Array) -> 
     axes.grid(alpha=0.3)
 
 
-def marginal_map(axes: Axes, values: Array, marginals: Array, unresolved: Array, view: Array | None = None) -> None:
-    """A column for each value, scaled to its own peak, black where there is no density and grey if `unresolved`.
+def common_view(marginals: Array) -> Array:
+    """The range that holds most of some marginal densities, given as `marginal_map` takes them."""
+    known = marginals[np.isfinite(marginals).all(axis=(1, 2))]
+    ends = np.array([extent([each], 2e-3) for each in known] or [np.array([-1.0, 1.0])])
+    return np.array([np.quantile(ends[:, 0], 0.1), np.quantile(ends[:, 1], 0.9)])
+
+
+def marginal_map(axes: Axes, values: Array, marginals: Array, unresolved: Array, view: Array) -> None:
+    """A column for each value, scaled to its own peak. It is grey if there is no density, and red if `unresolved`.
 
     `marginals` is by value, then position or density, then point.
     """
     order = np.argsort(values)
     known = np.isfinite(marginals).all(axis=(1, 2))
-    if view is None:
-        ends = np.array([extent([each], 2e-3) for each in marginals[known]] or [np.array([-1.0, 1.0])])
-        view = np.array([np.quantile(ends[:, 0], 0.1), np.quantile(ends[:, 1], 0.9)])
     x = between(view, 400)
     columns = np.array(
         [
@@ -149,10 +155,10 @@ def marginal_map(axes: Axes, values: Array, marginals: Array, unresolved: Array,
             for each, ok in zip(marginals, known, strict=True)
         ]
     )
-    shades: Colormap = colormaps[SHADES].with_extremes(bad="black")
+    shades: Colormap = colormaps[SHADES].with_extremes(bad=NO_DENSITY)
     axes.pcolormesh(values[order], x, columns[order].T, cmap=shades, vmin=0, vmax=1, shading="nearest")
-    grey = np.where(unresolved[order], 0.4, np.nan) * np.ones((len(x), 1))
-    axes.pcolormesh(values[order], x, grey, cmap="Greys", vmin=0, vmax=1, shading="nearest")
+    hidden = np.where(unresolved[order], 1, np.nan) * np.ones((len(x), 1))
+    axes.pcolormesh(values[order], x, hidden, cmap=ListedColormap([PALE_ACCENT]), shading="nearest")
 
 
 def colours(count: int) -> Array:

@@ -96,13 +96,23 @@ class Result:
         """Columns, by the name of their CSV file."""
         return {}
 
+    def _all_tables(self) -> list[Table]:
+        """These three add whatever an option has brought to the command's own."""
+        return self._tables()
+
+    def _all_pictures(self) -> Pictures:
+        return self._pictures()
+
+    def _all_spreadsheets(self) -> dict[str, list[Column]]:
+        return self._spreadsheets()
+
     def _write_fields(self, folder: Path) -> None:
         """Write any files for ParaView."""
 
     def _write_pictures(self, folder: Path) -> None:
         from fpdolfinx.output.figures import write_pictures
 
-        write_pictures(self._pictures(), folder)
+        write_pictures(self._all_pictures(), folder)
 
     def _facts(self) -> list[str]:
         """The parts of the line under the tables."""
@@ -120,7 +130,7 @@ class Result:
 
     def _write(self, folder: Path, *, pictures: bool) -> None:
         write_stored(Stored(self.to_dict(), self._model, self._arrays, self._files), folder)
-        for name, columns in self._spreadsheets().items():
+        for name, columns in self._all_spreadsheets().items():
             write_spreadsheet(folder / f"{name}.csv", columns)
         self._write_fields(folder)
         if pictures:
@@ -158,7 +168,7 @@ class Result:
         return {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)} | {"_comm": None}
 
     def __repr__(self) -> str:
-        return as_text(self._title, self._tables(), self._notes())
+        return as_text(self._title, self._all_tables(), self._notes())
 
     def _repr_html_(self) -> str:
-        return as_html(self._title, self._tables(), self._notes())
+        return as_html(self._title, self._all_tables(), self._notes())

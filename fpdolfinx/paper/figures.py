@@ -113,7 +113,7 @@ def bifurcations(a: Arrays, figure: Figure) -> None:
                     arrowprops={"arrowstyle": "->", "color": drawing.ACCENT},
                 )
         row[0].set_ylabel(THETA)
-    figure.suptitle("The density of θ over its peak. Black: no stationary density. Grey: not resolved")
+    figure.suptitle("The density of θ over its peak. Grey: no stationary density. Red: not resolved")
 
 
 def spectra(a: Arrays, figure: Figure) -> None:

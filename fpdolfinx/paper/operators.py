@@ -119,7 +119,7 @@ class Matrices:
         )
         add_rows = owner.own(distribute(volume * drop.T @ glue.T.T, rows, rows))
         ties = owner.own(distribute(volume * (sparse.eye_array(space.size) - glue.G @ drop), rows, rows))
-        self._balance = owner.own(add_rows.matMult(operator.unglued(owner).balance))
+        self._balance = owner.own(add_rows.matMult(operator.unglued(owner).balance.matrix))
         self.K_dagger, self._tied_mass = owner.own(self._balance.copy()), owner.own(add_rows.matMult(mass))
         for matrix in (self.K_dagger, self._tied_mass):
             matrix.axpy(1.0, ties)

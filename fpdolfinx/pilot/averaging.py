@@ -21,6 +21,7 @@ class Averaging:
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics = dynamics
         self.slowing = np.ones(len(dynamics.jumps))
+        self._has_slowed = False
         self._is_switch = np.array([jump.rate is not None and not jump.to for jump in dynamics.jumps], bool)
         self._is_switch &= dynamics.mode_count <= MOST_MODES
 
@@ -33,11 +34,12 @@ class Averaging:
 
     def slow_down(self, rates: Array) -> None:
         is_quick = self._peaks(rates) > self.quickest(rates) / ALIKE
+        self._has_slowed = True
         self.slowing[is_quick | (self.slowing > 1)] *= SLOWER
 
     def drift(self, own: Array, x: Array, mode: Array, t: float) -> Array:
         """The drift of paths, given their `own` under the model."""
-        if not (self.slowing > 1).any():
+        if not self._has_slowed:
             return own
         dynamics = self._dynamics
         count = dynamics.mode_count

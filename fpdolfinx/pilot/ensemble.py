@@ -1,11 +1,10 @@
 """The pilot ensemble: a few hundred rough paths that find their own time step, in any units."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg.lapack import dgeev
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
@@ -14,12 +13,14 @@ from fpdolfinx.model.landing import cross, land
 from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.averaging import Averaging
+from fpdolfinx.pilot.kernel import Program, Stepper
 from fpdolfinx.pilot.pacing import Pacing
 
 SIZE = 192  # Enough for a spread to 5%.
 FAR = 1e40  # Paths beyond this have escaped, and those within its inverse of each other have collapsed.
 ROUGHNESS = 0.15  # The error aimed at in one step, as a share of the ensemble's spread.
 ACCEPTED = 2.0  # A step with up to this many times that error is kept.
+MOST_TRIES = 60  # At one step. Each is a quarter as long as the last.
 FIRST_STEP = 1e-20  # Shorter than any model needs. Steps grow eightfold while nothing happens.
 # The longest step, over the time of a fitted mode: one that grows, one that rings, and the slowest of any kind.
 GROWING, RINGING, SLOWEST = 0.5, 1.5, 0.6
@@ -37,14 +38,6 @@ PERIODS = (
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
 QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
-
-
-class _Trial(NamedTuple):
-    """A step that is tried: where paths would get to, its error over the one aimed at, and the mean move in spreads."""
-
-    x: Array
-    excess: float
-    heading: Array
 
 
 class Ensemble:
@@ -76,6 +69,10 @@ class Ensemble:
         self.mode = np.array(np.broadcast_to(mode if dynamics.is_hybrid else 0, len(x)))
         if dynamics.is_hybrid:
             x, self.mode = land(dynamics, x, mode, strict=False)[:2]
+        self._program = Program(dynamics, len(x))
+        walls = dynamics.bounds
+        walls[dynamics.periodic, :] = -np.inf, np.inf
+        self._stepper = Stepper(len(x), dynamics.channels, walls)
         self._pacing = Pacing(dynamics)
         self._averaging = Averaging(dynamics)
         self.random = np.random.default_rng(0)
@@ -104,9 +101,11 @@ class Ensemble:
     @property
     def collapsed(self) -> bool:
         """Whether the paths stay as one in some coordinate. A reset may bring them together for a moment."""
-        together = (np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1])
-        may_part = self.dynamics.is_hybrid and self._jumps < SIZE and self._intensities(self.x).any()
-        return not may_part and self.survival == 1 and len(self.history) > 3 and all(together)
+        if self.survival < 1 or len(self.history) <= 3:
+            return False
+        if not all(np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1]):
+            return False
+        return not (self.dynamics.is_hybrid and self._jumps < SIZE and self._intensities(self.x).any())
 
     def law(self, x: Array, ahead: float = 0.0) -> tuple[Array, Array]:
         """f and Σ for the paths at these places, now or a little later."""
@@ -114,7 +113,7 @@ class Ensemble:
             return self._law(x)
         x = self.dynamics.wrapped(x)
         time = self._time_at(ahead)
-        drift, noise = self.dynamics.coefficients(x, mode=self.mode, t=time)
+        drift, noise = self._program(x, self.mode, time)
         return self._averaging.drift(drift, x, self.mode, time), noise
 
     def _time_at(self, ahead: float) -> float:
@@ -126,14 +125,14 @@ class Ensemble:
         stop = self._pacing.next_stop(self.time)
         limit = min(limit, stop - self.time, self._pacing.longest(self.time))
         drift, noise = self.law(self.x, min(self._dt, limit) / 2 if self.time == 0 else 0.0)
-        spread, slope = self._linear_fit(drift)
-        limit = min(limit, self._longest_step(drift, noise, spread))
-        for _ in range(60):
+        self._fit(drift, noise)
+        limit = min(limit, self._longest_step(drift, noise, self._stepper.spread))
+        for _ in range(MOST_TRIES):
             dt = min(self._dt, limit)
-            trial = self._try(dt, drift, noise, spread, slope)
-            self._dt = dt * self._growth(trial, dt)
-            if trial.excess < ACCEPTED:
-                x = self._confined(trial.x, noise, dt)
+            excess = self._try(dt)
+            self._dt = dt * self._growth(excess, dt)
+            if excess < ACCEPTED:
+                x = self._confined(self._stepper.end.copy(), noise, dt)
                 end = stop if dt == stop - self.time else self.time + dt
                 if edge := self._pacing.edge_reached(self.time, end):
                     x = self._crossed(x, edge)
@@ -146,16 +145,11 @@ class Ensemble:
         self.times.append(time)
         self.steps.append(dt)
 
-    def _linear_fit(self, drift: Array) -> tuple[Array, Array]:
-        """The spread, and the matrix S with drift ≈ its mean + (x - mean) S. It sets `rates`."""
-        centre = self._mean @ self.x
-        spread = np.sqrt(self._mean @ (self.x - centre) ** 2) + 1e-11 * np.abs(centre) + 1e-150
-        u = (self.x - centre) / spread
-        slope = np.linalg.solve(u.T @ u + 1e-6 * np.eye(len(centre)), u.T @ ((drift - self._mean @ drift) / spread))
-        if not np.isfinite(slope).all():
-            slope = np.zeros_like(slope)
-        self.rates = np.linalg.eigvals(slope).astype(complex)
-        return spread, slope * (spread / spread[:, None])
+    def _fit(self, drift: Array, noise: Array) -> None:
+        """Fit a linear function to the drift, and set `rates`."""
+        self._stepper.fit(self.x, drift, noise)
+        real, imaginary, *_ = dgeev(self._stepper.slope, compute_vl=0, compute_vr=0)  # NumPy's checks take far longer.
+        self.rates = real + 1j * imaginary
 
     def _longest_step(self, drift: Array, noise: Array, spread: Array) -> float:
         rates = self.rates.tolist()
@@ -173,46 +167,32 @@ class Ensemble:
             inverses.append(min(changing, 1 / (HURRIED * self.time + TINY)) if self._hurried else changing)
         return 1 / max(*inverses, TINY)
 
-    def _try(self, dt: float, drift: Array, noise: Array, spread: Array, slope: Array) -> _Trial:
-        x, dynamics = self.x, self.dynamics
-        implicit = np.linalg.inv(np.eye(len(spread)) - dt / 2 * slope)
-        draw = self.random.standard_normal((len(x), noise.shape[2])) * dt**0.5
-        move = (drift * dt + np.einsum("nij,nj->ni", noise, draw)) @ implicit
+    def _try(self, dt: float) -> float:
+        """The error of a step, over the one that is aimed at. The stepper then holds where it leads."""
+        stepper = self._stepper
+        stepper.propose(dt, self.random)
+        overall = stepper.correct(dt, *self.law(stepper.inside, dt / 2 if self.time == 0 else dt))
+        middle = len(self.x) // 2
+        stepper.beside_own_move.partition(middle)
+        excess = max(overall, stepper.beside_own_move[middle] / 2) / self.roughness
+        if self.dynamics.is_hybrid and dt > 1e-3 * self.time:
+            guards = self.dynamics.guard_at(self.dynamics.wrapped(stepper.inside), self.mode, self._time_at(dt))
+            excess = max(excess, (guards >= 0).mean() / JUMPING)
+        return float(excess)
 
-        # Heun's correction, for the part of the drift's change that the fit has missed.
-        inside = self._within_walls(x + move)
-        later_drift, later_noise = self.law(inside, dt / 2 if self.time == 0 else dt)
-        correction = dt / 2 * (later_drift - drift - (inside - x) @ slope) @ implicit
-        if dynamics.walls:  # A coefficient may be infinite on the wall itself.
-            correction[~np.isfinite(correction).all(axis=1) & (inside != x + move).any(axis=1)] = 0
-
-        # The error is that correction, the change of the noise, and the overshoot of any wall.
-        noise_change = np.einsum("nij,nj->ni", later_noise - noise, draw) @ implicit / 2
-        error = np.abs(correction) + np.abs(noise_change) + np.abs(x + move - inside)
-        yardstick = spread + np.sqrt(self._mean @ move**2)
-        overall = np.sqrt(self._mean @ (error / yardstick) ** 2).max()
-        beside_own_move = length(correction / yardstick) / (length(move / yardstick) + 1e-9)
-        typical = np.partition(beside_own_move, len(x) // 2)[len(x) // 2]
-        excess = max(overall, typical / 2) / self.roughness
-        if dynamics.is_hybrid and dt > 1e-3 * self.time:
-            excess = max(
-                excess,
-                (dynamics.guard_at(dynamics.wrapped(inside), self.mode, self._time_at(dt)) >= 0).mean() / JUMPING,
-            )
-        return _Trial(x + move + correction, excess, (self._mean @ move) / spread)
-
-    def _growth(self, trial: _Trial, dt: float) -> float:
+    def _growth(self, excess: float, dt: float) -> float:
         """The factor on the step."""
-        if not trial.excess < ACCEPTED:
+        if not excess < ACCEPTED:
             return 0.25
-        swings = ((trial.heading * self._heading) < -1).any()  # The rule does not damp a stiff start by itself.
-        self._heading = trial.heading
+        heading = self._stepper.heading.copy()
+        swings = (heading * self._heading).min() < -1  # The rule does not damp a stiff start by itself.
+        self._heading = heading
         if swings:
             return 0.5
-        if trial.excess < 0.15 and np.abs(self.rates).max() * dt < 0.01:  # Nothing has happened yet.
-            return 8.0 if trial.excess < 3e-3 else 4.0
-        is_just_starting = dt > 0.2 * self.time and trial.excess > 0.3
-        return float(min(0.9 * (trial.excess + 1e-9) ** -0.7, 1.0 if is_just_starting else 1.4))
+        if excess < 0.15 and np.abs(self.rates).max() * dt < 0.01:  # Nothing has happened yet.
+            return 8.0 if excess < 3e-3 else 4.0
+        is_just_starting = dt > 0.2 * self.time and excess > 0.3
+        return float(min(0.9 * (excess + 1e-9) ** -0.7, 1.0 if is_just_starting else 1.4))
 
     def _within_walls(self, x: Array) -> Array:
         if not self.dynamics.walls:
@@ -297,13 +277,13 @@ class Ensemble:
         if not (is_plain and self.until == ex.ZERO and (np.abs(self.rates.imag) > -SHARP * self.rates.real).any()):
             return False
         drift, noise = self.law(self.x)
-        spread, slope = self._linear_fit(drift)
+        self._fit(drift, noise)
+        spread = self._stepper.spread
+        slope = self._stepper.slope * (spread / spread[:, None])
         if not self.rates.real.max() < -1e-12 * np.abs(self.rates).max():
             return False
         kicks = noise / spread[:, None]
-        scaled = solve_continuous_lyapunov(
-            (slope * spread[:, None] / spread).T, -np.einsum("nik,njk->ij", kicks, kicks) / len(kicks)
-        )
+        scaled = solve_continuous_lyapunov(self._stepper.slope.T, -np.einsum("nik,njk->ij", kicks, kicks) / len(kicks))
         values, vectors = np.linalg.eigh(scaled)
         centre = self._mean @ self.x - np.linalg.solve(slope.T, self._mean @ drift)
         x = centre + self.random.standard_normal(self.x.shape) @ (vectors * np.sqrt(np.abs(values))).T * spread

@@ -7,6 +7,7 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.equilibria import is_equilibrium, zeros
+from fpdolfinx.pilot.kernel import Program
 from fpdolfinx.pilot.verdicts import CONFINE, SPREADS, from_sampling
 
 FARTHEST = 1e4  # How far out the search goes, in radii of the density.
@@ -37,11 +38,16 @@ def _flow(dynamics: Dynamics, frame: Frame, xi: Array) -> tuple[Array, Array]:
 def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float) -> tuple[Array, Array]:
     """Follow the flow without noise. Gives the ends, and each path's reach in each quarter of the way."""
     low, high = frame.scaled(dynamics.reach.T)
-    drift = _flow(dynamics, frame, xi)[0]
+    program = Program(dynamics, len(xi))
+
+    def flow(xi: Array) -> Array:
+        return np.asarray(program(frame.physical(xi))[0] / frame.scale)
+
+    drift = flow(xi)
     dt = tol * length(xi) / (length(drift) + 1e-100)
     reach = np.zeros((4, len(xi)))
     for step in range(steps):
-        later = _flow(dynamics, frame, np.clip(xi + dt[:, None] * drift, low, high))[0]
+        later = flow(np.clip(xi + dt[:, None] * drift, low, high))
         excess = np.nan_to_num(dt * length(later - drift) / (2 * tol * (length(xi) + 1)), nan=np.inf)
         moved = xi + dt[:, None] * (drift + later) / 2
         moved = frame.scaled(dynamics.wrapped(frame.physical(moved))) if dynamics.periodic else moved
@@ -49,7 +55,7 @@ def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float)
             past = wall.overshoot(frame.physical(moved)) > 0
             moved[past] = frame.scaled(wall.image(frame.physical(np.clip(moved[past], low, high))))
         xi = np.where(((excess < 1.5) & (length(moved) < 1e100))[:, None], np.clip(moved, low, high), xi)
-        drift = _flow(dynamics, frame, xi)[0]
+        drift = flow(xi)
         dt = np.minimum(dt * np.clip(0.9 / np.sqrt(excess + 1e-9), 0.2, 1.4), 1e150)
         reach[4 * step // steps] = np.maximum(reach[4 * step // steps], length(xi))
     return xi, reach

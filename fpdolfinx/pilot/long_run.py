@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.stretch import Shape
 from fpdolfinx.model.walls import Kind
@@ -184,16 +184,23 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     )
 
 
+def _mean_action(dynamics: Dynamics) -> Law:
+    """The law with the mean of the actions' drifts, and the mean of their D."""
+    laws = dynamics.laws
+    share = ex.number(1 / len(laws))
+    root = ex.apply("sqrt", share)
+    axes = range(dynamics.dimension)
+    drift = tuple(ex.apply("*", share, ex.total([law.drift[axis] for law in laws])) for axis in axes)
+    noise = tuple(tuple(ex.apply("*", root, entry) for law in laws for entry in law.noise[axis]) for axis in axes)
+    return Law("mean", drift, noise)
+
+
 def control_domain(dynamics: Dynamics, start: Array | None, tol: float) -> DomainEstimate:
     """The ground that paths cover, under the mean of the actions, before the choice of action matters."""
     require_noise(dynamics)
     actions = [replace(dynamics, laws=(law,)) for law in dynamics.laws]
 
-    def mean_law(x: Array) -> tuple[Array, Array]:
-        drifts, noises = zip(*(action.coefficients(x) for action in actions), strict=True)
-        return np.mean(drifts, axis=0), np.concatenate(noises, axis=2) / len(actions) ** 0.5
-
-    ensemble = Ensemble(dynamics, scattered(dynamics, dynamics.home), law=mean_law)
+    ensemble = Ensemble(replace(dynamics, laws=(_mean_action(dynamics),)), scattered(dynamics, dynamics.home))
     with np.errstate(all="ignore"):
         while (
             len(ensemble.times) < BUDGET // 4

@@ -1,11 +1,15 @@
 """Wells in a plane that paths seldom leave, and the ground between them, which paths with more noise find."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
 from fpdolfinx.pilot.domain import DomainEstimate, Resolution, boxed, frame_of
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble
 
@@ -70,17 +74,17 @@ def _bridges(centres: Array) -> Array:
     return np.vstack([centres, *bands])
 
 
+def _scaled(noise: tuple[tuple[Expr, ...], ...], factor: float) -> tuple[tuple[Expr, ...], ...]:
+    return tuple(tuple(ex.apply("*", ex.number(factor), entry) for entry in row) for row in noise)
+
+
 def _heated(dynamics: Dynamics, clouds: list[Array], frame: Frame, centres: Array) -> list[Array]:
     """A sample of paths with just enough more noise to pass between the wells, if they do that and stay near."""
     home = np.arange(SIZE) % len(clouds)
     starts = np.array([clouds[well][path % len(clouds[well])] for path, well in enumerate(home)])
     for louder in LOUDER:
-
-        def law(x: Array, louder: float = louder) -> tuple[Array, Array]:
-            drift, noise = dynamics.coefficients(x)
-            return drift, louder * noise
-
-        ensemble = Ensemble(dynamics, starts, law=law)
+        laws = [replace(law, noise=_scaled(law.noise, louder)) for law in dynamics.laws]
+        ensemble = Ensemble(replace(dynamics, laws=tuple(laws)), starts)
         with np.errstate(all="ignore"):
             while len(ensemble.times) < STEPS and not ensemble.escaped and ensemble.step():
                 pass

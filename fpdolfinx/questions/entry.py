@@ -27,6 +27,9 @@ _SHARED = {
     "expect": """
         expect : str or list of str, optional
             Expressions of the state to average too. A condition gives its probability.""",
+    "sensitivity": """
+        sensitivity : str or list of str, optional
+            Parameters in which to differentiate every figure. Those that are defined from them follow.""",
     "mesh": """
         interface : {"ito", "continuous"}, optional
             The condition on switching curves: "ito" unless `paper_grid` is set.

@@ -1,22 +1,21 @@
 """`near`: a solve that starts from an earlier result where it can, and else from nothing."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.errors import BadInput
-from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.output.on_mesh import Solved
 from fpdolfinx.pilot.long_run import looks_the_same
 from fpdolfinx.pilot.verdicts import is_a_regular_line
 from fpdolfinx.questions.loading import solving
+from fpdolfinx.questions.sensitivity.parameters import Posed
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
-    from fpdolfinx.adaptivity.neighbour import Neighbour
-    from fpdolfinx.adaptivity.solution import Outcome, Problem
+    from fpdolfinx.adaptivity.outset import Neighbour
+    from fpdolfinx.adaptivity.solution import Outcome
 
 
 def neighbour_of(near: object, task: Task) -> "Neighbour | None":
@@ -31,18 +30,15 @@ def neighbour_of(near: object, task: Task) -> "Neighbour | None":
     return near._neighbour if all(parallel.from_all(lambda: is_alike and near._neighbour is not None)) else None
 
 
-def from_neighbour(
-    neighbour: "Neighbour | None",
-    task: Task,
-    settings: Settings,
-    partition: Partition,
-    problem: Callable[[], "Problem"],
-) -> "Outcome | None":
+def from_neighbour(neighbour: "Neighbour | None", task: Task, settings: Settings, posed: Posed) -> "Outcome | None":
     """None, if the solve must start from nothing. On a line that is as quick, and its verdict is exact."""
+    partition = posed.partition
     if neighbour is None or task.period or is_a_regular_line(task.original) or not neighbour.fits(partition, settings):
         return None
-    cloud = neighbour.plan.layout.frame.physical(neighbour.cloud)
+    cloud = neighbour.meshes.mesh.frame.physical(neighbour.cloud)
     if task.command != "passage" and not parallel.from_root(lambda: looks_the_same(task.dynamics, cloud)):
         return None
     with solving():
-        return neighbour.solve(problem(), partition, settings)
+        from fpdolfinx.adaptivity.adapt import adapt_near
+
+        return adapt_near(posed.problem(settings), partition, neighbour, settings)

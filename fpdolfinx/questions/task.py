@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpdolfinx import inputs
-from fpdolfinx.adaptivity.settings import Settings
+from fpdolfinx.adaptivity.settings import FOR_DERIVATIVES, Settings
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, NotConverged, place
 from fpdolfinx.geometry.partition import Partition
@@ -20,6 +20,7 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.faults import refuse_poles, survey
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.ito import stretched, with_fixed_sides
+from fpdolfinx.model.stretch import Stretches
 from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
 from fpdolfinx.output.on_mesh import Solved
@@ -49,13 +50,28 @@ class Task:
         self.started = time.perf_counter()
         self.model = as_model(model)
         self._scope = self.model._scope()
-        self.dynamics = self.model._dynamics if use in IN_TIME else self.model._dynamics.in_the_long_run()
+        self._is_in_time = use in IN_TIME
+        self._stretches: Stretches | None = None
+        self.dynamics = self.model._dynamics if self._is_in_time else self.model._dynamics.in_the_long_run()
         self.original = self.dynamics
         self.expect = self.expressions("expect", expect)
         with place(self.model.name):
             require_taken(use, self.dynamics)
             self._require_timing(use)
             survey(self.dynamics)
+
+    def value_of(self, parameter: str) -> float:
+        return self._scope.values[parameter]
+
+    def varied(self, parameter: str, value: float) -> "Task":
+        """The task with a parameter slightly changed, and not checked again. Any coordinates that it has are kept."""
+        task = copy.copy(self)
+        task._scope = self._scope.changed({parameter: value})
+        dynamics = self.model._equations.at(task._scope.values)
+        task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
+        task.expect = {text: task._scope.expression(text, time=True) for text in self.expect}
+        task._stretches = self.dynamics.stretches
+        return task
 
     def _require_timing(self, use: Use) -> None:
         dynamics = self.dynamics
@@ -152,7 +168,10 @@ class Task:
         task.original = dynamics or self.dynamics
         task.dynamics = with_fixed_sides(task.original)
         if not (task.dynamics.motions or (settings and settings.fixed)):
-            task.dynamics = stretched(task.original, choose_stretches(task.original, start))
+            if self._stretches is None:
+                task.dynamics = stretched(task.original, choose_stretches(task.original, start))
+            else:
+                task.dynamics = stretched(task.original, self._stretches.within(task.original.bounds))
         task.expect = {text: task.dynamics.rewritten(expr) for text, expr in self.expect.items()}
         return task
 
@@ -191,12 +210,13 @@ class Task:
             scales = [figure.error_scale for key, figure in solution.figures.items() if key[0] == group]
             arrays = arrays | {f"{group}_scales": np.array(scales)}
         arrays |= {f"doubt/{name}": doubt for name, doubt in outcome.doubts.items() if name in arrays}
-        if outcome.unsettled:
-            groups = " and ".join(f"`{group}`" for group in outcome.unsettled)
-            keys["unsettled"] = outcome.unsettled
+        if unsettled := outcome.unsettled | keys.get("unsettled", {}):
+            names = {"sensitivity": "the derivatives at times that the solver has chosen"}
+            groups = " and ".join(names.get(group, f"`{group}`") for group in unsettled)
+            keys["unsettled"] = unsettled
             keys["message"] = (
                 f"The error leaves out {groups}, which did not settle and may be off by "
-                f"{max(outcome.unsettled.values()):.1g}. The curves may have a step or a spike."
+                f"{max(unsettled.values()):.1g}. The curves may have a step or a spike."
             )
         result = kind(
             **self.header(), dofs=solution.dofs, error=error, _arrays=arrays, _neighbour=outcome.neighbour, **keys
@@ -209,6 +229,12 @@ class Task:
         if settings.density_tol and outcome.density_error > settings.density_tol:
             missed = f"the density's error is about {outcome.density_error:.1e}, past {option('density_tol')}."
             raise not_converged(result, f"{missed} {outcome.advice}")
+        if (of_derivatives := keys.get("sensitivity_error", 0)) > FOR_DERIVATIVES * settings.limit:
+            missed = (
+                f"the figures have converged, but the error of their derivatives is about {of_derivatives:.1e}, which "
+                f"is past {FOR_DERIVATIVES:g} times the tolerance."
+            )
+            raise not_converged(result, f"{missed} {outcome.advice}".strip())
         return result
 
 

@@ -118,7 +118,7 @@ def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Ar
     with Owner() as owner:
         parts = 1 if operator.mesh.dimension == 2 else LINE_PARTS
         shift = POLE * parts / lag
-        solver = owner.own(operator.shifted(shift))
+        solver = owner.own(operator.shifted(shift, for_blocks=True))
         size = ((sources.shape[0], operator.size), (PETSc.DECIDE, BLOCK))
         load, solution = (owner.own(PETSc.Mat().createDense(size, comm=parallel.communicator())) for _ in range(2))
         for matrix in (load, solution):

@@ -112,8 +112,7 @@ def converge(
     with solving():
         from fpdolfinx.adaptivity.adapt import adapt
         from fpdolfinx.adaptivity.hierarchy import Hierarchy
-        from fpdolfinx.fem.distributed_mesh import DistributedMesh
-        from fpdolfinx.fem.space import Space
+        from fpdolfinx.fem.discretisation import Discretisation
 
         partition, problem = task.partition(), long_run_problem(task, replace(settings, aim=STEPPING), {})
         hierarchy = Hierarchy(partition, domain, settings)
@@ -123,7 +122,7 @@ def converge(
             progress.report(f"level {level + 1} of {count}")
             started = time.perf_counter()
             solution = problem.solve(
-                Space(DistributedMesh(hierarchy.mesh(level)), degree),
+                Discretisation(hierarchy.mesh(level)).space(degree),
                 hierarchy.equation,
                 indicators=False,
                 earlier=None,

@@ -126,7 +126,10 @@ class PassageProblem:
             fluxes.append(np.append(curve.flux, late[1]))
         survival = left[0]
         by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
-        atoms = self._atoms(operator, mean + LATEST_ATOM * std) if earlier is None else earlier.arrays["atoms"]
+        if earlier and earlier.equation.partition is operator.equation.partition:
+            atoms = earlier.arrays["atoms"]
+        else:
+            atoms = self._atoms(operator, mean + LATEST_ATOM * std)
         for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
             blurred = self._without_jumps(operator, atom.way, times, watch)
             survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))

@@ -1,6 +1,6 @@
 """`passage`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,13 +22,15 @@ from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.ends import within_reach
 from fpdolfinx.pilot.ensemble import scattered
 from fpdolfinx.pilot.transient import passage_domain
-from fpdolfinx.quantities import nested
+from fpdolfinx.quantities import Quantities, Quantity, nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.passage.exits import UNREPORTED, ways_out
 from fpdolfinx.questions.passage.result import Passage
+from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
@@ -79,6 +81,50 @@ def _domain(
     )
 
 
+@dataclass
+class _Question:
+    """What is asked, whatever the model's parameters. `horizon` is the time by which the pilot's paths have ended."""
+
+    start: Array | None
+    spread: Array
+    mode: int
+    until: str | None
+    times: Array | None
+    settings: Settings
+    horizon: float = 0.0
+
+    def in_own_terms(self, task: Task) -> tuple[Task, Expr]:
+        """The task in the solver's coordinates, and the condition that ends paths there beside any sides."""
+        asked = ex.ZERO if self.until is None else task.expression(option("until"), self.until, condition=True)
+        if self.until is not None and task.dynamics.varies:
+            task.require_still(option("until"), asked)
+        at_a_wall = _ending_at_a_wall(task.dynamics, asked)
+        own = at_a_wall or task.dynamics
+        if self.start is None:
+            task = task.solved(self.settings, own)
+        else:
+            task = task.solved(self.settings, within_reach(own, self.start, self.spread), self.start)
+        return task, ex.ZERO if at_a_wall else task.dynamics.rewritten(asked)
+
+    def pose(self, task: Task, condition: Expr, start: Array) -> Posed:
+        meeting = meeting_time(task.original)
+        partition = task.partition(until=condition, end=min(meeting, ENDLESS))
+        if self.times is not None:
+            partition = replace(partition, earliest=float(self.times[self.times > 0].min(initial=np.inf)))
+
+        def problem(settings: Settings) -> "Problem":
+            from fpdolfinx.fem.starts import Gaussian
+            from fpdolfinx.questions.passage.equation import PassageProblem
+            from fpdolfinx.questions.passage.varying import VaryingPassage
+
+            first = Gaussian(task.original, start, self.spread, self.mode)
+            if task.dynamics.varies:
+                return VaryingPassage(first, self.times, settings.aim, self.horizon, meeting)
+            return PassageProblem(first, self.times, settings.aim)
+
+        return Posed(partition, problem)
+
+
 @public
 def passage(
     model: ModelLike,
@@ -88,6 +134,7 @@ def passage(
     start_mode: str | None = None,
     until: str | None = None,
     times: inputs.Numbers | None = None,
+    sensitivity: Names = (),
     tol: float | None = None,
     interface: Interface | None = None,
     paper_grid: bool = False,
@@ -113,6 +160,7 @@ def passage(
         A condition that ends them, beside any absorbing sides.
     times : float or list of float, optional
         Increasing times for the survival curve and the fluxes. Unless given, they are chosen to span them.
+    {sensitivity}
     tol : float, optional
         The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
     {mesh}
@@ -143,61 +191,42 @@ def passage(
     widths, mode = inputs.not_negative(option("spread"), widths), task.mode(start_mode)
     if until is not None and any(wall.name == "until" for wall in task.dynamics.walls_of(Kind.ABSORB)):
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
-    asked = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
-    if until is not None and task.dynamics.varies:
-        task.require_still(option("until"), asked)
-    own = (at_a_wall := _ending_at_a_wall(task.dynamics, asked)) or task.dynamics
-    if start is None:
-        task = task.solved(settings, own)
-    else:
-        task = task.solved(settings, within_reach(own, task.start(start), widths), task.start(start))
-    dynamics, given = task.dynamics, task.start(start)
-    point = task.placed(given)
-    condition = ex.ZERO if at_a_wall else dynamics.rewritten(asked)
+    when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
+    question = _Question(None if start is None else task.start(start), widths, mode, until, when, settings)
+    task, condition = question.in_own_terms(task)
+    dynamics = task.dynamics
+    given = task.start(start)
     if condition == ex.ZERO and not task.original.walls_of(Kind.ABSORB):
         raise BadInput(
             f"nothing ends the paths. Give a condition that can hold, as in {option('until', 'x > 1')}, "
             "or an absorbing [[boundary]]."
         )
-    _require_running(dynamics, point, mode, condition, until)
-    when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
-    meeting = meeting_time(task.original)
-    partition = task.partition(until=condition, end=min(meeting, ENDLESS))
-    if when is not None:
-        partition = replace(partition, earliest=float(when[when > 0].min(initial=np.inf)))
-
-    def problem(horizon: float = 0.0) -> "Problem":
-        from fpdolfinx.fem.starts import Gaussian
-        from fpdolfinx.questions.passage.equation import PassageProblem
-        from fpdolfinx.questions.passage.varying import VaryingPassage
-
-        first = Gaussian(task.original, given, widths, mode)
-        return (
-            VaryingPassage(first, when, settings.aim, horizon, meeting)
-            if dynamics.varies
-            else PassageProblem(first, when, settings.aim)
-        )
-
+    _require_running(dynamics, task.placed(given), mode, condition, until)
+    parameters = parameters_of(task, sensitivity, lambda varied: question.pose(*question.in_own_terms(varied), given))
+    posed = with_derivatives(question.pose(task, condition, given), parameters)
     neighbour = neighbour_of(near, task)
-    question = given.tolist(), widths.tolist(), start_mode, until
-    is_same = isinstance(near, Passage) and (near.start, near.spread, near.start_mode, near.until) == question
-    if not (outcome := from_neighbour(neighbour if is_same else None, task, settings, partition, problem)):
-        domain, horizon = _domain(task, settings, given, widths, condition, mode)
+    asked = given.tolist(), widths.tolist(), start_mode, until
+    is_same = isinstance(near, Passage) and (near.start, near.spread, near.start_mode, near.until) == asked
+    if not (outcome := from_neighbour(neighbour if is_same else None, task, settings, posed)):
+        domain, question.horizon = _domain(task, settings, given, widths, condition, mode)
         with solving():
             from fpdolfinx.adaptivity.solve import solve
 
-            outcome = solve(problem(horizon), partition, domain, settings)
+            outcome = solve(posed.problem(settings), posed.partition, domain, settings)
     solution = outcome.solution
     keys = nested(solution.figures | {("times",): solution.arrays["times"], ("start",): given, ("spread",): widths})
     keys.pop(UNREPORTED, None)
     never = {wall.name: 0.0 for wall in task.model._dynamics.walls_of(Kind.ABSORB)}  # For any that is out of reach.
     keys["probability"] = never | keys["probability"]
     keys["flux"] = {name: [0.0] * len(keys["times"]) for name in never} | keys["flux"]
-    names = ways_out(partition)
+    names = ways_out(posed.partition)
     keys["atoms"] = [
         {"time": atom.time, "exit": names[atom.way], "probability": atom.probability}
         for atom in solution.arrays["atoms"]
         if atom.probability > LEAST_ATOM * settings.aim
     ]
-    arrays = solution.kept("visits", others=() if dynamics.varies else ("time",))
-    return task.finish(Passage, outcome, settings, arrays, until=until, start_mode=start_mode, **keys)
+    constants: Quantities = {("probability", name): Quantity(0.0) for name in never}
+    constants |= {("flux", name): Quantity(np.zeros(len(keys["times"]))) for name in never}
+    derivatives, arrays = sensitivity_keys(outcome, settings.limit, [(UNREPORTED,)], constants)
+    arrays |= solution.kept("visits", others=() if dynamics.varies else ("time",))
+    return task.finish(Passage, outcome, settings, arrays, until=until, start_mode=start_mode, **keys, **derivatives)

@@ -11,11 +11,12 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.ito import with_fixed_sides
 from fpdolfinx.model.timing import placings
 from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
-from fpdolfinx.output.on_mesh import ByName, OnMesh, SeriesByName, Solved
+from fpdolfinx.output.on_mesh import ByName, OnMesh, SeriesByName
 from fpdolfinx.output.result import Pictures, result
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.output.vtk import write_fields
 from fpdolfinx.questions.passage import table
+from fpdolfinx.questions.sensitivity.result import Differentiable
 from fpdolfinx.runtime.parallel import exclusively
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @result
-class Passage(Solved, OnMesh):
+class Passage(Differentiable, OnMesh):
     """The time until paths end, and where they do.
 
     Attributes
@@ -63,7 +64,6 @@ class Passage(Solved, OnMesh):
     survival: list[float]
     flux: SeriesByName | None = None
     atoms: list[dict[str, Any]] | None = None
-    unsettled: ByName | None = None
 
     @exclusively
     def to_dolfinx(self, *, comm: Any = None) -> DolfinxData:

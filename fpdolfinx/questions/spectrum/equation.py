@@ -116,7 +116,7 @@ class SpectrumProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            steady = long_run_state(operator, has_wells=bool(earlier and earlier.arrays["is_weighed"]))
+            steady = long_run_state(operator, has_wells=bool(earlier and earlier.has_wells))
             solution = describe(steady, Moments(operator, self.expect), indicators=indicators)
             g, variance = self._standardised(steady)
             frequencies, lags = self._ranges(steady, g, earlier)

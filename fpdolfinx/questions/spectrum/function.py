@@ -12,6 +12,8 @@ from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
+from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
 from fpdolfinx.questions.spectrum.result import Spectrum
 from fpdolfinx.questions.stationary.function import estimate_domain
 from fpdolfinx.questions.stationary.result import Stationary
@@ -19,10 +21,21 @@ from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
-    from fpdolfinx.adaptivity.neighbour import Neighbour
+    from fpdolfinx.adaptivity.outset import Neighbour
     from fpdolfinx.adaptivity.solution import Outcome, Problem
 
 CAUTION = 10  # A spectrum at high frequencies needs a mesh that would give the density this much more accurately.
+
+
+def _pose(task: Task, text: str, frequencies: Array | None, lags: Array | None) -> Posed:
+    variable = task.expression(option("of"), text)
+
+    def problem(settings: Settings) -> "Problem":
+        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
+
+        return SpectrumProblem(text, variable, task.expect, frequencies, lags, settings.aim)
+
+    return Posed(task.partition(variable), problem)
 
 
 def solve_spectrum(
@@ -32,22 +45,20 @@ def solve_spectrum(
     frequencies: Array | None,
     lags: Array | None,
     neighbour: "Neighbour | None",
+    sensitivity: Names = (),
 ) -> "Outcome":
-    variable, settings = task.expression(option("of"), text), dataclasses.replace(settings, caution=CAUTION)
-    partition = task.partition(variable)
-
-    def problem() -> "Problem":
-        from fpdolfinx.questions.spectrum.equation import SpectrumProblem
-
-        return SpectrumProblem(text, variable, task.expect, frequencies, lags, settings.aim)
-
-    if outcome := from_neighbour(neighbour, task, settings, partition, problem):
+    settings = dataclasses.replace(settings, caution=CAUTION)
+    parameters = parameters_of(
+        task, sensitivity, lambda varied: _pose(varied.solved(settings), text, frequencies, lags)
+    )
+    posed = with_derivatives(_pose(task, text, frequencies, lags), parameters)
+    if outcome := from_neighbour(neighbour, task, settings, posed):
         return outcome
     domain = estimate_domain(task, settings)
     with solving():
         from fpdolfinx.adaptivity.solve import solve
 
-        return solve(problem(), partition, domain, settings)
+        return solve(posed.problem(settings), posed.partition, domain, settings)
 
 
 @public
@@ -58,6 +69,7 @@ def spectrum(
     frequencies: inputs.Numbers | None = None,
     lags: inputs.Numbers | None = None,
     expect: Expect = (),
+    sensitivity: Names = (),
     tol: float | None = None,
     interface: Interface | None = None,
     paper_grid: bool = False,
@@ -80,6 +92,7 @@ def spectrum(
     lags : float or list of float, optional
         Those of the autocorrelation, likewise.
     {expect}
+    {sensitivity}
     tol : float, optional
         The error to reach: 1e-3 unless given, or 5% on a fixed mesh.
     {mesh}
@@ -113,7 +126,9 @@ def spectrum(
         None if values is None else inputs.not_negative(name, values)
         for name, values in ((option("frequencies"), frequencies), (option("lags"), lags))
     ]
-    outcome = solve_spectrum(task, settings, text, asked[0], asked[1], neighbour_of(near, task))
-    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate")
+    outcome = solve_spectrum(task, settings, text, asked[0], asked[1], neighbour_of(near, task), sensitivity)
+    keys, arrays = sensitivity_keys(outcome, settings.limit)
+    keys |= nested(outcome.solution.figures, "expect", "rate")
+    arrays |= outcome.solution.kept("density")
     keys |= nested({(key,): outcome.solution.arrays[key] for key in ("frequency", "lag")})
     return task.finish(Spectrum, outcome, settings, arrays, of=text, **keys)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.quantities import Key, Quantity
+from fpdolfinx.quantities import Key, Quantities, Quantity
 
 LEAST_CURRENT = 0.01  # A current below this share of the mean |drift| is held only to that.
 RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and both be wrong.
@@ -31,7 +32,7 @@ SPLIT = (
 )
 
 
-def _rare_functionals(operator: Operator, conditions: Mapping[str, Expr]) -> dict[Key, Array]:
+def rare_functionals(operator: Operator, conditions: Mapping[str, Expr]) -> dict[Key, Array]:
     """For each figure that is wanted to a relative error, the functional of ρ that gives it."""
     found: dict[Key, Array] = {
         ("tail", text): operator.functional(observe(operator, text, expr)) for text, expr in conditions.items()
@@ -56,48 +57,81 @@ def current_scale(operator: Operator, density: Array, axis: int, current: float)
     )
 
 
-def describe(
-    steady: SteadyState, moments: Moments, *, indicators: bool, conditions: Mapping[str, Expr] | None = None
-) -> Solution:
-    """A stationary density's figures, with the probabilities of any rare `conditions`, and their errors' sources."""
-    operator = steady.operator
-    rare = _rare_functionals(operator, conditions or {})
-    far_flung = moments.squares() if operator.equation.partition.dynamics.stretches else []
-    steady = steady.polished([*rare.values(), *far_flung])
-    density, nodal = steady.density, operator.nodal(steady.unknowns)
+class _Measured(NamedTuple):
+    """A density's figures, each of which is a functional of it or is made from some.
+
+    `sensitivities` has the function g of each moment and `flows` the functional of each rate, tail and current, all in
+    the scale of that figure's error.
+    """
+
+    figures: Quantities
+    sensitivities: list[Array]
+    flows: Mapping[Key, Array]
+
+
+def measured(operator: Operator, unknowns: Array, moments: Moments, rare: Mapping[Key, Array]) -> _Measured:
+    """The figures of a density of mass 1."""
+    density = operator.density(unknowns)
     figures, sensitivities = moments.measure(density)
+    flows = {}
+    is_plain_line = operator.mesh.dimension == 1 and not operator.dynamics.is_hybrid
+    for key, functional in rare.items():
+        value = float(functional @ unknowns)
+        floor = FAINTEST if key[0] == "tail" or is_plain_line else LEAST_RATE * operator.characteristic_rate(density)
+        figures[key] = Quantity(max(value, 0.0), max(abs(value), floor))
+        flows[key] = functional / figures[key].error_scale
+    for axis, (functional, _) in operator.currents.items():
+        key = "current", operator.dynamics.state[axis]
+        value = float(functional @ unknowns)
+        figures[key] = Quantity(value, current_scale(operator, density, axis, value))
+        flows[key] = functional / figures[key].error_scale
+    return _Measured(figures, sensitivities, flows)
+
+
+def polished(steady: SteadyState, moments: Moments, conditions: Mapping[str, Expr]) -> SteadyState:
+    """The density with its far tails found to a relative error, if any figure depends on those."""
+    far_flung = moments.squares() if steady.operator.dynamics.stretches else []
+    return steady.polished([*rare_functionals(steady.operator, conditions).values(), *far_flung])
+
+
+def describe(
+    steady: SteadyState,
+    moments: Moments,
+    *,
+    indicators: bool,
+    conditions: Mapping[str, Expr] | None = None,
+    sharpened: bool = False,
+) -> Solution:
+    """A stationary density's figures, with the probabilities of any rare `conditions`, and their errors' sources.
+
+    If the estimate is to be `sharpened`, the rate of convergence is found too.
+    """
+    operator = steady.operator
+    conditions = conditions or {}
+    rare = rare_functionals(operator, conditions)
+    steady = steady if steady.is_polished else polished(steady, moments, conditions)
+    density = steady.density
+    nodal = operator.nodal(steady.unknowns)
+    figures, sensitivities, flows = measured(operator, steady.unknowns, moments, rare)
     figures["min_density",] = Quantity(nodal.min() / nodal.max(), np.inf)
 
-    adjoints, weight = [], reach(sensitivities)
-    for key, functional in rare.items():
-        value = float(functional @ steady.unknowns)
-        is_exact = key[0] == "tail" or (operator.mesh.dimension == 1 and not operator.dynamics.is_hybrid)
-        floor = FAINTEST if is_exact else LEAST_RATE * steady.characteristic_rate
-        figures[key] = Quantity(max(value, 0.0), max(abs(value), floor))
-        adjoints.append(steady.adjoint(functional / figures[key].error_scale))
-        # Paths on their way to a rare place count as much as those that are there.
-        weight = np.maximum(
-            weight, ON_THE_WAY * steady.characteristic_rate * np.abs(operator.test_function(adjoints[-1]))
-        )
-        if key[0] == "tail":
-            weight = np.maximum(
-                weight, observe(operator, key[1], (conditions or {})[key[1]]) / figures[key].error_scale
-            )
-
-    for axis, (functional, _) in operator.currents.items():
-        value = float(functional @ steady.unknowns)
-        figures["current", operator.dynamics.state[axis]] = Quantity(
-            value, scale := current_scale(operator, density, axis, value)
-        )
-        if indicators:
-            adjoints.append(steady.adjoint(functional / scale))
+    adjoints = [steady.adjoint(functional) for key, functional in flows.items() if indicators or key in rare]
+    weight = reach(sensitivities)
+    for adjoint in adjoints[: len(rare)]:  # Paths on their way to a rare place count as much as those that are there.
+        weight = np.maximum(weight, ON_THE_WAY * steady.characteristic_rate * np.abs(operator.test_function(adjoint)))
+    for text, condition in conditions.items():
+        weight = np.maximum(weight, observe(operator, text, condition) / figures["tail", text].error_scale)
 
     by_cell = None
+    contraction = 1.0
     if indicators:
         adjoints += [steady.adjoint(operator.functional(each)) for each in sensitivities]
         by_cell = dual_weighted_residual(operator, [(steady.unknowns, adjoints)])
         if pairs := _well_pairs(steady):
             by_cell += dual_weighted_residual(operator, pairs)
+        elif sharpened and operator.space.degree > 2:
+            a_degree_lower = dual_weighted_residual(operator, [(steady.unknowns, adjoints)], depth=2)
+            contraction = by_cell.sum() / (a_degree_lower.sum() + TINY)
     bias = steady.negative if steady.negative > RIPPLES else 0.0
     if by_cell is not None:
         bias = min(bias, BEYOND_DOUBT * by_cell.sum())
@@ -110,13 +144,15 @@ def describe(
         tails(operator, density * weight)
         + (tails_on_the_way(operator, _well_pairs(steady), steady.characteristic_rate) if steady.wells else 0),
         indicators=by_cell,
+        contraction=contraction,
         bias=bias,
         imbalance=abs(float(operator.leak @ steady.unknowns)) / steady.characteristic_rate,
         loss=trapped and trapped / min(steady.slowest, steady.characteristic_rate),
         complaint=trap_complaint(operator, density),
         hopeless=SPLIT * steady.split,
         frame=moments.frame(density),
-        arrays={"density": nodal, "is_weighed": steady.wells is not None},
+        has_wells=steady.wells is not None,
+        arrays={"density": nodal},
     )
 
 
@@ -146,5 +182,10 @@ class StationaryProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            steady = long_run_state(operator, has_wells=bool(earlier and earlier.arrays["is_weighed"]))
-            return describe(steady, Moments(operator, self.expect), indicators=indicators, conditions=self.tails)
+            return self.solved(operator, indicators, earlier)[0]
+
+    def solved(self, operator: Operator, indicators: bool, earlier: Solution | None) -> tuple[Solution, SteadyState]:
+        steady = long_run_state(operator, has_wells=bool(earlier and earlier.has_wells))
+        moments = Moments(operator, self.expect)
+        steady = polished(steady, moments, self.tails)
+        return describe(steady, moments, indicators=indicators, conditions=self.tails, sharpened=True), steady

@@ -21,6 +21,8 @@ from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
+from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
@@ -28,6 +30,9 @@ from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
     from fpdolfinx.adaptivity.solution import Outcome, Problem
+
+
+COARSER = 1.2  # The estimate for a stationary density is about three times as sharp as others, so cells may be larger.
 
 
 def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -> DomainEstimate:
@@ -48,21 +53,36 @@ def usual_tol(task: Task) -> float:
     return 1e-3 if task.period else 1e-4
 
 
+def pose_long_run(task: Task, tails: Mapping[str, Expr]) -> Posed:
+    return Posed(task.partition(*tails.values()), partial(long_run_problem, task, tails=tails))
+
+
 def solve_stationary(
-    task: Task, settings: Settings, tails: Mapping[str, Expr] | None = None, *, plain: bool = False, near: object = None
+    task: Task,
+    settings: Settings,
+    tails: Mapping[str, Expr] | None = None,
+    *,
+    plain: bool = False,
+    near: object = None,
+    sensitivity: Names = (),
 ) -> "Outcome":
     """A `plain` solution has a mesh that resolves the density itself, with no envelope."""
     tails = tails or {}
-    partition, neighbour = task.partition(*tails.values()), neighbour_of(near, task)
-    problem = partial(long_run_problem, task, settings, tails)
-    if not tails and (outcome := from_neighbour(neighbour, task, settings, partition, problem)):
+
+    def pose(varied: Task) -> Posed:
+        solved = varied.solved(settings)
+        return pose_long_run(solved, solved.expressions("tail", list(tails), condition=True))
+
+    posed = with_derivatives(pose_long_run(task, tails), parameters_of(task, sensitivity, pose))
+    neighbour = neighbour_of(near, task)
+    if not tails and (outcome := from_neighbour(neighbour, task, settings, posed)):
         return outcome
     domain = estimate_domain(task, settings, list(tails.values()))
     domain = replace(domain, envelope=None) if plain or task.period else domain
     with solving():
         from fpdolfinx.adaptivity.solve import solve
 
-        outcome = solve(problem(), partition, domain, settings)
+        outcome = solve(posed.problem(settings), posed.partition, domain, settings)
     if is_a_regular_line(task.original) and (infinite := infinite_moment(task.original)):
         return replace(outcome, error=max(outcome.error, 1.0), worst="", advice=f"{infinite} Try walls under [domain].")
     return outcome
@@ -74,6 +94,7 @@ def stationary(
     *,
     expect: Expect = (),
     tail: Expect = (),
+    sensitivity: Names = (),
     verify: bool = False,
     density_tol: float | None = None,
     tol: float | None = None,
@@ -94,6 +115,7 @@ def stationary(
     {expect}
     tail : str or list of str, optional
         Conditions whose probabilities are wanted to a relative error, however small they are.
+    {sensitivity}
     density_tol : float, optional
         Also hold `density_error`, the integral of the density's absolute error, under this.
     verify : bool, default False
@@ -128,8 +150,12 @@ def stationary(
     if density_tol is not None:
         settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))
     solved = task.solved(settings)
-    outcome = solve_stationary(solved, settings, solved.expressions("tail", tail, condition=True), near=near)
-    arrays, keys = outcome.solution.kept("density"), nested(outcome.solution.figures, "expect", "rate", "tail")
+    settings = replace(settings, coarser=1.0 if task.period or density_tol else COARSER)
+    tails = solved.expressions("tail", tail, condition=True)
+    outcome = solve_stationary(solved, settings, tails, near=near, sensitivity=sensitivity)
+    keys, arrays = sensitivity_keys(outcome, settings.limit, [("cycle", "times")])
+    keys |= nested(outcome.solution.figures, "expect", "rate", "tail")
+    arrays |= outcome.solution.kept("density")
     if task.period:
         arrays |= outcome.solution.kept("frames") | placings(solved.dynamics, frames=phases(task.period))
         keys["cycle"].setdefault("expect", {})

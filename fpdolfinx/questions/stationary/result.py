@@ -12,6 +12,7 @@ from fpdolfinx.output.result import Pictures, result
 from fpdolfinx.output.statistics import as_spreadsheet
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.output.vtk import write_series
+from fpdolfinx.questions.sensitivity.result import Differentiable
 from fpdolfinx.questions.stationary import table
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @result
-class Stationary(Steady):
+class Stationary(Differentiable, Steady):
     """A stationary density and its statistics.
 
     Attributes

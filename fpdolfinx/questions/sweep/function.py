@@ -1,7 +1,7 @@
-"""`sweep`: one parameter's values, shared out among the ranks."""
+"""`sweep`: the values of one or two parameters, shared out among the ranks."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,40 +21,15 @@ from fpdolfinx.questions.simulate.function import check_request, simulate
 from fpdolfinx.questions.stationary.function import stationary
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.sweep.checkpoints import Checkpoints, Point
+from fpdolfinx.questions.sweep.grid import Grid, Vary, described, grid_of
 from fpdolfinx.questions.sweep.result import Sweep
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
-from fpdolfinx.wording import option, shorten
+from fpdolfinx.wording import option
 
-MAX_VALUES = 10_000
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
 CUTS = 250  # The lines across a plane that each is found from.
 SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread", "start_mode")
-type Vary = str | Mapping[str, inputs.Numbers]
-
-
-def _parse(vary: Vary) -> tuple[str, Array]:
-    if isinstance(vary, str) and "=" in vary:
-        name, _, values = vary.partition("=")
-        vary = {name.strip(): values}
-    if not isinstance(vary, Mapping) or len(vary) != 1:
-        raise BadInput(
-            f"{option('vary')} needs one parameter, as NAME=FROM:TO:COUNT or NAME=LIST, not '{shorten(vary)}'."
-        )
-    ((name, listed),) = vary.items()
-    if not isinstance(listed, str) or ":" not in listed:
-        found = inputs.numbers(option("vary"), listed)
-        inputs.whole(f"the number of values in {option('vary')}", len(found), 1, MAX_VALUES)
-        return name, found
-    if len(parts := listed.split(":")) != 3:
-        raise BadInput(f"{option('vary')} needs three parts in a range, as in {shorten(name)}=0:1:11.")
-    first, last = (inputs.number(option("vary"), part) for part in parts[:2])
-    spaced = np.linspace(
-        first,
-        last,
-        inputs.whole(f"the count in {option('vary')}", parts[2].strip(), 1 if first == last else 2, MAX_VALUES),
-    )
-    return name, np.array([float(f"{value:.14g}") * (abs(value) > 1e-14 * abs(last - first)) for value in spaced])
 
 
 def _check_options(task: Task, method: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -79,9 +54,10 @@ def _marginal(result: Any, name: str) -> list[Array]:
     return [at := between(ends, POINTS), np.interp(at, x, p)]
 
 
-def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]) -> tuple[Point, Any]:
-    """One value's figures, and its result if it has one."""
-    names = model.state[:2]
+def _solve(
+    model: Model, method: str, expect: list[str], options: dict[str, Any], names: Sequence[str]
+) -> tuple[Point, Any]:
+    """One value's figures with the marginals of some coordinates, and its result if it has one."""
     try:
         result: Any = (simulate if method == "simulate" else stationary)(model, expect=expect, **options)
     except (BadInput, NoDensity, NotConverged) as problem:
@@ -89,7 +65,7 @@ def _solve(model: Model, method: str, expect: list[str], options: dict[str, Any]
             failure = {"status": problem.status, "message": str(problem)}
             return Point(failure, np.full((len(names), 2, POINTS), np.nan)), None
     content = result.to_dict() | {"scales": list(result._arrays.get("expect_scales", ()))}
-    return Point(content, np.array([_marginal(result, name) for name in names])), result
+    return Point(content, np.reshape([_marginal(result, name) for name in names], (-1, 2, POINTS))), result
 
 
 @public
@@ -119,15 +95,15 @@ def sweep(
     max_dofs: int | None = None,
     comm: Any = None,
 ) -> Sweep:
-    """Find the long-run statistics for each value of a parameter.
+    """Find the long-run statistics for each value of a parameter, or for each pair of values of two.
 
     A value with no density is marked, and the rest go on. Each method takes the options of its own function.
 
     Parameters
     ----------
     {model}
-    vary : str or dict
-        "NAME=FROM:TO:COUNT", "NAME=LIST", or {NAME: values}.
+    vary : str, list of str or dict
+        "NAME=FROM:TO:COUNT", "NAME=LIST", or {NAME: values}. Two texts, or two keys, make a map.
     method : {"stationary", "simulate"}, default "stationary"
         How each value is solved.
     {expect}
@@ -162,31 +138,20 @@ def sweep(
     """
     is_simulated = inputs.choice(option("method"), method, "stationary", "simulate") == "simulate"
     use = Use.SIMULATED_SWEEP if is_simulated else Use.SWEEP
-    name, values = _parse(vary)
+    grid = grid_of(vary)
     task = Task(use, model, expect)
-    given = zip(
-        (*SIMULATION_OPTIONS, *MESH_KEYWORDS),
-        (
-            paths,
-            duration,
-            burn_in,
-            dt,
-            seed,
-            start,
-            spread,
-            start_mode,
-            tol,
-            interface,
-            paper_grid,
-            mesh,
-            refine,
-            degree,
-            max_dofs,
-        ),
-        strict=True,
-    )
-    options: dict[str, Any] = {key: value for key, value in given if value is not None and value is not False}
-    recipe = {"method": method, "expect": list(task.expect), "options": _check_options(task, method, options)}
+    given: dict[str, Any] = {"paths": paths, "duration": duration, "burn_in": burn_in, "dt": dt, "seed": seed}
+    given |= {"start": start, "spread": spread, "start_mode": start_mode}
+    given |= {"tol": tol, "interface": interface, "paper_grid": paper_grid, "mesh": mesh}
+    given |= {"refine": refine, "degree": degree, "max_dofs": max_dofs}
+    options = {key: value for key, value in given.items() if value is not None and value is not False}
+    drawn = [] if grid.is_a_map else list(task.model.state[:2])
+    recipe = {
+        "method": method,
+        "expect": list(task.expect),
+        "options": _check_options(task, method, options),
+        "drawn": drawn,
+    }
     if tails := list(task.expressions("tail", tail, condition=True)):
         if method == "simulate":
             raise BadInput(
@@ -194,15 +159,16 @@ def sweep(
             )
         options["tail"] = recipe["tail"] = tails
     tasks = []
-    for value in values.tolist():
-        with place(f"{option('vary')} {shorten(name)}={value:g}"):
-            tasks.append(Task(use, task.model.with_parameters(**{name: value}), list(task.expect)))
+    for point in (places := grid.points):
+        with place(f"{option('vary')} {described(point).replace(' = ', '=')}"):
+            tasks.append(Task(use, task.model.with_parameters(**point), list(task.expect)))
     in_effect = [each.header()["parameters"] for each in tasks]
-    if canonical(name) not in map(canonical, in_effect[0]):
-        raise BadInput(
-            f"{option('vary')}: '{name}' feeds nothing in the model, perhaps as what was defined from it has been "
-            "replaced."
-        )
+    for name in grid.names:
+        if canonical(name) not in map(canonical, in_effect[0]):
+            raise BadInput(
+                f"{option('vary')}: '{name}' feeds nothing in the model, perhaps as what was defined from it has been "
+                "replaced."
+            )
     folder = None if out is None else Path(inputs.path(option("out"), out))
     if folder is not None:
         parallel.from_root(lambda: require_writable(folder))
@@ -214,27 +180,21 @@ def sweep(
     resumed, last = len(points), dict[str, Any]()
 
     def solve(index: int) -> Point:
-        with progress.within(f"{name} = {values[index]:g}, value {index + 1} of {len(values)}"):
-            point, result = _solve(tasks[index].model, method, list(task.expect), options | last)
-        if method == "stationary":
+        with progress.within(f"{described(places[index])}, value {index + 1} of {len(places)}"):
+            point, result = _solve(tasks[index].model, method, list(task.expect), options | last, drawn)
+        if method == "stationary" and result is not None:
             last["near"] = result
         checkpoints.put(recipes[index], point)
         return point
 
-    points |= parallel.share_out(solve, [index for index in np.argsort(values).tolist() if index not in points])
+    points |= parallel.share_out(solve, [index for index in grid.route() if index not in points])
     fixed = {
         key: value
         for key, value in in_effect[0].items()
-        if key != name and all(each.get(key) == value for each in in_effect)
+        if key not in grid.names and all(each.get(key) == value for each in in_effect)
     }
-    header = task.header() | {
-        "parameters": fixed,
-        "vary": name,
-        "method": method,
-        "values": values.tolist(),
-        "resumed": resumed,
-    }
-    result = _collected(task, tails, header, [points[index] for index in range(len(values))])
+    header = task.header() | grid.keys() | {"parameters": fixed, "method": method, "resumed": resumed}
+    result = _collected(task, grid, tails, header, [points[index] for index in range(len(places))])
     if folder is not None:
         result.save(folder, pictures=pictures)
         parallel.from_root(checkpoints.clear)
@@ -243,7 +203,7 @@ def sweep(
     return result
 
 
-def _collected(task: Task, tails: list[str], keys: dict[str, Any], points: list[Point]) -> Sweep:
+def _collected(task: Task, grid: Grid, tails: list[str], keys: dict[str, Any], points: list[Point]) -> Sweep:
     dynamics, contents = task.dynamics, [point.content for point in points]
     outcome, messages = [each["status"] for each in contents], [each.get("message") for each in contents]
     if set(outcome) == {BadInput.status}:
@@ -261,18 +221,18 @@ def _collected(task: Task, tails: list[str], keys: dict[str, Any], points: list[
 
     def lists(sources: list[dict[str, Any]]) -> dict[str, Any]:
         found = {
-            group: {name: [each.get(group, {}).get(name) for each in sources] for name in names[group]}
+            group: {name: grid.shaped([each.get(group, {}).get(name) for each in sources]) for name in names[group]}
             for group in names
         }
-        return found | {"mass": [each.get("mass") for each in sources]}
+        return found | {"mass": grid.shaped([each.get("mass") for each in sources])}
 
     if keys["method"] == "simulate":
         keys["stderr"] = lists([each.get("stderr", {}) for each in contents])
     else:
-        keys["errors"] = [each.get("error") for each in contents]
+        keys["errors"] = grid.shaped([each.get("error") for each in contents])
         keys |= {key: max(each.get(key, 0) for each in contents) for key in ("error", "dofs")}
     if failed := [index for index, status in enumerate(outcome) if status in (NotConverged.status, BadInput.status)]:
-        first = f"{keys['vary']} = {keys['values'][failed[0]]:g}"
+        first = described(grid.points[failed[0]])
         keys |= {
             "status": NotConverged.status,
             "message": f"{len(failed)} of {len(points)} values have no sound answer. At {first}, {messages[failed[0]]}",
@@ -282,7 +242,7 @@ def _collected(task: Task, tails: list[str], keys: dict[str, Any], points: list[
     return Sweep(
         **keys,
         **lists(contents),
-        outcome=outcome,
-        messages=messages,
+        outcome=grid.shaped(outcome),
+        messages=grid.shaped(messages),
         _arrays={"marginals": marginals, "expect_scales": scales},
     )

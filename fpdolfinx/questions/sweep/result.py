@@ -11,14 +11,16 @@ from fpdolfinx.questions.sweep import table
 
 @result
 class Sweep(Result):
-    """Long-run statistics against a parameter.
+    """Long-run statistics against a parameter, or over a plane of two.
+
+    With two, each list of figures is a list of rows, with a row for each value of the first.
 
     Attributes
     ----------
-    vary : str
-        The parameter.
+    vary : str or list of str
+        The parameter, or the two.
     values : list
-        Its values.
+        Its values, or a list of them for each.
     method : str
         "stationary" or "simulate".
     outcome, messages : list
@@ -33,12 +35,12 @@ class Sweep(Result):
         How many values were taken up from an interrupted run.
     """
 
-    vary: str
+    vary: str | list[str]
     method: str
-    values: list[float]
+    values: list[Any]
     resumed: int
-    outcome: list[str]
-    messages: list[str | None]
+    outcome: list[Any]
+    messages: list[Any]
     mean: SeriesByName
     std: SeriesByName
     occupancy: SeriesByName
@@ -62,4 +64,6 @@ class Sweep(Result):
     def _pictures(self) -> Pictures:
         from fpdolfinx.questions.sweep import picture
 
+        if not isinstance(self.vary, str):
+            return {"map": partial(picture.maps, self)}
         return {"sweep": partial(picture.sweep, self), "bifurcation": partial(picture.bifurcation, self)}

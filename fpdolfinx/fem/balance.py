@@ -1,0 +1,49 @@
+"""K on the copies: the integrals over cells, plus the few terms of facets and jumps."""
+
+from typing import Any
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem import forms
+from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.stabilisation import add_stabilisation, stabilisation_of
+from fpdolfinx.linalg.backend import PETSc
+from fpdolfinx.linalg.distributed import Owner, multiply
+
+
+class Balance(Owner):
+    """`inside` has b and D at the quadrature points, and `strengths` are those of any stabilisation.
+
+    If it is `matrix_free`, the cells' part is integrated anew for each vector. For one or two that is far quicker.
+    """
+
+    def __init__(self, space: Space, inside: Array, strengths: Array | None, *, matrix_free: bool) -> None:
+        super().__init__()
+        self._space = space
+        self._strengths = strengths
+        self._inside = inside if matrix_free else None
+        self._others: list[Any] = []
+        self.matrix: Any = None
+        if not matrix_free:
+            self.matrix = self.own(space.over_cells(forms.balance, inside=inside))
+            if strengths is not None:
+                add_stabilisation(self.matrix, space, strengths)
+
+    def add(self, term: Any, *, within_cells: bool) -> None:
+        """Add a matrix, which becomes this object's to destroy. One that acts `within_cells` needs no new entries."""
+        self.own(term)
+        if self.matrix is None:
+            self._others.append(term)
+        else:
+            self.matrix.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN if within_cells else None)
+
+    def times(self, copies: Array, *, transpose: bool = False) -> Array:
+        if self.matrix is not None:
+            return multiply(self.matrix, copies, transpose=transpose)
+        assert self._inside is not None
+        form = forms.balance_of_test if transpose else forms.balance_of_density
+        product = self._space.action(form, self._inside, copies)
+        if self._strengths is not None:
+            product += stabilisation_of(copies, self._space, self._strengths)
+        for term in self._others:
+            product += multiply(term, copies, transpose=transpose)
+        return product
