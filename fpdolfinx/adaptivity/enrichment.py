@@ -61,9 +61,8 @@ class Enrichment:
 
     @cached_property
     def _derivative_gaps(self) -> tuple[float, float]:
-        saturation = 1 if self.solution.degree > self.check.degree else SATURATION
-        needed, others = derivative_gaps(self.solution, self.check)
-        return saturation * needed, saturation * others
+        needed, others = _share(self.solution, self.check) * np.array(derivative_gaps(self.solution, self.check))
+        return float(needed), float(others)
 
     @property
     def derivative_errors(self) -> tuple[float, float]:
@@ -193,16 +192,22 @@ def _with_steps_alike(
     return replace(solution, error=error), replace(finer, stepping=check.stepping.tightened(max(error, whole), tol))
 
 
+def _share(solution: Solution, check: Solution) -> float:
+    """The solution's error, over its difference from the check."""
+    if solution.degree < check.degree:
+        return SATURATION
+    if solution.mesh is not check.mesh:
+        return 1.0
+    return float(np.clip(CONTRACTION_MARGIN * solution.contraction, LEAST_SHARE, 1))
+
+
 def _compared(solution: Solution, check: Solution, hidden: Array) -> Enrichment:
     is_higher = solution.degree > check.degree
     indicators = (solution if is_higher else check).indicators
     assert indicators is not None
     indicators = np.where(hidden, 0, indicators)
     gap, worst = difference(solution.figures, check.figures)
-    share = 1.0 if is_higher else SATURATION
-    if is_higher and solution.mesh is check.mesh:
-        share = float(np.clip(CONTRACTION_MARGIN * solution.contraction, LEAST_SHARE, 1))
-    mesh_error = max(share * gap + solution.bias, FLOOR * indicators.sum())
+    mesh_error = max(_share(solution, check) * gap + solution.bias, FLOOR * indicators.sum())
     return Enrichment(solution, check, indicators, mesh_error, gap, worst)
 
 

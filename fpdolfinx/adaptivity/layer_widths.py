@@ -18,8 +18,8 @@ AT_AN_EXIT, AT_A_CUSP = {1: 1e-9, 2: 1e-5}, {1: 1e-5, 2: 1e-3}
 NOISE_JUMP = 1e-3  # One in the noise above this makes the density jump, and the flow carries that along.
 
 
-def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
-    """The width at each corner of each border, or infinity. `blunt` thickens the thinnest at walls that paths graze.
+def layer_widths(coefficients: Coefficients, coarser: float = 1.0, *, grazing: bool = True) -> Array:
+    """The width at each corner of each border, or infinity. `coarser` thickens the thinnest where paths graze.
 
     Where the flow runs at a border with speed u against diffusion D, and something changes there, the density
     has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns round within u³/(D s²) of it,
@@ -38,7 +38,7 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
         changes = (np.abs(speed + speed[opposite]) > FAINT_CHANGE * speed) | (noise_change > FAINT_CHANGE * across)
         changes |= is_outer | coefficients.is_landing[:, None]
         width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)
-        if mesh.dimension == 2:
+        if mesh.dimension == 2 and grazing:
             change = np.abs(np.diff(speed, axis=1))
             shear = change / length(np.diff(mesh.points[mesh.cells[cell][at]], axis=1))
             # Where u is 0 at a corner, the speed a third of the way along the facet stands in for it.
@@ -46,7 +46,7 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
             density_jumps = (noisy & (noise_change > NOISE_JUMP * across)).any()
             grazed = (is_outer | density_jumps) & ~noisy & (shear > 0) & ~is_cut
             thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
-            width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, blunt, 1)), width)
+            width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, coarser, 1)), width)
     is_exit = np.isin(mesh.border_tags, [wall_tag(index) for index, wall in enumerate(walls) if wall.is_exit])
     if (earliest := coefficients.partition.earliest) < np.inf:
         ends_paths = np.isin(mesh.border_tags, exit_tags(coefficients.dynamics)) & (
@@ -56,6 +56,6 @@ def layer_widths(coefficients: Coefficients, blunt: float = 1.0) -> Array:
         width = np.where(ends_paths[:, None] & noisy, np.fmin(width, np.maximum(spread, AT_AN_EXIT[2])), width)
     if any(entry.op != "number" for laws in coefficients.laws for law in laws for entry in law.noise_entries):
         power = wall_powers(mesh, coefficients)
-        graded = np.where(is_exit, AT_AN_EXIT[mesh.dimension], AT_A_CUSP[mesh.dimension] * blunt)
+        graded = np.where(is_exit, AT_AN_EXIT[mesh.dimension], AT_A_CUSP[mesh.dimension] * coarser)
         width = np.where(((power < 0) & (is_exit | (power > -1)))[:, None], np.minimum(width, graded[:, None]), width)
     return np.where(is_cut, np.inf, width)

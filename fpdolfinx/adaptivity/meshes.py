@@ -62,7 +62,8 @@ class Meshes:
         if base.curved is not None:
             base = base.changed(curved=base.curved + base.linear(base.points - self.base.points))
         resolved = np.minimum(self.widths, base.sizes[base.borders[0], None])
-        if check is None or (THINNING * _widths(base, site.partition) < resolved).any():
+        # Where paths graze, cells are only graded toward a singular point, and no one width matters.
+        if check is None or (THINNING * _widths(base, site.partition, grazing=False) < resolved).any():
             return None
         return replace(self, plan=replace(self.plan, site=site), base=base, mesh=mesh, check=check)
 
@@ -108,9 +109,9 @@ def _equidistributed(error: Array, reduction: float, order: float, dimension: in
     return np.asarray(ratio)
 
 
-def _widths(base: Mesh, partition: Partition, coarser: float = 1.0) -> Array:
-    epochs = partition.epochs[:MOST_EPOCHS]
-    return np.asarray(np.fmin.reduce([layer_widths(Coefficients(base, partition, time), coarser) for time in epochs]))
+def _widths(base: Mesh, partition: Partition, coarser: float = 1.0, *, grazing: bool = True) -> Array:
+    coefficients = (Coefficients(base, partition, time) for time in partition.epochs[:MOST_EPOCHS])
+    return np.asarray(np.fmin.reduce([layer_widths(each, coarser, grazing=grazing) for each in coefficients]))
 
 
 def make_meshes(plan: Plan) -> Meshes:

@@ -31,12 +31,12 @@ class Extras(NamedTuple):
 class Derivatives(NamedTuple):
     """Those of the figures, keyed by the parameter and then as the figure is.
 
-    `steps` has the relative change that they were found from, by parameter and order of the differences. `error` is
-    what that leaves in them.
+    `steps` has the relative change that they were found from, by parameter and the change that was tried first.
+    `error` is what that leaves in them.
     """
 
     figures: Quantities
-    steps: dict[tuple[str, int], float]
+    steps: dict[tuple[str, float], float]
     error: float = 0.0
 
 

@@ -96,7 +96,7 @@ class Operator(Pencil):
         A model that varies is taken at one `time`. With the same `safeguards` at all times, K is linear in f and D.
         Unless paths are `returning`, a random jump ends them. A `matrix_free` operator has no K, but can `apply` it.
         """
-        super().__init__()
+        super().__init__(space.factoriser)
         self.space, self.mesh, self.equation = space, space.mesh, equation
         self._returning = returning
         self.clock = np.broadcast_to(1.0, space.weights.shape) if clock is None else clock

@@ -15,6 +15,7 @@ from fpdolfinx.fem.backend import dolfinx, numbered_space
 from fpdolfinx.fem.compiling import compiled
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.linalg.distributed import add_up, gather
+from fpdolfinx.linalg.factorising import Factoriser
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh, determinant, number_nodes
 from fpdolfinx.runtime import parallel
@@ -34,13 +35,16 @@ class _Bound:
     pattern: Any = None
 
     def matrix(self) -> Any:
-        """The caller destroys it. The sparsity pattern is found only for the first."""
+        """The caller destroys it. The sparsity pattern is found only for the first.
+
+        On several ranks none is kept, since a PETSc object must then be destroyed by all at once.
+        """
         if self.pattern is None:
             matrix = dolfinx.fem.petsc.assemble_matrix(self.form)
         else:
             matrix = dolfinx.fem.petsc.assemble_matrix(self.pattern.duplicate(), self.form)
         matrix.assemble()
-        if self.is_kept and self.pattern is None:
+        if self.is_kept and self.pattern is None and matrix.comm.size == 1:
             self.pattern = matrix.duplicate()
         return matrix
 
@@ -80,6 +84,7 @@ class Space:
         self.points, self.reference_weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
         self.basis = reference.values(degree, self.points)
         self._bound: dict[Any, _Bound] = {}
+        self.factoriser = Factoriser()
         self.patterns: dict[bytes, Any] = {}
         """The ways in which the copies have been glued, by the conditions that led to each."""
 

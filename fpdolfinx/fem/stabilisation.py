@@ -5,7 +5,7 @@ terms here act only on what a lower degree cannot represent. So they conserve ma
 of the low moments exact, and fade with the cell's Péclet number as the mesh is refined.
 """
 
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +53,8 @@ def filters(dimension: int, degree: int, top: int) -> Array:
 def strengths(space: Space, b: Array, diffusion: Array) -> Array:
     """The weight of each filter in each of this rank's cells, given b and D at the quadrature points."""
     corners = space.mesh.points[space.mesh.cells[space.mine]]
-    velocity = b @ inverse(corners[:, 1:] - corners[:, :1])
-    crossings = np.maximum(np.abs(velocity).max(axis=-1), np.abs(velocity.sum(axis=-1))).mean(axis=1)
+    velocity = np.moveaxis(b @ inverse(corners[:, 1:] - corners[:, :1]), -1, 0)
+    crossings = reduce(np.maximum, map(np.abs, [*velocity, sum(velocity)])).mean(axis=1)
     edges = length(corners[:, [-1, -1, 1]] - corners[:, [1, 0, 0]])
     longest, volume = edges.max(axis=1), space.weights.sum(axis=1)
     peclet = length(b).mean(axis=1) * longest / (np.einsum("cpii->cp", diffusion).mean(axis=1) + 1e-200)

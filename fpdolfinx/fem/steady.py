@@ -40,6 +40,11 @@ class SteadyState:
     is_polished: bool = False
 
     @cached_property
+    def source(self) -> Array:
+        """∫ w ρ for each test function w."""
+        return self.operator.source(self.density)
+
+    @cached_property
     def characteristic_rate(self) -> float:
         """The rate at which the state moves."""
         return self.operator.characteristic_rate(self.density)
@@ -101,7 +106,7 @@ class SteadyState:
     def adjoint(self, functional: Array) -> Array:
         """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
         z = self.solver.solve(functional - (functional @ self.unknowns) * self.operator.mass, transpose=True)
-        return np.asarray(z - z @ self.operator.source(self.density))
+        return np.asarray(z - z @ self.source)
 
 
 def _stirred(operator: Operator, density: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from fpdolfinx.arrays import EPSILON, Array
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, diagonal
-from fpdolfinx.linalg.solvers import Solver, factorised, is_direct
+from fpdolfinx.linalg.factorising import Factoriser
+from fpdolfinx.linalg.solvers import Solver, is_direct
 
 
 class Pencil(Owner):
@@ -16,6 +17,10 @@ class Pencil(Owner):
 
     K: Any
     size: int
+
+    def __init__(self, factorise: Factoriser | None = None) -> None:
+        super().__init__()
+        self._factorise = factorise or Factoriser()
 
     @property
     def M(self) -> Any:
@@ -38,8 +43,8 @@ class Pencil(Owner):
         """K + shift M, factorised, for single vectors or `for_blocks` of them. The caller destroys it."""
         matrix = self.K.copy()
         matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        solver = Solver(matrix) if for_blocks else factorised(matrix)
-        solver.own(matrix)
+        solver = Solver(matrix) if for_blocks else self._factorise(matrix)
+        solver.keep(matrix)
         return solver
 
     def plus_diagonal(self, entries: Array) -> Solver:
@@ -60,7 +65,7 @@ class Pencil(Owner):
                 solver.own(matrix)
                 return solver
             try:
-                solver = factorised(self.K)
+                solver = self._factorise(self.K)
             finally:
                 self.K.setDiagonal(own)
         solver.ksp.getPC().setReusePreconditioner(True)
@@ -68,7 +73,7 @@ class Pencil(Owner):
 
     @cached_property
     def _mass_solver(self) -> Solver:
-        return self.own(factorised(self.M))
+        return self.own(self._factorise(self.M))
 
     def project(self, source: Array, *, transpose: bool = False) -> Array:
         """The L² projection M⁻¹ source: the density, or with `transpose` the test function, with these integrals."""

@@ -1,7 +1,7 @@
 """Direct solves with PETSc, and eigenvectors with SLEPc. Every outcome is checked."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,7 +17,6 @@ PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
 # MUMPS is the quicker for a matrix with more entries than this, or for one whose rows are as full as jumps make them.
 SMALL, SPARSE_ROW = 1_500_000, 80
-HARMLESS = 1e-11  # A trial solve whose residual is below this share of every row shows that pivoting is not needed.
 ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
@@ -83,13 +82,13 @@ def is_direct() -> bool:
     return bool(options.getString("ksp_type", "preonly") == "preonly" and options.getString("pc_type", "lu") == "lu")
 
 
-def _is_small(matrix: Any) -> bool:
+def is_small(matrix: Any) -> bool:
     return bool(matrix.getInfo()["nz_used"] < min(SMALL, SPARSE_ROW * matrix.getSize()[0]))
 
 
 def _ordering(matrix: Any) -> str:
     """Minimum degree is far quicker to find than nested dissection, and as good for a small matrix."""
-    if _is_small(matrix) and PETSc.Sys.hasExternalPackage("amd"):
+    if is_small(matrix) and PETSc.Sys.hasExternalPackage("amd"):
         return "amd"
     return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
@@ -145,6 +144,10 @@ class Solver(Owner):
             _raise_for(problem)
         return _mumps_status(self.ksp)
 
+    def keep(self, matrix: Any) -> None:
+        """Take over the matrix that was factorised, from a caller who has no more use for it."""
+        self.own(matrix)
+
     def solve(self, vector: Array, *, transpose: bool = False) -> Array:
         source, target = self._vectors
         solution = through(self.ksp.solveTranspose if transpose else self.ksp.solve, source, target, vector)
@@ -164,20 +167,6 @@ class Solver(Owner):
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             is_singular = reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED and is_direct()
             raise _failure("the matrix is singular" if is_singular else f"PETSc's reason is {names.get(reason)}")
-
-
-def factorised(matrix: Any) -> Solver:
-    """A small matrix is factorised without pivoting, which takes half the time, if a trial shows no harm."""
-    if parallel.size() == 1 and is_direct() and _is_small(matrix):
-        trials = np.random.default_rng(0).uniform(-1, 1, (2, matrix.getSize()[0]))
-        source, other = (multiply(matrix, trial) for trial in trials)
-        with suppress(SolverFailure), Owner() as doubtful:
-            solver = doubtful.own(Solver(matrix, pivoting=False))
-            residual = multiply(matrix, solver.solve(source)) - source
-            if (np.abs(residual) <= HARMLESS * (np.abs(source) + np.abs(other))).all():
-                doubtful.release()
-                return solver
-    return Solver(matrix)
 
 
 class _Shell:

@@ -16,10 +16,12 @@ from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.stretch import Stretches
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.montecarlo.events import ESCAPED, Events, in_modes
+from fpdolfinx.montecarlo.families import column, families
 from fpdolfinx.montecarlo.soft_walls import soft_walls
 from fpdolfinx.montecarlo.writer import Writer
 
 LONGEST_PUSH = 0.25  # Near a wall where it is infinite, the drift moves a path by at most so many spreads in a step.
+FEW_LAWS = 8  # Up to so many are all worked out for every path, which vectorises. More are looked up in tables.
 ROWS_AT_ONCE = 16  # The steps for which random numbers are drawn together.
 
 _FUNCTION = """\
@@ -27,7 +29,7 @@ import math
 
 import numpy as np
 
-from fpdolfinx.montecarlo.compiling import LANES, compiled
+from fpdolfinx.montecarlo.compiling import LANES, compiled, select
 from fpdolfinx.montecarlo.lookup import action_at
 from fpdolfinx.montecarlo.normals import fill, uniform
 
@@ -139,7 +141,7 @@ class Source:
             f"for lane in range(LANES): history[now, {k}, lane] = x[{i}, lane]" for k, i in enumerate(self.remembered)
         )
         self.text = _FUNCTION.format(
-            numbers=indent("\n".join(f"n{k} = numbers[{k}]" for k in range(len(self.numbers))), " " * 4),
+            numbers=indent("\n".join(f"n{k} = numbers[{k}]" for k in out.named), " " * 4),
             rows=ROWS_AT_ONCE * len(self._channels),
             lag_rows=indent(lag_rows, " " * 12),
             stepping=indent(stepping, " " * 12),
@@ -173,6 +175,14 @@ class Source:
             out.say(f"law = action_at(table, grid, {', '.join(place)})")
             return
         out.say(f"law = {len(laws) - 1}")
+        if len(laws) > FEW_LAWS:
+            modes = range(self._dynamics.mode_count)
+            by_mode = [[k for k, law in enumerate(laws) if law.modes is None or mode in law.modes] for mode in modes]
+            with out.over("region", by_mode):
+                for where in out.each_family("region", {index: law.where for index, law in enumerate(laws)}):
+                    with out.under(f"if {out.value(where, state)} > 0"):
+                        out.say("law = region", "break")
+            return
         for index in reversed(range(len(laws) - 1)):
             holds = f"({out.value(laws[index].where, state)} > 0) & {in_modes(laws[index].modes)}"
             out.say(f"law = {index} if {holds} else law")
@@ -180,6 +190,13 @@ class Source:
     def _pick(self, name: str, entries: list[Expr], state: str = "x") -> None:
         """Set a variable to the entry of the law in force. All are worked out, as a branch would not vectorise."""
         out = self._out
+        if len(entries) > FEW_LAWS:
+            first, *others = families("law", dict(enumerate(entries)))
+            out.say(f"{name} = {out.value(first.merged, state)}")
+            for members, merged in others:
+                is_member = out.value(column("law", {index: index in members for index in range(len(entries))}))
+                out.say(f"{name} = select({is_member} > 0, {out.value(merged, state)}, {name})")
+            return
         out.say(f"{name} = {out.value(entries[-1], state)}")
         for index, entry in enumerate(entries[:-1]):
             if entry != entries[-1]:

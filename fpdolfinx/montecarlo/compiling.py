@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
+from numba.extending import intrinsic
 
 from fpdolfinx.runtime.cache import cache_folder
 
@@ -57,3 +58,10 @@ def compiled(function: Callable[..., Any]) -> Any:
     finally:
         numba.config.CACHE_DIR = before
     return dispatcher
+
+
+@intrinsic
+def select(_context: Any, condition: Any, first: Any, second: Any) -> Any:
+    """`first if condition else second`, for two values of one type. Numba is slow to compile many branches."""
+    kind = numba.types.unliteral(first)
+    return kind(condition, kind, kind), lambda _context, builder, _signature, arguments: builder.select(*arguments)

@@ -3,7 +3,7 @@
 `due` is the index of the jump that is to fire, or -1. A path arrives on a guard or a reset wall at the point a.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
@@ -43,13 +43,25 @@ class Events:
         self._covariance = covariance
         self._walls = {index: wall for index, wall in enumerate(dynamics.walls) if wall not in soft}
         self._soft = soft
+        self._guards = {index: jump.when for index, jump in enumerate(dynamics.jumps) if jump.is_guard}
+
+    def _in_this_mode(self, expressions: Mapping[int, Expr]) -> Iterator[Expr]:
+        """Loop over those of some jumps that can fire in the path's mode. `jump` is the index of each in turn."""
+        jumps = self._dynamics.jumps
+        modes = range(self._dynamics.mode_count)
+        by_mode = [
+            [k for k in expressions if jumps[k].modes is None or mode in (jumps[k].modes or ())] for mode in modes
+        ]
+        if any(by_mode):
+            with self._out.over("jump", by_mode):
+                yield from self._out.each_family("jump", expressions)
 
     def after_a_step(self) -> None:
         self._wrap()
         is_hybrid = bool(self._dynamics.own_jumps)
         if is_hybrid:
             self._out.say("due = -1")
-            self._guards()
+            self._reach_guards()
         for index, wall in self._walls.items():
             self._wall(index, wall)
         if is_hybrid:
@@ -69,11 +81,8 @@ class Events:
                 self._stepped(wall)
         if not self._dynamics.own_jumps:
             return
-        for index, jump in enumerate(jumps):
-            if jump.is_guard:
-                out.say(
-                    f"due = {index} if due < 0 and {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)} else due"
-                )
+        for when in self._in_this_mode(self._guards):
+            out.say(f"due = jump if due < 0 and {out.value(when, 'y')} > 0 else due")
         timed = {index: jump for index, jump in enumerate(jumps) if jump.times}
         out.say(*(f"applies{index} = False" for index in timed))
         with out.under(f"for turn in range({len(timed) + 1})"):
@@ -183,34 +192,36 @@ class Events:
             crossings.append(f"    rest{i} = 0.0 if {by_noise} else y{i} - a{i}")
         return f"(1.0 * {holds})"
 
-    def _guards(self) -> None:
+    def _reach_guards(self) -> None:
         """Find the first guard that the step has reached, and the point at which it did."""
         out = self._out
         out.say(*(f"a{i} = y{i}; rest{i} = 0.0" for i in self._axes))
-        for index, jump in enumerate(self._dynamics.jumps):
-            if jump.is_guard:
-                crossings: list[str] = []
-                with out.under(
-                    f"if due < 0 and {in_modes(jump.modes)} and {self._nearly(jump.when, 1.0, crossings)} > 0"
-                ):
-                    out.say(f"due = {index}", *crossings)
-                    out.say(*(f"y{i} = a{i}" if jump.to else f"y{i} = a{i} + rest{i}" for i in self._axes))
+        stays = {index: not self._dynamics.jumps[index].to for index in self._guards}
+        for when in self._in_this_mode(self._guards):
+            crossings: list[str] = []
+            with out.under(f"if due < 0 and {self._nearly(when, 1.0, crossings)} > 0"):
+                out.say("due = jump", *crossings)
+                out.say(*(f"y{i} = a{i} + rest{i} * {out.looked_up('jump', stays)}" for i in self._axes))
+
+    def _add_up_rates(self, then: str = "") -> None:
+        """Set `total` to the sum of the rates of the random jumps, and run a line after each is added."""
+        out = self._out
+        jumps = enumerate(self._dynamics.jumps)
+        random = {index: Expr("list", (jump.when, jump.rate)) for index, jump in jumps if jump.rate is not None}
+        out.say("total = 0.0")
+        for when, rate in (each.args for each in self._in_this_mode(random)):
+            out.say(f"total += {out.value(rate)} if {out.value(when)} > 0 else 0.0", then)
 
     def _random_jumps(self) -> None:
         """Each path has a clock that runs down at the total rate, from an exponential start."""
         out = self._out
-        random = {index: jump for index, jump in enumerate(self._dynamics.jumps) if jump.rate is not None}
-        if not random:
+        if all(jump.rate is None for jump in self._dynamics.jumps):
             return
-        out.say("total = 0.0")
-        for index, jump in random.items():
-            holds = out.value(jump.when)
-            rate = out.value(jump.rate or ex.ZERO)
-            out.say(f"total += {rate} if ({holds} > 0) & {in_modes(jump.modes)} else 0.0", f"below{index} = total")
+        self._add_up_rates()
         out.say("clocks[lane] -= total * dt")
         with out.under("if clocks[lane] < 0 and due < 0 and total > 0"):
             out.say("clocks[lane] -= np.log(uniform(generators, lane))", "pick = total * uniform(generators, lane)")
-            out.say(*(f"due = {index} if pick <= below{index} else due" for index in reversed(random)))
+            self._add_up_rates("due = jump if due < 0 and pick <= total else due")
 
     def _beyond(self, wall: Wall) -> str:
         rounding = self._out.number(ROUNDING * self._scale[wall.axis])
@@ -226,36 +237,38 @@ class Events:
         dynamics = self._dynamics
         out.say("chained = 0")
         with out.under("while due >= 0"):
-            for index, jump in enumerate(dynamics.jumps):
-                if jump in dynamics.own_jumps:
-                    with out.under(f"if due == {index}"):
-                        self._make(index)
+            with out.under(f"if due < {len(dynamics.jumps)}"):  # A reset wall has made its jump already.
+                self._make()
             self._wrap()
             self._end_if_absorbed()
             out.say("last = due", "due = -1", "chained += 1")
-            for index, jump in reversed(list(enumerate(dynamics.jumps))):
-                if (
-                    jump.is_guard
-                ):  # A path that has landed on the edge of its own guard, as a bounce does, first moves on.
-                    axes = sorted({node.value for node in ex.walk(jump.when) if node.op == "state"})
-                    moved = [f"abs(y{i} - a{i}) > {out.number(ROUNDING * self._scale[i])}" for i in axes]
-                    is_anew = f"(last != {index} or chained > 1 or {' or '.join(moved) or 'True'})"
-                    holds = f"{out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)} and {is_anew}"
-                    out.say(f"due = {index} if {holds} and fate[lane] == 0 else due")
+            for when in self._in_this_mode(self._guards):
+                # A path that has landed on the edge of its own guard, as a bounce does, first moves on.
+                axes = sorted({node.value for node in ex.walk(when) if node.op == "state"})
+                moved = [f"abs(y{i} - a{i}) > {out.number(ROUNDING * self._scale[i])}" for i in axes]
+                is_anew = f"(last != jump or chained > 1 or {' or '.join(moved) or 'True'})"
+                out.say(
+                    f"due = jump if due < 0 and {out.value(when, 'y')} > 0 and {is_anew} and fate[lane] == 0 else due"
+                )
             with out.under(f"if chained > {LONGEST_CHAIN}"):
                 out.say(f"fate[lane] = {ENDLESS}", "due = -1")
 
-    def _make(self, index: int) -> None:
+    def _make(self) -> None:
+        """Make the model's own jump whose index is `due`."""
         out = self._out
-        jump = self._dynamics.jumps[index]
-        image = [out.value(entry, "y") for entry in jump.to]
-        out.say(f"tallies[{index}, lane] += 1")
-        if jump.to_mode is not None:
-            out.say(f"mode = modes[lane] = {jump.to_mode}")
-        if not image:
-            return
-        out.say(f"{', '.join(f'y{i}' for i in self._axes)} = {', '.join(image)}")
+        dynamics = self._dynamics
+        own = dict(enumerate(dynamics.own_jumps, len(dynamics.jumps) - len(dynamics.own_jumps)))
+        out.say("tallies[due, lane] += 1")
+        if dynamics.modes:
+            targets = {index: -1 if jump.to_mode is None else jump.to_mode for index, jump in own.items()}
+            out.say(f"target = {out.looked_up('due', targets)}", "mode = modes[lane] = mode if target < 0 else target")
         walls = [wall for wall in self._walls.values() if wall.kind is not Kind.ABSORB]
-        if walls and not jump.is_guard:  # The point at which a guard is met is only known roughly.
-            with out.under(f"if fate[lane] == 0 and ({' or '.join(map(self._beyond, walls))})"):
-                out.say(f"fate[lane] = {outside_fate(self._dynamics, index)}")
+        images = {index: Expr("list", jump.to, bool(jump.to) and not jump.is_guard) for index, jump in own.items()}
+        for _, to, is_exact in out.each_family(
+            "due", images
+        ):  # The point at which a guard is met is known only roughly.
+            image = [out.value(entry, "y") for entry in to]
+            out.say(f"{', '.join(f'y{i}' for i in self._axes)} = {', '.join(image)}" if image else "pass")
+            if walls and is_exact:
+                with out.under(f"if fate[lane] == 0 and ({' or '.join(map(self._beyond, walls))})"):
+                    out.say(f"fate[lane] = {outside_fate(dynamics, 0)} + due")

@@ -4,11 +4,13 @@ No name or text of the user's enters the source, only the shape of the expressio
 at run time, so one compiled loop serves every value of the parameters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, chain
 
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.montecarlo.families import column, families
 
 STEP_END = Expr("step end")
 """Stands for the time at the end of a step. Time itself is that in its middle."""
@@ -30,6 +32,7 @@ _FORMS = {
     "^": "{0} ** {1}",
     "mod": "{0} - {1} * np.floor({0} / {1})",
 }
+MOST_NAMED = 200  # A number in a variable helps the loop over paths to vectorise, but many slow the compiler down.
 _WHOLE_POWERS = range(-8, 9)  # These are multiplied out.
 
 
@@ -50,6 +53,8 @@ class Writer:
         self.numbers: list[float] = []
         self.lags: list[float] = []
         self.remembered: list[int] = []
+        self.named: list[int] = []
+        """The indices of those numbers that the lines read from a variable: n0 for the first, and so on."""
         self._lines: list[str] = []
         self._depth = 0
         self._temporaries = 0
@@ -73,7 +78,37 @@ class Writer:
 
     def number(self, value: float) -> str:
         self.numbers.append(value)
+        if len(self.named) == MOST_NAMED:
+            return f"numbers[{len(self.numbers) - 1}]"
+        self.named.append(len(self.numbers) - 1)
         return f"n{len(self.numbers) - 1}"
+
+    def looked_up(self, index: str, values: Mapping[int, float]) -> str:
+        """The source for a whole number from a table."""
+        return f"int({self.value(column(index, values))})"
+
+    def each_family(self, index: str, expressions: Mapping[int, Expr]) -> Iterator[Expr]:
+        """Merged expressions. What is written for each is run only if `index` is that of one of its members."""
+        found = families(index, expressions)
+        if len(found) == 1:
+            yield found[0].merged
+            return
+        name = self.fresh_name()
+        kinds = {member: kind for kind, family in enumerate(found) for member in family.members}
+        self.say(f"{name} = {self.looked_up(index, kinds)}")
+        for kind, family in enumerate(found):
+            with self.under(f"if {name} == {kind}"):
+                yield family.merged
+
+    @contextmanager
+    def over(self, index: str, by_mode: Sequence[Sequence[int]]) -> Iterator[None]:
+        """A loop in which `index` takes each value that is listed for the path's mode."""
+        firsts = dict(enumerate(accumulate(map(len, by_mode), initial=0)))
+        mode = "mode" if len(by_mode) > 1 else "0"
+        first, last = (self.looked_up(place, firsts) for place in (mode, f"{mode} + 1"))
+        with self.under(f"for slot in range({first}, {last})"):
+            self.say(f"{index} = {self.looked_up('slot', dict(enumerate(chain(*by_mode))))}")
+            yield
 
     def fresh_name(self) -> str:
         self._temporaries += 1
@@ -84,6 +119,9 @@ class Writer:
         op, args, value = expr
         if op == "number":
             return self.number(value)
+        if op == "column":
+            self.numbers += value[1]
+            return f"numbers[{len(self.numbers) - len(value[1])} + {value[0]}]"
         if op == "state":
             return f"{state}{value}"
         if expr in (ex.TIME, STEP_END):

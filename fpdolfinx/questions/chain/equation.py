@@ -10,7 +10,7 @@ from scipy import sparse
 from fpdolfinx.adaptivity.solution import Outcome
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.coefficients import Coefficients
-from fpdolfinx.fem.distributed_mesh import DistributedMesh
+from fpdolfinx.fem.discretisation import Discretisation
 from fpdolfinx.fem.moments import Moments, observe
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.space import Space
@@ -35,6 +35,7 @@ from fpdolfinx.runtime import parallel
 METASTABLE = 1e-4  # A row does not show passages at under this share of the characteristic rate, so they are added.
 APART = 0.01  # That is done only if paths relax within the sets in this share of the time that they stay.
 LARGE = 15_000  # With more unknowns than this, a lower degree is worth assembling.
+FOR_SPACING = 1e-3  # The tolerance of the spreads that only decide how far apart states are.
 RELAXED = 20.0  # After so many of its relaxation times, a metastable set has forgotten where in it a path began.
 
 
@@ -68,13 +69,13 @@ def _states(operator: Operator, steady: SteadyState, density: Field, lag: float,
     if steady.wells:
         density = Field(density.mesh, density.degree, steady.operator.nodal(steady.sets.densities.mean(axis=0)))
     rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic)
-    spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough).covariance)
+    spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough, FOR_SPACING).covariance)
     return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic)
 
 
 def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
     solution, equation = outcome.solution, replace(outcome.solution.equation, envelope=None)
-    space, q = Space(DistributedMesh(solution.mesh), solution.degree), solution.arrays.get("policy")
+    space, q = Discretisation(solution.mesh).space(solution.degree), solution.arrays.get("policy")
     if q is None:
         operator = Operator(space, equation)
     else:

@@ -64,7 +64,7 @@ class States:
 
 def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Array, Array]:
     """Places along an axis that cover the density, and a measure in which states are to be evenly spaced."""
-    frame, (x, p) = density.mesh.frame, density.marginal(axis)
+    frame, (x, p) = density.mesh.frame, density.marginal(axis, 2001 if density.mesh.dimension == 1 else 501)
     xi, p = (x - frame.centre[axis]) / frame.scale[axis], np.maximum(p, 0)
     moment = np.cumsum(p * (1 + xi**2) * np.gradient(xi))
     first, last = np.searchsorted(moment, moment[-1] * np.array([left_out / 8, 1 - left_out / 8]))

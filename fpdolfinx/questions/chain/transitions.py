@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState
@@ -18,6 +18,7 @@ from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, gather
 from fpdolfinx.linalg.propagation import Propagator
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.questions.chain.anchors import anchors
 from fpdolfinx.questions.chain.states import States
 from fpdolfinx.questions.chain.tilting import Wanted, tilted
 from fpdolfinx.runtime import parallel, progress
@@ -44,21 +45,25 @@ def _coefficients() -> Array:
     )
 
 
-def expectations(operator: Operator, steady: SteadyState, values: list[Array], times: Array, states: States) -> Array:
+def expectations(
+    operator: Operator, steady: SteadyState, values: list[Array], times: Array, states: States, tol: float = 1e-6
+) -> Array:
     """E g(X_t) from each state, for functions given at quadrature points: functions by times by states."""
     probes = operator.space.basis_at(states.xi, mode=states.mode) @ operator.glue.T
     own = steady.operator
     unknowns = steady.sets.densities.mean(axis=0)
     density = Field(own.mesh, own.space.degree, own.nodal(unknowns))
     emphasis = np.abs(unknowns if operator is own else density(operator.points)) / unknowns.max() + 1e-6
-    with Propagator(operator, steady.characteristic_rate, 1e-6, transpose=True, emphasis=emphasis) as propagator:
+    with Propagator(operator, steady.characteristic_rate, tol, transpose=True, emphasis=emphasis) as propagator:
         starts = (operator.project(operator.functional(each), transpose=True) for each in values)
         return np.array(
             [[probes @ s.vector * np.exp(s.decay) for s in propagator.at(start, times)] for start in starts]
         )
 
 
-def conditional_moments(operator: Operator, steady: SteadyState, lag: float, states: States) -> Wanted:
+def conditional_moments(
+    operator: Operator, steady: SteadyState, lag: float, states: States, tol: float = 1e-6
+) -> Wanted:
     """The moments of the state, a lag after it was at each of the chain's.
 
     A periodic axis is taken as a circle in a plane. Its mean is the direction of the mean there.
@@ -68,7 +73,7 @@ def conditional_moments(operator: Operator, steady: SteadyState, lag: float, sta
     def later(functions: list[Array]) -> Array:
         if not functions:
             return np.empty((len(states.xi), 0))
-        return np.asarray(expectations(operator, steady, functions, np.array([lag]), states)[:, 0].T)
+        return np.asarray(expectations(operator, steady, functions, np.array([lag]), states, tol)[:, 0].T)
 
     flat = [
         each
@@ -106,13 +111,13 @@ def conditional_moments(operator: Operator, steady: SteadyState, lag: float, sta
     return Wanted(mean, covariance, np.clip(chances, 0, 1), shifts, bool(operator.dynamics.is_hybrid))
 
 
-def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Array]:
-    """Blocks of rough rows. Only their shape matters, so a few solves with one matrix serve."""
+def _carried_hats(operator: Operator, states: States, lag: float, chosen: Array) -> Iterator[Array]:
+    """Blocks of the rough rows of some states. Only their shape matters, so a few solves with one matrix serve."""
     points, mode, hats = states.quadrature()
     inside = operator.mesh.locate(points, mode)[0] >= 0
     loads = operator.space.basis_at(points[inside], mode=mode[inside]).T @ hats[inside]
     sources, readers = (
-        sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc(),
+        sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc()[:, chosen],
         (operator.glue.G.T @ loads).T,
     )
     with Owner() as owner:
@@ -125,12 +130,12 @@ def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Ar
             matrix.setUp()
             matrix.assemble()
         product = owner.own(operator.M.matMult(solution))
-        for start in range(0, len(states.xi), BLOCK):
-            progress.report(f"state {start:,} of {len(states.xi):,}")
+        for start in range(0, len(chosen), BLOCK):
+            progress.report(f"state {chosen[start]:,} of {len(states.xi):,}")
             block = sources[:, start : start + BLOCK].toarray()
             load.getDenseArray()[:] = np.pad(block, [(0, 0), (0, BLOCK - block.shape[1])])
             for _ in range(parts):
-                total = np.zeros((len(block), BLOCK))
+                total = np.zeros((len(block), BLOCK), order="F")
                 for power, coefficient in enumerate(_coefficients(), 1):
                     solver.solve_block(load, solution)
                     total += coefficient * shift**power * solution.getDenseArray(readonly=True)
@@ -139,6 +144,19 @@ def _carried_hats(operator: Operator, states: States, lag: float) -> Iterator[Ar
                     operator.M.matMult(solution, product)
                     product.copy(load)
             yield (readers @ gather(total[:, : block.shape[1]])).T
+
+
+def _rough_rows(operator: Operator, states: States, lag: float, wanted: Wanted) -> Iterator[Array]:
+    """Blocks of all the rough rows. Those that are much like their neighbours' are interpolated."""
+    chosen, weights = anchors(states, wanted)
+    if len(chosen) == len(states.xi):
+        yield from _carried_hats(operator, states, lag, chosen)
+        return
+    rows = np.empty((len(chosen), len(states.xi)), np.float32)
+    for index, block in enumerate(_carried_hats(operator, states, lag, chosen)):
+        rows[index * BLOCK : (index + 1) * BLOCK] = block / (np.maximum(block, 0).sum(axis=1, keepdims=True) + TINY)
+    for start in range(0, len(states.xi), BLOCK):
+        yield (weights[start : start + BLOCK] @ rows).astype(float)
 
 
 def _rows(rough: Iterator[Array], states: States, wanted: Wanted) -> sparse.csr_array:
@@ -167,7 +185,7 @@ def transition_matrix(operator: Operator, steady: SteadyState, states: States, l
             rough = owner.own(
                 Operator(Space(space.distributed, ROUGH_DEGREE), operator.equation, operator.coefficients)
             )
-        matrix = _rows(_carried_hats(rough, states, short), states, wanted)
+        matrix = _rows(_rough_rows(rough, states, short, wanted), states, wanted)
     if not squarings:
         return matrix
     dense = matrix.toarray().astype(np.float32)

@@ -1,8 +1,9 @@
-"""Policy iteration: evaluate a policy by the backward equation, then act greedily against its value."""
+"""Policy iteration on the Hamilton-Jacobi-Bellman equation: evaluate a policy, then act greedily against its value."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.moments import Moments
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.steady import steady_state
+from fpdolfinx.fem.steady import SteadyState, steady_state
 from fpdolfinx.linalg.distributed import add_up
+from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.field import Field
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantity
@@ -37,18 +39,33 @@ CANCELLED = 1e-3  # A cost whose parts cancel to below this share of them is hel
 class Controlled(Operator):
     """The equation under a policy, with each action's share of real time and the cost that it runs up.
 
-    `regret` is the part of that cost which comes from softening the switches.
+    `mix` has their shares of rescaled time. `regret` is the part of that cost which comes from softening the switches.
     """
 
     def __init__(self, policies: Policies, equation: Equation, q: Array) -> None:
         space, actions = policies.space, policies.inside
-        slowed = policies.weights(q, space.points, space.mine) / actions.loudness
+        self.mix = policies.weights(q, space.points, space.mine)
+        slowed = self.mix / actions.loudness
         super().__init__(space, equation, partial(policies.coefficients, q), slowed.sum(axis=0))
         self.shares = slowed / self.clock
         scores = q[:, space.mine] @ space.basis.T
         self.regret = (self.shares * actions.loudness * (scores - scores.min(axis=0))).sum(axis=0)
         self.has_switch = np.ptp(q[:, space.mine].argmin(axis=0), axis=1) > 0
         self.cost = (self.shares * actions.cost).sum(axis=0)
+
+
+class _Evaluation(NamedTuple):
+    """A policy's density, its `value` function and its `cost`, and the policy that is `better` against that value.
+
+    `visits` are the unknowns of the occupation density that the cost is run up over, and `stay` its values.
+    """
+
+    steady: SteadyState
+    value: Array
+    visits: Array
+    stay: Array
+    cost: Quantity
+    better: Array
 
 
 @dataclass(frozen=True)
@@ -75,6 +92,8 @@ class ControlProblem:
             raise BadInput(
                 "an action's cost is not finite everywhere. Change it, or keep the state away with a [domain]."
             )
+        if earlier is not None and earlier.mesh is mesh:
+            return np.asarray(earlier.arrays["policy"] @ reference.values(earlier.degree, policies.nodes).T)
         if earlier is not None and np.allclose(earlier.mesh.bounds, mesh.bounds, rtol=1e-9, atol=0):
             x = mesh.frame.physical(mesh.at(policies.nodes))
             known = Field(earlier.mesh, earlier.degree, earlier.arrays["policy"])
@@ -91,65 +110,85 @@ class ControlProblem:
 
     def _iterate(self, policies: Policies, equation: Equation, indicators: bool, earlier: Solution | None) -> Solution:
         space, q = policies.space, self._first_policy(policies, equation, earlier)
-        tried: list[Solution] = []
+        best: Solution | None = None
+        cost = None
         for step in range(MAX_STEPS):
             progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
             with Controlled(policies, equation, q) as operator:
-                solution, better, density = self._evaluate(operator, policies, indicators)
-            now, then = (policies.weights(each, space.points, space.mine) for each in (q, better))
-            change = space.integral(np.abs(density) * np.abs(then - now).max(axis=0))
-            if tried:
-                cost, scale = solution.figures["cost",]
-                change = max(change, abs(cost - tried[-1].figures["cost",].value) / scale)
-            arrays = solution.arrays | {"policy": q, "peclet": policies.peclet}
-            tried.append(replace(solution, error=solution.error + change, arrays=arrays))
-            if change < SETTLED * max(self.tol, solution.bias):  # A mesh that is too coarse needs no finer policy.
+                evaluation = self._evaluate(operator, policies)
+                then = policies.weights(evaluation.better, space.points, space.mine)
+                change = space.integral(np.abs(evaluation.steady.density) * np.abs(then - operator.mix).max(axis=0))
+                if cost is not None:
+                    change = max(change, abs(evaluation.cost.value - cost) / evaluation.cost.error_scale)
+                cost = evaluation.cost.value
+                bias = _softening(operator, policies, evaluation)[0]
+                is_settled = change < SETTLED * max(self.tol, bias)  # A mesh that is too coarse needs no finer policy.
+                if is_settled or step >= FULL_STEPS:  # Only a policy that may be the last needs all its figures.
+                    solution = self._described(operator, policies, evaluation, indicators)
+                    arrays = solution.arrays | {"policy": q, "peclet": policies.peclet}
+                    solution = replace(solution, error=solution.error + change, arrays=arrays)
+                    best = solution if best is None or solution.error < best.error else best
+            if is_settled:
                 break
-            q = better if step < FULL_STEPS else (q + better) / 2
-        return min(tried, key=lambda solution: solution.error)
+            q = evaluation.better if step < FULL_STEPS else (q + evaluation.better) / 2
+        assert best is not None
+        return best
 
-    def _evaluate(self, operator: Controlled, policies: Policies, indicators: bool) -> tuple[Solution, Array, Array]:
-        """A policy's figures, the policy that improves on it, and its density."""
-        space, steady = operator.space, steady_state(operator)
-        moments = Moments(operator, self.expect, np.moveaxis(operator.shares, 0, -1))
-        solution, running = describe(steady, moments, indicators=indicators), operator.functional(operator.cost)
+    def _evaluate(self, operator: Controlled, policies: Policies) -> _Evaluation:
+        space = operator.space
+        steady = steady_state(operator)
+        running = operator.functional(operator.cost)
         if self.discount and self.start is not None:
             solver = operator.own(operator.shifted(self.discount))
-            probe = operator.glue.T.T @ space.probe(self.start)
-            value, visits = solver.solve(running, transpose=True), solver.solve(probe)
+            value = solver.solve(running, transpose=True)
+            visits = solver.solve(operator.glue.T.T @ space.probe(self.start))
             level = self.discount * operator.nodal(value, test=True)
         else:
-            value, visits = steady.adjoint(running), steady.unknowns
+            value = steady.adjoint(running)
+            visits = steady.unknowns
             level = running @ visits
-        cost, stay = float(running @ visits), operator.density(visits)
+        cost = float(running @ visits)
+        stay = operator.density(visits)
         scale = max(abs(cost), CANCELLED * space.integral(np.abs(stay * operator.cost)), TINY)
+        better = policies.greedy(operator.nodal(value, test=True), level)
+        return _Evaluation(steady, value, visits, stay, Quantity(cost, scale), better)
 
-        # What the added noise and the soft switches change, point by point. No second degree would show either.
-        weight = np.abs(steady.density) * space.weights
-        biased = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
-        biased += np.abs(stay * operator.regret) * space.weights / scale
-        blurred = weight * (1 - (operator.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
-        if space.mesh.dimension == 1:
-            biased += MISPLACED * weight * operator.has_switch[:, None]
+    def _described(
+        self, operator: Controlled, policies: Policies, evaluation: _Evaluation, indicators: bool
+    ) -> Solution:
+        space = operator.space
+        steady, value, visits, stay, cost, better = evaluation
+        moments = Moments(operator, self.expect, np.moveaxis(operator.shares, 0, -1))
+        solution = describe(steady, moments, indicators=indicators)
+        bias, softened = _softening(operator, policies, evaluation)
         by_cell = solution.indicators
         if by_cell is not None:
-            by_cell = np.maximum(
-                by_cell, dual_weighted_residual(operator, [(visits, [value / scale])], self.discount or 0.0)
-            )
-            by_cell += np.abs(space.distributed.everywhere((blurred + biased).sum(axis=1)))
-
-        nodal_value = operator.nodal(value, test=True)
-        better = policies.greedy(nodal_value, level)
+            of_cost = dual_weighted_residual(operator, [(visits, [value / cost.error_scale])], self.discount or 0.0)
+            by_cell = np.maximum(by_cell, of_cost) + np.abs(space.distributed.everywhere(softened))
         at_nodes = policies.weights(better, policies.nodes, np.arange(len(space.copies)))
         in_real_time = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
-        solution = replace(
+        return replace(
             solution,
-            figures=solution.figures | {("cost",): Quantity(cost, scale)},
-            tail=np.maximum(solution.tail, tails(operator, stay * np.abs(operator.cost) / scale)),
+            figures=solution.figures | {("cost",): cost},
+            tail=np.maximum(solution.tail, tails(operator, stay * np.abs(operator.cost) / cost.error_scale)),
             indicators=by_cell,
             order=SWITCH_ORDER,
-            bias=float(add_up(biased.sum() + blurred.sum() / 4)),
+            bias=bias,
             error=solution.bias,
-            arrays={"density": in_real_time, "value": nodal_value},
+            arrays={"density": in_real_time, "value": operator.nodal(value, test=True)},
         )
-        return solution, better, steady.density
+
+
+def _softening(operator: Controlled, policies: Policies, evaluation: _Evaluation) -> tuple[float, Array]:
+    """What the added noise and the soft switches change, in all and in each of this rank's cells.
+
+    No second degree would show either.
+    """
+    space = operator.space
+    weight = np.abs(evaluation.steady.density) * space.weights
+    biased = weight * (1 - 1 / policies.boost) * (1 + length(space.xi) ** 2) / 4
+    biased += np.abs(evaluation.stay * operator.regret) * space.weights / evaluation.cost.error_scale
+    blurred = weight * (1 - (operator.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
+    if space.mesh.dimension == 1:
+        biased += MISPLACED * weight * operator.has_switch[:, None]
+    return float(add_up(biased.sum() + blurred.sum() / 4)), (blurred + biased).sum(axis=1)

@@ -46,7 +46,10 @@ class _Scheme(NamedTuple):
     tighter: float = 1.0
 
 
-TANGENT = _Scheme(1, 1e-6)  # Only rounding roughens the linearised equation.
+# Only rounding roughens the linearised equation. One-sided differences then give about five digits, at half the cost.
+ONE_SIDED = _Scheme(1, 1e-6)
+CENTRAL = _Scheme(2, 1e-4)
+LEAST_ONE_SIDED = 3e-5  # The tolerance down to which those are enough.
 STEADY = _Scheme(2, 1e-3, 1e-3)  # Krylov spaces converge so fast that three more digits cost little.
 IN_TIME = _Scheme(2, 1e-2, 0.1)  # One more digit nearly doubles the number of time steps.
 
@@ -84,7 +87,8 @@ class Differentiated:
             solution, steady = self._problem.solved(operator, indicators, earlier)
             methods: list[tuple[_Scheme, FiguresOf]] = [(STEADY, afresh)]
             if not steady.wells:  # Their shares come from many solves, which no one linearised equation replaces.
-                methods.insert(0, (TANGENT, partial(_linearised, steady, operator.apply(steady.unknowns))))
+                scheme = ONE_SIDED if self._settings.aim >= LEAST_ONE_SIDED else CENTRAL
+                methods.insert(0, (scheme, partial(_linearised, steady, operator.apply(steady.unknowns))))
             return self._differentiated(solution, space, methods, earlier)
 
     def _differentiated(
@@ -119,7 +123,7 @@ class Differentiated:
         space: Space,
         scheme: _Scheme,
         figures_of: FiguresOf,
-        steps: dict[tuple[str, int], float],
+        steps: dict[tuple[str, float], float],
     ) -> tuple[Quantities, float]:
         """The derivatives in one parameter, and the error from the step that no second solve will show.
 
@@ -127,7 +131,7 @@ class Differentiated:
         twice that step, so that their gap shows the step's error too.
         """
         tol = self._settings.aim
-        key = parameter.name, scheme.order
+        key = parameter.name, scheme.step
         stretch = 2 if scheme.order == 2 and solution.indicators is None else 1
         loose = may_stay_unsettled(solution)
         for attempt in range(1, MOST_TRIES + 1):
@@ -168,7 +172,7 @@ class Differentiated:
         sums: dict[tuple[str, ...], Array] = {key: np.zeros(()) for key in scales}
         for multiple, weight in rule.items():
             figures: Quantities | None = solution.figures
-            if multiple or scheme is not TANGENT:
+            if multiple or scheme is not ONE_SIDED:
                 partition, problem = parameter.changed_by(multiple * step)
                 mesh = self._moved(solution, parameter, multiple * step)
                 figures = figures_of(

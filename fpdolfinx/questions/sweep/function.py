@@ -28,7 +28,7 @@ from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
 
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
-CUTS = 250  # The lines across a plane that each is found from.
+CUTS = 150  # The lines across a plane that each is found from.
 SIMULATION_OPTIONS = ("paths", "duration", "burn_in", "dt", "seed", "start", "spread", "start_mode")
 
 
