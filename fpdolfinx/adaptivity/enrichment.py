@@ -25,6 +25,7 @@ from fpdolfinx.quantities import difference
 # The indicators add up absolute values, and their sum is 10 to 100 times the error that is left after cancellation.
 # So no difference is believed below this share of it.
 FLOOR = 0.01
+SHARPENED_FLOOR = 0.02  # A difference that has been scaled down has less to spare for such a chance.
 ROUNDING = 1e-10  # Both degrees can share rounding of nearly this size, so no error is claimed below it.
 SATURATION = 1.5  # 1/(1 - q), for a degree whose check has at most q = 1/3 of its error.
 # The higher degree's share of the difference is taken as this many times the contraction, which varies about so much
@@ -207,7 +208,8 @@ def _compared(solution: Solution, check: Solution, hidden: Array) -> Enrichment:
     assert indicators is not None
     indicators = np.where(hidden, 0, indicators)
     gap, worst = difference(solution.figures, check.figures)
-    mesh_error = max(_share(solution, check) * gap + solution.bias, FLOOR * indicators.sum())
+    share = _share(solution, check)
+    mesh_error = max(share * gap + solution.bias, (SHARPENED_FLOOR if share < 1 else FLOOR) * indicators.sum())
     return Enrichment(solution, check, indicators, mesh_error, gap, worst)
 
 

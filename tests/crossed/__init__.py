@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import fpdolfinx as fp
-from crossed import questions, schedule
-from crossed.systems import NoRoom
+from crossed import derivatives, questions, schedule
+from crossed.systems import IN_TIME, NoRoom
 from crossed.writing import Writing
 
 BELIEVED = 3.0  # An answer is wrong if it is off by more than so many times its estimate.
@@ -57,7 +57,9 @@ def _twin(identity, command, writing, answer, tol, random):
     if identity == "survival":
         return questions.mean_by_survival(writing, answer)
     if identity == "near":
-        return ask(writing, near=ask(writing, offset=0.05).result)
+        longer = 1.0 if command == "passage" else 1.05  # A passage is near another only from the same start.
+        other = replace(writing, lengths=(longer * writing.lengths[0], writing.lengths[1]))
+        return ask(writing, near=ask(other, offset=0.05).result)
     other = Writing.in_random_units(writing.system, random)
     changes = {"swap": "swapped", "order": "reversed", "split": "split", "rewording": "reworded"}
     other = other.mirrored() if identity == "mirror" else other
@@ -93,7 +95,7 @@ def setting(index):
     return command, features, Writing.in_random_units(system, random), identity, random
 
 
-def judge(index, *, by_paths=True):
+def judge(index, *, by_paths=True, with_derivatives=True):
     command, features, writing, identity, random = setting(index)
     verdict = Verdict(command, features, writing.system.size, identity)
     tol = TOLERANCES.get(command, USUAL_TOLERANCE)
@@ -107,12 +109,15 @@ def judge(index, *, by_paths=True):
         return verdict
     finally:
         verdict.seconds = time.perf_counter() - started
-    routes = {identity: lambda: _twin(identity, command, writing, answer, tol, random)}
+    routes = {identity: lambda: _faults(answer, _twin(identity, command, writing, answer, tol, random), tol, identity)}
     if by_paths and command != "fit":
-        routes["simulation"] = lambda: questions.simulated(writing, command)
-    for route, ask in routes.items():
+        routes["simulation"] = lambda: _faults(answer, questions.simulated(writing, command), tol, "simulation")
+    is_slow = writing.system.size == 2 and IN_TIME & set(features)  # Each parameter would take two more such solves.
+    if with_derivatives and command in ("stationary", "passage", "spectrum") and not is_slow:
+        routes["derivatives"] = lambda: derivatives.faults(writing, command, tol)
+    for route, faults in routes.items():
         try:
-            verdict.faults += _faults(answer, ask(), tol, route)
+            verdict.faults += faults()
         except fp.NoDensity as problem:
             verdict.faults.append(f"a false verdict by {route}: {problem}")
         except fp.Error as problem:

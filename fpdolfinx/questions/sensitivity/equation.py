@@ -32,6 +32,7 @@ from fpdolfinx.wording import option
 TIGHTEST = 1e-8  # No iteration is asked for more than this, which rounding may not allow.
 MOST_TRIES = 4  # At the length of a step.
 SHORTER = 0.01  # The factor on a step that the mesh cannot follow.
+CURVATURE = 10.0  # A one-sided step errs by at least so many times its length, since cells stretch as nodes move.
 NEGLIGIBLE = 0.25  # A step that is too long is cut until its predicted error is this share of the tolerance.
 
 
@@ -151,6 +152,7 @@ class Differentiated:
             ]
             elasticity = float(np.nan_to_num(max(sizes)))
             error = elasticity * (share * elasticity) ** scheme.order / factorial(scheme.order + 1)
+            error = max(error, CURVATURE * share) if scheme.order == 1 else error
             if error <= tol or attempt == MOST_TRIES:
                 break
             steps[key] *= (NEGLIGIBLE * tol / error) ** (1 / scheme.order)

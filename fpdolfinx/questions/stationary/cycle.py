@@ -20,7 +20,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.quantities import Quantities, Quantity, stacked
-from fpdolfinx.questions.stationary.equation import current_scale
+from fpdolfinx.questions.stationary.equation import current_reach, current_scale
 
 CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
 CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
@@ -109,6 +109,7 @@ class CycleProblem:
             before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
             tail = np.maximum(tail, tails(operator, space.sample(before) * weight))
             by_cell += roughness(operator, before, np.sqrt(weight)) / len(shown) if indicators else 0
+        tail = np.maximum(tail, tails(operator, density * current_reach(operator, figures)))
         for text, condition in self.tails.items():
             in_tail = observe(operator, text, condition) / figures["tail", text].error_scale
             tail = np.maximum(tail, tails(operator, density * in_tail))

@@ -57,6 +57,16 @@ def current_scale(operator: Operator, density: Array, axis: int, current: float)
     )
 
 
+def current_reach(operator: Operator, figures: Quantities) -> Array:
+    """At each point, the most that probability there moves any current. A small current magnifies the far tails."""
+    speeds = [
+        operator.b[..., axis] / operator.clock * operator.mesh.frame.scale[axis] / figures["current", name].error_scale
+        for axis, name in enumerate(operator.dynamics.state)
+        if ("current", name) in figures
+    ]
+    return reach(speeds)
+
+
 class _Measured(NamedTuple):
     """A density's figures, each of which is a functional of it or is made from some.
 
@@ -119,6 +129,7 @@ def describe(
     weight = reach(sensitivities)
     for adjoint in adjoints[: len(rare)]:  # Paths on their way to a rare place count as much as those that are there.
         weight = np.maximum(weight, ON_THE_WAY * steady.characteristic_rate * np.abs(operator.test_function(adjoint)))
+    weight = np.maximum(weight, current_reach(operator, figures))
     for text, condition in conditions.items():
         weight = np.maximum(weight, observe(operator, text, condition) / figures["tail", text].error_scale)
 
