@@ -6,6 +6,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 
+UNREPORTED = "flux near these times"  # The group of figures that are found only to be compared between degrees.
 WORST = 1e9  # The error of a figure that is not finite. JSON has no infinity.
 
 

@@ -121,7 +121,7 @@ def _from_the_pilot(
     used = list(loop.rounds(*first, keep_frame=len(domain.clouds) > 1 and settings.is_steep))
     outcome = loop.outcome()
     dynamics = partition.dynamics
-    needs_the_pilot = domain.wells or domain.rare or domain.envelope or dynamics.stretches or dynamics.varies
+    needs_the_pilot = domain.wells or domain.rare or domain.envelope or dynamics.chart.stretches or dynamics.varies
     if needs_the_pilot or not loop.has_converged:
         return outcome
     last = loop.history[-1]

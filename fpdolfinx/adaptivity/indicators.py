@@ -7,6 +7,7 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.stabilisation import BAND, filters
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.meshing import reference
@@ -87,8 +88,8 @@ def _in_cells(
     return total
 
 
-def roughness(operator: Operator, copies: Array, weight: Array) -> Array:
-    """∫ |what the degree below cannot hold| times a weight, in each of this rank's cells.
+def unresolved(operator: Operator, copies: Array, weight: Array | float) -> Array:
+    """∫ |the hierarchical surplus| times a weight, in each of this rank's cells.
 
     A cell at a wall where the density is infinite is rough at any size, though it holds the right probability.
     """
@@ -114,6 +115,29 @@ def tails(operator: Operator, weighted: Array) -> Array:
     outer, size, inner = np.moveaxis(add_up(sums), -1, 0)
     ratio = np.clip(outer / np.maximum(inner, np.abs(outer) + TINY), 0, SLOWEST_DECAY) * (outer > ONE_SIGNED * size)
     return np.asarray(np.abs(outer) * (SOFTENED + TAIL_MARGIN * ratio / (1 - ratio)))
+
+
+class ErrorSources:
+    """Gathers, along a trajectory, the largest tail at each cut and if `indicators` are wanted each cell's share."""
+
+    def __init__(self, space: Space, *, indicators: bool) -> None:
+        self._space = space
+        self._is_wanted = indicators
+        self.tail = np.zeros((space.mesh.dimension, 2))
+        self.by_cell = np.zeros(len(space.mine))
+
+    def see(self, operator: Operator, copies: Array, weight: Array, emphasis: Array | float, share: float) -> Array:
+        """Take in a density, whose tails count by a `weight` and whose hierarchical surplus by an `emphasis`.
+
+        Gives that surplus in each of this rank's cells, of which the `share` has been added to `by_cell`.
+        """
+        self.tail = np.maximum(self.tail, tails(operator, self._space.sample(copies) * weight))
+        found = unresolved(operator, copies, emphasis) if self._is_wanted else np.zeros(len(self.by_cell))
+        self.by_cell += share * found
+        return found
+
+    def indicators(self, factor: float) -> Array | None:
+        return self._space.distributed.everywhere(factor * self.by_cell) if self._is_wanted else None
 
 
 def tails_on_the_way(operator: Operator, pairs: Iterable[tuple[Array, Iterable[Array]]], rate: float) -> Array:

@@ -83,7 +83,7 @@ class Neighbour:
         other = partition.dynamics
         is_alike = (own.state, own.modes, own.periodic) == (other.state, other.modes, other.periodic)
         own_sides, other_sides = ([(w.axis, w.upper, w.kind) for w in each.walls] for each in (own, other))
-        is_plain = not (other.stretches or other.varies or settings.fixed or settings.density_tol)
+        is_plain = not (other.chart.stretches or other.varies or settings.fixed or settings.density_tol)
         return is_alike and own_sides == other_sides and is_plain and self.degree == settings.chosen_degree
 
     @property

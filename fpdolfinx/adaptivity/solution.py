@@ -1,7 +1,8 @@
 """What one solve, on one mesh at one degree, hands to the refinement loop, and what that loop hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -100,7 +101,7 @@ class Solution:
         """What a result keeps: the mesh, some densities in the model's own units, and some other arrays."""
         scaled = {name: self.arrays[name] / self.mesh.frame.volume for name in densities}
         return (
-            mesh_arrays(self.mesh, self.degree, self.equation.partition.dynamics.stretches)
+            mesh_arrays(self.mesh, self.degree, self.equation.partition.dynamics.chart)
             | scaled
             | {"cusps": np.array(self.cusps).reshape(-1, 3)}
             | {name: self.arrays[name] for name in others}
@@ -112,6 +113,20 @@ class Problem(Protocol):
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         """`earlier` is the solution before this one, from which a start or a choice of times may be taken."""
+
+
+type FiguresOf = Callable[[Problem, Space, Equation], Quantities | None]
+"""Gives the figures of a slightly changed problem, on a space with the same cells. None if it cannot."""
+
+
+@runtime_checkable
+class Linearisable(Protocol):
+    """A problem whose one factorisation also gives the figures of slightly changed ones, to first order."""
+
+    def linearised(
+        self, operator: Operator, *, indicators: bool, earlier: Solution | None
+    ) -> tuple[Solution, FiguresOf | None]:
+        """The solution, and the way to those figures for as long as the operator lasts."""
 
 
 @dataclass(frozen=True)

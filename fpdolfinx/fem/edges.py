@@ -47,7 +47,7 @@ class EdgeMaps(Owner):
         """All that the map depends on, or None if nothing happens to any path."""
         dynamics = self._partition.dynamics
         fired = [jump.fires_between(edge.before, edge.after, dynamics.period) for jump in dynamics.jumps]
-        has_step = bool(dynamics.motions) and any(dynamics.steps(wall, *edge[1:]) for wall in dynamics.walls)
+        has_step = bool(dynamics.chart.motions) and any(dynamics.steps(wall, *edge[1:]) for wall in dynamics.walls)
         is_guarded = False
         if dynamics.has_timed_guards:
             _, witnesses, modes = self._space.mesh.pieces
@@ -56,7 +56,7 @@ class EdgeMaps(Owner):
             return None
         ends = np.empty(0)
         if has_step:
-            ends = dynamics.carried(np.outer([0.0, 1.0], np.ones(dynamics.dimension)), *edge[1:])
+            ends = dynamics.chart.carried(np.outer([0.0, 1.0], np.ones(dynamics.dimension)), *edge[1:])
         now = {ex.TIME: ex.number(edge.after)}
         parts = tuple(ex.substitute(expr, now) for jump in dynamics.jumps for expr in (jump.when, *jump.to))
         return tuple(fired), tuple(f"{end:.{DIGITS}g}" for end in np.ravel(ends)), parts
@@ -70,7 +70,7 @@ class EdgeMaps(Owner):
         x = mesh.frame.physical(space.xi).reshape(-1, mesh.dimension)
         landing = destination(x, np.repeat(mesh.mode[space.mine], len(space.points)))
         happens = landing.fired.any(axis=1) | ~landing.is_running
-        happens |= bool(dynamics.motions) and any(dynamics.steps(wall, *edge[1:]) for wall in dynamics.walls)
+        happens |= bool(dynamics.chart.motions) and any(dynamics.steps(wall, *edge[1:]) for wall in dynamics.walls)
         cells = space.mine[happens.reshape(len(space.mine), len(space.points)).any(axis=1)]
         return transfer(space, dynamics.at_time(edge.after), cells, destination)
 

@@ -47,11 +47,13 @@ class Moments:
         region = dynamics.region_at(pieces.witnesses, pieces.modes, time)[operator.mesh.piece[space.mine, None]]
         frame, plain = (
             operator.mesh.frame,
-            [dynamics.coordinate(axis).op == "state" for axis in range(len(dynamics.state))],
+            [dynamics.chart.on(axis).x.op == "state" for axis in range(len(dynamics.state))],
         )
         self._frame = Frame(np.where(plain, frame.centre, 0), np.where(plain, frame.scale, 1))
         own = (
-            np.where(plain, space.xi, dynamics.original(frame.physical(space.xi), time)) if not all(plain) else space.xi
+            np.where(plain, space.xi, dynamics.chart.to_model(frame.physical(space.xi), time))
+            if not all(plain)
+            else space.xi
         )
         self.values: dict[Key, Array] = {("mean", name): own[..., axis] for axis, name in enumerate(dynamics.state)}
         for index, law in enumerate(dynamics.laws):

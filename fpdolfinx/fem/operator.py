@@ -304,7 +304,7 @@ class Operator(Pencil):
         Far out in a stretched coordinate it may hardly move at all. A change of time by this factor leaves the null
         vector of K as it is, and keeps those places from passing for wells.
         """
-        if not self.dynamics.stretches:
+        if not self.dynamics.chart.stretches:
             return np.ones(self.size)
         return np.asarray(np.minimum(np.abs(diagonal(self.K)) / (self.rough_rate * np.abs(self.mass) + TINY), 1))
 

@@ -37,7 +37,9 @@ def _in_cells(density: Callable[[Array], Array], mode: int, space: Space, dynami
     """The loads of a density in the model's coordinates, but for the part that a jump moves elsewhere."""
     y = space.mesh.frame.physical(space.xi).reshape(-1, space.mesh.dimension)
     values = np.zeros(len(y))
-    parallel.from_all(lambda: np.copyto(values, density(dynamics.original(y)) * dynamics.volume(y)))
+    parallel.from_all(
+        lambda: np.copyto(values, density(dynamics.chart.to_model(y)) * dynamics.chart.slopes(y).prod(axis=-1))
+    )
     if dynamics.is_hybrid:
         landing = land(dynamics, y, mode, strict=False)
         values *= landing.mode == np.repeat(space.mesh.mode[space.mine], space.xi.shape[1])
@@ -115,14 +117,14 @@ class Gaussian:
     def _is_resolved(self, space: Space, dynamics: Dynamics) -> bool:
         if not self.spread.all():
             return False
-        corners = dynamics.original(space.mesh.frame.physical(space.mesh.points[space.mesh.cells]))
+        corners = dynamics.chart.to_model(space.mesh.frame.physical(space.mesh.points[space.mesh.cells]))
         low, high = ((ends - self.centre) / self.spread for ends in (corners.min(axis=1), corners.max(axis=1)))
         away = length(np.clip(0, low, high))
         return bool(((high - low).max(axis=1) < RESOLVED + away**2 / 2)[away < REACH].all())
 
     def loads(self, space: Space, partition: Partition) -> Array:
         dynamics, (x, weights) = partition.dynamics, self._rule(space.degree)
-        y = np.clip(np.nan_to_num(dynamics.in_own_terms(x)), *dynamics.reach.T)
+        y = np.clip(np.nan_to_num(dynamics.chart.to_solver(x)), *dynamics.reach.T)
         landing = land(dynamics, y, self.mode, until=partition.until)
         loads = np.zeros(space.size)
         wanted = landing.is_running

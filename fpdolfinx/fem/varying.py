@@ -3,7 +3,6 @@
 Densities are held on the copies, as the unknowns themselves may change with the conditions on the curves.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -16,9 +15,8 @@ from fpdolfinx.fem.edges import EdgeMaps, Reading
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.regime import Regime, Sample
 from fpdolfinx.fem.space import Space
-from fpdolfinx.geometry.tags import exit_tags
 from fpdolfinx.linalg.distributed import Owner
-from fpdolfinx.linalg.stepping import Course, Step
+from fpdolfinx.linalg.stepping import Course
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import Edge, timeline
@@ -37,20 +35,6 @@ def course_of(equation: Equation, begin: float, stops: Array, observed: Iterable
     if not line.is_resolved:
         raise OutOfWork(f"the model changes with t too often to follow until {line.end:.3g}. Ask for a shorter time.")
     return Course(begin, stops, line)
-
-
-class Totals(defaultdict[Reading, float]):
-    """The probability that has taken each exit and jump so far, by steps and at edges."""
-
-    def __init__(self) -> None:
-        super().__init__(float)
-
-    def take(self, step: Step) -> None:
-        for stage in step.stages:
-            for key, value in stage.readings.items():
-                self[key] += stage.weight * value
-        for key, value in step.crossed.items():
-            self[key] += value
 
 
 class Varying(Owner):
@@ -104,11 +88,6 @@ class Varying(Owner):
     def project(self, loads: Array) -> Array:
         """The density with these integrals against the copies' functions."""
         return self._edges.project(loads)
-
-    def imbalance(self, totals: Totals, first: float, last: float) -> float:
-        """How far the exits and the survivors are from adding up to the `first` mass, and what K itself has lost."""
-        ways = {TRAP, *exit_tags(self.operator.dynamics)} - {*self.operator.resets}
-        return abs(first - last - sum(totals["exit", way] for way in ways)) + abs(totals["leak", 0])
 
     @property
     def trapping(self) -> Operator:

@@ -5,22 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.model.stretch import PLAIN, Stretches
+from fpdolfinx.model.chart import PLAIN, Chart
 
 
 @dataclass(frozen=True)
 class Frame:
     """x = centre + scale ξ.
 
-    The frame of a stored mesh also has the `stretches` that lead on to the model's coordinates.
+    The frame of a stored mesh also has the `chart` that leads on to the model's coordinates.
     """
 
     centre: Array
     scale: Array
-    stretches: Stretches = PLAIN
+    chart: Chart = PLAIN
 
     def original(self, xi: Array) -> Array:
-        return self.stretches.original(self.physical(xi))
+        return self.chart.to_model(self.physical(xi))
 
     def scaled(self, x: Array) -> Array:
         return (x - self.centre) / self.scale

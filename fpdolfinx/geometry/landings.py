@@ -102,13 +102,13 @@ def _preimages(dynamics: Dynamics, jump: Transition, until: Expr) -> list[Expr]:
 def _from_steps(dynamics: Dynamics, edges: Sequence[Edge]) -> Iterator[Expr]:
     """For a side that steps in, where it cuts the density off; for one that steps out, where the density then ends."""
     seen = set()
-    for edge in edges[1:] if dynamics.motions else ():
+    for edge in edges[1:] if dynamics.chart.motions else ():
         for wall in dynamics.walls:
             if not dynamics.steps(wall, edge.before, edge.after):
                 continue
             on_it = wall.foot(np.zeros(dynamics.dimension))
             for times in ((edge.before, edge.after), (edge.after, edge.before)):
-                position = float(dynamics.carried(on_it, *times)[wall.axis])
+                position = float(dynamics.chart.carried(on_it, *times)[wall.axis])
                 key = wall.axis, f"{position:.8g}"
                 if dynamics.low[wall.axis] < position < dynamics.high[wall.axis] and key not in seen:
                     seen.add(key)

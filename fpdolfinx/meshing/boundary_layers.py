@@ -1,7 +1,6 @@
 """Cuts cells into thin layers where the flow meets a wall or a switching curve."""
 
-from itertools import pairwise
-from math import dist, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from fpdolfinx.meshing.splitting import edges_of, subdivided
 SHALLOWEST, DEEPEST, DEEPEST_FROM_BOTH = 1e-9, 0.55, 0.4
 # The sine of the least angle at which an edge leaves a layer. One that is itself a border does so only at a junction.
 EDGE_SLOPE, BORDER_SLOPE = 0.01, 0.25
+ALONG_AN_EDGE = 1e300  # The length that is given to a diagonal which would cut off no area.
 
 
 def _first_cuts(mesh: Mesh, thickness: Array) -> Array:
@@ -59,56 +59,76 @@ def _alike_on_copies(mesh: Mesh, ends: Array, fractions: Array) -> Array:
     return least[group].reshape(fractions.shape)
 
 
-def _cuts(first: Array, growth: float) -> dict[int, list[float]]:
-    """For each edge that leaves a border through a layer, the fractions at which to cut it."""
-    cuts = {}
-    for index in np.flatnonzero(first.min(axis=1) < DEEPEST).tolist():
-        limit = DEEPEST_FROM_BOTH if first[index].max() < DEEPEST else DEEPEST
-        near, far = (_ladder(max(start, SHALLOWEST), growth, limit) for start in first[index].tolist())
-        cuts[index] = near + [1 - fraction for fraction in reversed(far)]
-    return cuts
+class _Cuts(NamedTuple):
+    """By edge, and in order along it: the `fractions` at which it is cut, and the `numbers` of the new points.
 
-
-def _ladder(start: float, growth: float, limit: float) -> list[float]:
-    """Depths of layers, each `growth` times as thick as the last, and faster once the layer has faded."""
-    depths, depth, thickness = [], start, start
-    while depth < limit:
-        depths.append(depth)
-        thickness *= growth ** min(len(depths), 2)
-        depth += thickness
-    return depths
-
-
-def _triangles(corner: list[int], added: list[list[int]], cuts: list[list[float]]) -> list[tuple[int, int, int]]:
-    """Triangulate a triangle with points on its edges, always cutting off the shortest diagonal.
-
-    Length is measured in the logarithms of the barycentric coordinates, so that points at like depths
-    in a layer are joined, and its cells lie along it.
+    Rows are filled up with -1 among the numbers.
     """
-    shares = [
-        (1.0, 0.0, 0.0),
-        *((1 - t, t, 0.0) for t in cuts[2]),
-        (0.0, 1.0, 0.0),
-        *((0.0, 1 - t, t) for t in cuts[0]),
-    ]
-    shares += [(0.0, 0.0, 1.0), *((1 - t, 0.0, t) for t in reversed(cuts[1]))]
-    floors = [min(share for share in column if share) / 3 for column in zip(*shares, strict=True)]
-    places = [[log(share + floor) for share, floor in zip(each, floors, strict=True)] for each in shares]
-    edges = [(not a) + 2 * (not b) + 4 * (not c) for a, b, c in shares]
-    ring = list(
-        zip([corner[0], *added[2], corner[1], *added[0], corner[2], *added[1][::-1]], places, edges, strict=True)
-    )
 
-    def diagonal(index: int) -> float:
-        before, after = ring[index - 1], ring[(index + 1) % len(ring)]
-        return inf if before[2] & after[2] else dist(before[1], after[1])
+    fractions: Array
+    numbers: Array
 
-    found = []
-    while len(ring) > 3:
-        best = min(range(len(ring)), key=diagonal)
-        found.append((ring[best - 1][0], ring[best][0], ring[(best + 1) % len(ring)][0]))
-        del ring[best]
-    return [*found, (ring[0][0], ring[1][0], ring[2][0])]
+
+def _cuts(first: Array, growth: float, points: int) -> _Cuts:
+    """Each layer is `growth` times as thick as the last, and from the third on, where it has faded, the square."""
+    count = int(np.log(1 / np.clip(first.min(), SHALLOWEST, 1)) / np.log(growth**2)) + 3
+    ladder = np.cumsum(growth ** np.maximum(2.0 * np.arange(count) - 1, 0))
+    depths = np.clip(first, SHALLOWEST, 1)[..., None] * ladder
+    is_cut = depths < np.where(first.max(axis=1) < DEEPEST, DEEPEST_FROM_BOTH, DEEPEST)[:, None, None]
+    fractions = np.hstack([depths[:, 0], 1 - depths[:, 1, ::-1]])
+    is_cut = np.hstack([is_cut[:, 0], is_cut[:, 1, ::-1]])
+    return _Cuts(fractions, np.where(is_cut, points - 1 + np.cumsum(is_cut).reshape(is_cut.shape), -1))
+
+
+def _rings(corners: Array, edge: Array, cuts: _Cuts) -> tuple[Array, Array]:
+    """For some cells: the points in order round each, filled up with -1, and their barycentric coordinates."""
+    dimension = corners.shape[1] - 1
+    unit = np.eye(dimension + 1)
+    numbers = []
+    shares = []
+    for local, start, end in [(2, 0, 1), (0, 1, 2), (1, 2, 0)] if dimension == 2 else [(0, 0, 1)]:
+        low, high = sorted([start, end])
+        way = slice(None, None, 1 if start < end else -1)
+        along = cuts.fractions[edge[:, local], way, None]
+        numbers += [corners[:, [start]], cuts.numbers[edge[:, local], way]]
+        shares += [np.tile(unit[start], (len(corners), 1, 1)), (1 - along) * unit[low] + along * unit[high]]
+    if dimension == 1:
+        numbers.append(corners[:, [1]])
+        shares.append(np.tile(unit[1], (len(corners), 1, 1)))
+    ring = np.hstack(numbers)
+    order = np.argsort(ring < 0, axis=1, kind="stable")[:, : (ring >= 0).sum(axis=1).max()]
+    return np.take_along_axis(ring, order, 1), np.take_along_axis(np.hstack(shares), order[..., None], 1)
+
+
+def _triangles(ring: Array, shares: Array) -> tuple[Array, Array]:
+    """Triangulate triangles with points on their edges, always cutting off the shortest diagonal.
+
+    Length is measured in the logarithms of the barycentric coordinates, so that points at like depths in a layer are
+    joined, and its cells lie along it. Gives the children, and the row that each is from.
+    """
+    shares = np.where(ring[..., None] >= 0, shares, 1)
+    places = np.log(shares + np.where(shares > 0, shares, 1).min(axis=1, keepdims=True) / 3)
+    on_edges = (shares == 0) @ [1, 2, 4]
+    is_left = ring >= 0
+    count = is_left.sum(axis=1, keepdims=True)
+    previous = (np.arange(ring.shape[1]) - 1) % count
+    following = (np.arange(ring.shape[1]) + 1) % count
+    children = []
+    parents = []
+    for taken in range(ring.shape[1] - 2):
+        rows = np.flatnonzero(count[:, 0] - taken >= 3)
+        before = rows[:, None], previous[rows]
+        after = rows[:, None], following[rows]
+        diagonal = np.where(on_edges[before] & on_edges[after], ALONG_AN_EDGE, length(places[before] - places[after]))
+        ear = np.where(is_left[rows], diagonal, np.inf).argmin(axis=1)
+        left = previous[rows, ear]
+        right = following[rows, ear]
+        children.append(np.column_stack([ring[rows, left], ring[rows, ear], ring[rows, right]]))
+        parents.append(rows)
+        is_left[rows, ear] = False
+        following[rows, left] = right
+        previous[rows, right] = left
+    return np.vstack(children), np.concatenate(parents)
 
 
 def add_boundary_layers(mesh: Mesh, thickness: Array, growth: float) -> tuple[Mesh, Array]:
@@ -117,29 +137,30 @@ def add_boundary_layers(mesh: Mesh, thickness: Array, growth: float) -> tuple[Me
     `thickness` is that of the first cell, at each corner of each of the mesh's borders. Each next is `growth` times as
     thick.
     """
-    cuts = _cuts(_first_cuts(mesh, thickness), growth)
     ends, edge = edges_of(mesh)
-    added: dict[int, list[int]] = {}
-    points = mesh.points.tolist()
-    for index, fractions in cuts.items():
-        a, b = (points[end] for end in ends[index])
-        added[index] = list(range(len(points), len(points) + len(fractions)))
-        points += [[p + fraction * (q - p) for p, q in zip(a, b, strict=True)] for fraction in fractions]
-    split = np.isin(edge, list(cuts)).any(axis=1)
-    cells: list[tuple[int, ...]] = list(map(tuple, mesh.cells[~split].tolist()))
-    parents = np.flatnonzero(~split).tolist()
-    for cell in np.flatnonzero(split).tolist():
-        corner, along = mesh.cells[cell].tolist(), [added.get(index, []) for index in edge[cell].tolist()]
-        children: list[tuple[int, ...]]
-        if mesh.dimension == 1:
-            children = list(pairwise([corner[0], *along[0], corner[1]]))
-        else:
-            children = list(_triangles(corner, along, [cuts.get(index, []) for index in edge[cell].tolist()]))
-        cells += children
-        parents += [cell] * len(children)
-    all_points, all_cells, parent = np.array(points), np.array(cells), np.array(parents)
+    cuts = _cuts(_first_cuts(mesh, thickness), growth, len(mesh.points))
+    is_cut = cuts.numbers >= 0
+    split = np.flatnonzero(is_cut.any(axis=1)[edge].any(axis=1))
+    if not len(split):
+        return mesh, np.arange(len(mesh.cells))
+    start, end = mesh.points[ends[np.nonzero(is_cut)[0]].T]
+    points = np.vstack([mesh.points, start + cuts.fractions[is_cut, None] * (end - start)])
+
+    ring, shares = _rings(mesh.cells[split], edge[split], cuts)
+    if mesh.dimension == 1:
+        rows, place = np.nonzero(ring[:, 1:] >= 0)
+        children = np.column_stack([ring[rows, place], ring[rows, place + 1]])
+    else:
+        children, rows = _triangles(ring, shares)
+    whole = np.delete(np.arange(len(mesh.cells)), split)
+    order = np.argsort(rows, kind="stable")
+    cells = np.vstack([mesh.cells[whole], children[order]])
+    parent = np.concatenate([whole, split[rows[order]]])
+
     corners = None
     if mesh.curved is not None:
         outer = mesh.points[mesh.cells[parent]]
-        corners = (all_points[all_cells] - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
-    return subdivided(mesh, all_points, all_cells, parent, corners, added), parent
+        corners = (points[cells] - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+    tagged = np.flatnonzero(mesh.facet_tags).tolist() if mesh.dimension == 2 else []
+    added = {index: cuts.numbers[index, is_cut[index]].tolist() for index in tagged}
+    return subdivided(mesh, points, cells, parent, corners, added), parent

@@ -53,9 +53,9 @@ class Field:
 
     def _per_own_unit(self, values: Array, xi: Array) -> Array:
         frame = self.mesh.frame
-        if not (self.is_density and frame.stretches):
+        if not (self.is_density and frame.chart):
             return values
-        return np.asarray(values / frame.stretches.slopes(frame.physical(xi)).prod(axis=-1))
+        return np.asarray(values / frame.chart.slopes(frame.physical(xi)).prod(axis=-1))
 
     def in_cells(self, points: Array) -> Array:
         """The values at the same reference points of every cell, per unit of the solver's coordinates."""
@@ -83,7 +83,7 @@ class Field:
             x[:, axis] = np.where(
                 (x[:, axis] < low) | (x[:, axis] > high), low + (x[:, axis] - low) % (high - low), x[:, axis]
             )
-        xi = np.nan_to_num(frame.scaled(frame.stretches.stretched(x)), nan=FAR_OFF, posinf=FAR_OFF, neginf=-FAR_OFF)
+        xi = np.nan_to_num(frame.scaled(frame.chart.to_solver(x)), nan=FAR_OFF, posinf=FAR_OFF, neginf=-FAR_OFF)
         is_outside = np.full(len(x), True)
         for mode, start in product(self.modes, range(0, len(x), 20_000)):
             cell, local = self.mesh.locate(xi[start : start + 20_000], mode)
@@ -110,7 +110,7 @@ class Field:
 
             frame = self.mesh.frame
             cell = KDTree(self.mesh.points[self.mesh.cells].mean(axis=1)).query(
-                np.clip(np.nan_to_num(frame.scaled(frame.stretches.stretched(x[off]))), -1e9, 1e9)
+                np.clip(np.nan_to_num(frame.scaled(frame.chart.to_solver(x[off]))), -1e9, 1e9)
             )[1]
             found[..., off] = self.values[..., cell, :].mean(axis=-1)
         return found
@@ -157,8 +157,8 @@ class Field:
     def _on_own_axis(self, axis: int, at: Array, values: Array) -> tuple[Array, Array]:
         frame = self.mesh.frame
         y = frame.physical(at[:, None])
-        x, first = np.unique(frame.stretches.original(y)[:, axis], return_index=True)
-        return x, (values / frame.stretches.slopes(y)[:, axis])[first]
+        x, first = np.unique(frame.chart.to_model(y)[:, axis], return_index=True)
+        return x, (values / frame.chart.slopes(y)[:, axis])[first]
 
     def _across(self, axis: int, at: Array) -> Array:
         """Gauss's rule on each line's passage through each cell. Curved cells are cut into small straight ones."""

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.chart import PLAIN, Chart
 from fpdolfinx.model.expression import FIRST_INSTANT, Expr
-from fpdolfinx.model.stretch import PLAIN, Motion, Stretches
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
 
@@ -61,7 +61,7 @@ class Law:
 class Dynamics:
     """`laws` are the regions in order, or the actions if `controlled`.
 
-    With `stretches` or `motions`, all is in the solver's coordinates, and only `describe` speaks of the model's.
+    With a `chart`, all is in the solver's coordinates, and only `describe` speaks of the model's.
     """
 
     state: tuple[str, ...]
@@ -75,8 +75,7 @@ class Dynamics:
     periodic: tuple[int, ...] = ()
     period: float | None = None
     is_stratonovich: bool = False
-    stretches: Stretches = PLAIN
-    motions: tuple[Motion, ...] = ()
+    chart: Chart = PLAIN
 
     @property
     def dimension(self) -> int:
@@ -90,7 +89,7 @@ class Dynamics:
     @property
     def reach(self) -> Array:
         """The bounds that a box must keep within."""
-        limits = np.array([self.stretches.on(axis).reach for axis in range(self.dimension)])
+        limits = np.array([self.chart.on(axis).reach for axis in range(self.dimension)])
         return np.asarray(np.clip(self.bounds, limits[:, :1], limits[:, 1:]))
 
     @property
@@ -140,7 +139,7 @@ class Dynamics:
     def varies(self) -> bool:
         """Whether anything depends on time."""
         has_set_times = any(jump.set_times for jump in self.own_jumps)
-        return bool(self.motions) or has_set_times or any(map(ex.varies, self.expressions))
+        return bool(self.chart.motions) or has_set_times or any(map(ex.varies, self.expressions))
 
     @cached_property
     def has_timed_guards(self) -> bool:
@@ -162,43 +161,6 @@ class Dynamics:
 
         return replace(self, own_jumps=tuple(map(repeating, self.own_jumps)))
 
-    def coordinate(self, axis: int) -> Expr:
-        """One of the model's coordinates, in terms of the solver's."""
-        return next((each.x for each in self.motions if each.axis == axis), self.stretches.on(axis).x)
-
-    def rewritten(self, expr: Expr) -> Expr:
-        """An expression of the model's coordinates, in terms of the solver's."""
-        if not (self.stretches or self.motions):
-            return expr
-        return ex.substitute(expr, {ex.coordinate(axis): self.coordinate(axis) for axis in range(self.dimension)})
-
-    def original(self, y: Array, t: Array | float = 0.0) -> Array:
-        """The model's coordinates of some of the solver's points."""
-        return np.stack(
-            [ex.evaluate(self.coordinate(axis), np.asarray(y, float), t) for axis in range(self.dimension)], axis=-1
-        )
-
-    def volume(self, y: Array) -> Array:
-        """The model's volume per unit of the solver's, at time 0."""
-        scales = [ex.evaluate(each.scale, y) for each in self.motions]
-        return np.asarray(np.prod([*self.stretches.slopes(y).T, *scales], axis=0))
-
-    def in_own_terms(self, x: Array, t: float = 0.0) -> Array:
-        """The solver's coordinates of some of the model's points."""
-        y = self.stretches.stretched(x)
-        for each in self.motions:
-            y[..., each.axis] = ex.evaluate(each.y(ex.coordinate(each.axis)), np.asarray(x, float), t)
-        return y
-
-    def carried(self, y: Array, before: float, after: float) -> Array:
-        """The solver's coordinates at a later time, of points that stand still while the sides move."""
-        y = np.array(y, float)
-        for each in self.motions:
-            offset = ex.evaluate(each.x, y, before) - ex.evaluate(each.centre, y, after)
-            with np.errstate(over="ignore"):  # Sides that have met leave every point beyond one of them.
-                y[..., each.axis] = offset / np.maximum(ex.evaluate(each.scale, y, after), TINY)
-        return y
-
     def steps(self, wall: Wall, before: float, after: float) -> bool:
         """Whether a side jumps between two times that are only rounding apart.
 
@@ -207,7 +169,7 @@ class Dynamics:
         margin = LONGER_SPAN * (after - before)
         times = np.array([before - margin if before else 0.0, before, after, after + margin])
         on_it = np.tile(wall.foot(np.zeros(self.dimension)), (len(times), 1))
-        places = self.original(on_it, times)[:, wall.axis]
+        places = self.chart.to_model(on_it, times)[:, wall.axis]
         beside, across, beyond = np.abs(np.diff(places))
         return bool(across > max(beside + beyond, ROUNDING * np.abs(places).max()))
 
@@ -248,9 +210,8 @@ class Dynamics:
         ]
         for wall in walls:
             bounds[wall.axis, int(wall.upper)] = wall.position
-        motions = tuple(Motion(each.axis, frozen(each.centre), frozen(each.scale)) for each in self.motions)
         low, high = map(tuple, bounds.T.tolist())
-        return replace(dynamics, low=low, high=high, walls=tuple(walls), motions=motions)
+        return replace(dynamics, low=low, high=high, walls=tuple(walls), chart=self.chart.at_time(t))
 
     def wrapped(self, x: Array) -> Array:
         """Points with each periodic coordinate brought within its one turn."""
@@ -272,7 +233,7 @@ class Dynamics:
         return found
 
     def describe(self, point: Array, t: float = 0.0) -> str:
-        values = self.original(point, t)
+        values = self.chart.to_model(point, t)
         return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.state, values, strict=True))
 
     def in_every_case(self, x: Array) -> list[tuple[Array, Array]]:

@@ -131,7 +131,7 @@ def cross(
     come the jumps that are set for this time: each path gets all that apply to it as it then is, in the model's order.
     """
     t = edge.after
-    landing = Landing.staying(dynamics, dynamics.carried(x, edge.before, t), mode)
+    landing = Landing.staying(dynamics, dynamics.chart.carried(x, edge.before, t), mode)
     landing.ended[:] = ending(dynamics, landing.x, until, t)
     due = np.full(len(x), -1)
     for wall in dynamics.walls_of(Kind.REFLECT, Kind.RESET):

@@ -1,13 +1,10 @@
 """Stretched coordinates, in which a wall that paths cannot reach, or a power tail, becomes an ordinary tail."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
-import numpy as np
-
-from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 
@@ -92,68 +89,3 @@ class Stretch:
             Shape.BETWEEN: (-depth(self.a), depth(self.a + self.b)),
             Shape.SINH: (-far, far),
         }[self.shape]
-
-
-class Stretches(tuple[Stretch, ...]):
-    """The maps of those axes that are stretched. With none, the solver works in the model's own coordinates."""
-
-    def original(self, y: Array) -> Array:
-        """The model's coordinates of some of the solver's points."""
-        return self._mapped(y, [each.x for each in self])
-
-    def stretched(self, x: Array) -> Array:
-        """The solver's coordinates of some of the model's points.
-
-        They are not finite on a wall that is out of reach.
-        """
-        return self._mapped(x, [each.y(ex.coordinate(each.axis)) for each in self])
-
-    def slopes(self, y: Array) -> Array:
-        """dx/dy on each axis."""
-        return self._mapped(y, [each.slope for each in self], np.ones(y.shape))
-
-    def _mapped(self, points: Array, formulas: list[Expr], others: Array | None = None) -> Array:
-        mapped = np.array(points if others is None else others, float)
-        for each, formula in zip(self, formulas, strict=True):
-            mapped[..., each.axis] = ex.evaluate(formula, np.asarray(points, float))
-        return mapped
-
-    def on(self, axis: int) -> Stretch:
-        return next((each for each in self if each.axis == axis), Stretch(axis))
-
-    def within(self, bounds: Array) -> "Stretches":
-        """The same maps, for a domain whose sides have moved to these."""
-
-        def moved(each: Stretch) -> Stretch:
-            low, high = bounds[each.axis].tolist()
-            if each.shape is Shape.BETWEEN:
-                return replace(each, a=low, b=high - low)
-            return replace(each, a={Shape.ABOVE: low, Shape.BELOW: high}.get(each.shape, each.a))
-
-        return Stretches(map(moved, self))
-
-    def as_array(self) -> Array:
-        return np.array([[each.axis, each.shape, each.a, each.b] for each in self], float).reshape(-1, 4)
-
-    @classmethod
-    def from_array(cls, rows: Array) -> "Stretches":
-        return cls(Stretch(int(axis), Shape(int(shape)), a, b) for axis, shape, a, b in rows.tolist())
-
-
-PLAIN = Stretches()
-
-
-@dataclass(frozen=True)
-class Motion:
-    """A coordinate that moves: x = centre(t) + scale(t) y."""
-
-    axis: int
-    centre: Expr
-    scale: Expr
-
-    @property
-    def x(self) -> Expr:
-        return ex.apply("+", self.centre, ex.apply("*", self.scale, ex.coordinate(self.axis)))
-
-    def y(self, x: Expr) -> Expr:
-        return ex.apply("/", ex.apply("-", x, self.centre), self.scale)

@@ -121,7 +121,7 @@ def _patterns(parts: Sequence[Expr], times: Array) -> Array:
 def timeline(dynamics: Dynamics, end: float, observed: Iterable[Expr] = (), most: int = MOST_EDGES) -> Timeline:
     """The edges are those of the model and of any `observed` expressions. Raises TooManyChanges past `most`."""
     end = end or 1.0
-    sides = [part for each in dynamics.motions for part in (each.centre, each.scale)]
+    sides = [part for each in dynamics.chart.motions for part in (each.centre, each.scale)]
     parts = tuple(forcings([*dynamics.expressions, *sides, *observed]))
     set_times = tuple(jump.times for jump in dynamics.jumps if jump.times)
     return _timeline(parts, _coefficients(dynamics), set_times, dynamics.period, end, most)
@@ -208,7 +208,7 @@ def first_stretch_of(expressions: Sequence[Expr], end: float) -> Timeline:
 
 def early_edges(dynamics: Dynamics, end: float, observed: Iterable[Expr] = ()) -> list[Edge]:
     """Edges that stand for all up to an end: the first few of each switch in time, and of each jump's `times`."""
-    sides = [part for each in dynamics.motions for part in (each.centre, each.scale)]
+    sides = [part for each in dynamics.chart.motions for part in (each.centre, each.scale)]
     end = min(end, ENDLESS) * (1 + 4 * SAME_TIME)
     found = [early_changes(node, end) for node in switching_nodes(forcings([*dynamics.expressions, *sides, *observed]))]
     found += [np.array(jump.times) for jump in dynamics.jumps]

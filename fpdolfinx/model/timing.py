@@ -66,12 +66,12 @@ def has_moving_curve(dynamics: Dynamics, expressions: list[Expr], end: float = E
 def placings(dynamics: Dynamics, **times: Array) -> dict[str, Array]:
     """For fields that are stored at some times: the centre and scale of the solver's coordinates just after each."""
     found = {}
-    for name, moments in times.items() if dynamics.motions else ():
+    for name, moments in times.items() if dynamics.chart.motions else ():
         line = timeline(dynamics, float(moments.max(initial=0)))
         later = np.array([line.just_after(time) for time in moments])
         origin = np.zeros((len(later), dynamics.dimension))
-        centre = dynamics.original(origin, later)
-        found[f"placing/{name}"] = np.stack([centre, dynamics.original(origin + 1, later) - centre], axis=1)
+        centre = dynamics.chart.to_model(origin, later)
+        found[f"placing/{name}"] = np.stack([centre, dynamics.chart.to_model(origin + 1, later) - centre], axis=1)
     return found
 
 

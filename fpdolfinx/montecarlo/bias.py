@@ -45,6 +45,12 @@ def _coarser(run: Run, schedule: Schedule, times: int) -> Estimates | None:
         return None
 
 
+def measured_bias(run: Run, schedule: Schedule, fine: Estimates) -> dict[Key, Array]:
+    """That of the estimates `fine`, which are for this schedule."""
+    middle, coarse = (_coarser(run, schedule, times) for times in (1, 2))
+    return {key: _bias(fine, middle, coarse, key, schedule.order) for key in fine.values}
+
+
 def with_small_bias(
     run: Run, schedule: Schedule, request: Request, fine: Estimates
 ) -> tuple[Schedule, Estimates, dict[Key, Array], str]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.chart import Chart
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import FIRST_INSTANT, Expr
-from fpdolfinx.model.stretch import Stretches
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.montecarlo.events import ESCAPED, Events, in_modes
 from fpdolfinx.montecarlo.families import column, families
@@ -104,13 +104,13 @@ class Source:
     """
 
     def __init__(
-        self, dynamics: Dynamics, observed: Sequence[Expr], policy_stretches: Stretches, scale: Array, order: int = 1
+        self, dynamics: Dynamics, observed: Sequence[Expr], policy_chart: Chart, scale: Array, order: int = 1
     ) -> None:
         self._dynamics = dynamics
         self._axes = range(dynamics.dimension)
         self._scale = scale
         self._soft = soft_walls(dynamics)
-        self._policy_stretches = policy_stretches
+        self._policy_chart = policy_chart
         self._out = out = Writer()
         self._events = Events(out, dynamics, scale, list(self._soft), self._covariance)
         self._loud = {
@@ -171,7 +171,7 @@ class Source:
         out = self._out
         laws = self._dynamics.laws
         if self._dynamics.controlled:
-            place = [out.value(self._policy_stretches.on(i).y(ex.coordinate(i)), state) for i in (0, self._axes[-1])]
+            place = [out.value(self._policy_chart.on(i).y(ex.coordinate(i)), state) for i in (0, self._axes[-1])]
             out.say(f"law = action_at(table, grid, {', '.join(place)})")
             return
         out.say(f"law = {len(laws) - 1}")

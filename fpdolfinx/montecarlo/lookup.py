@@ -6,8 +6,8 @@ import numba
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.model.chart import PLAIN, Chart
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
-from fpdolfinx.model.stretch import PLAIN, Stretches
 from fpdolfinx.montecarlo.compiling import compiled
 
 
@@ -16,7 +16,7 @@ class PolicyTable(NamedTuple):
 
     scores: Array
     grid: Array
-    stretches: Stretches = PLAIN
+    chart: Chart = PLAIN
 
 
 NO_POLICY = PolicyTable(np.zeros((2, 2, 1)), np.zeros((3, 2)))
@@ -47,4 +47,4 @@ def _actions_at(scores: Array, grid: Array, x: Array) -> Array:
 
 def law_under(dynamics: Dynamics, table: PolicyTable) -> DriftAndNoise:
     """f and Σ under a policy, as a function of points."""
-    return lambda x: dynamics.coefficients(x, _actions_at(table.scores, table.grid, table.stretches.stretched(x)))
+    return lambda x: dynamics.coefficients(x, _actions_at(table.scores, table.grid, table.chart.to_solver(x)))

@@ -83,9 +83,7 @@ class Simulator:
 
     def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
         """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
-        source = Source(
-            self.dynamics, self.observed, self.policy.stretches, self.schedule.frame.scale, self.schedule.order
-        )
+        source = Source(self.dynamics, self.observed, self.policy.chart, self.schedule.frame.scale, self.schedule.order)
         loop = _loop(source.text)
         threads = _threads()
         _ = self.cuts  # Made once, before the threads share them.

@@ -10,8 +10,7 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import is_switching
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
-from fpdolfinx.model.ito import stretched, with_fixed_sides
-from fpdolfinx.model.stretch import PLAIN
+from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import PHASES, first_stretch
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
@@ -174,12 +173,11 @@ def is_held(dynamics: Dynamics, point: Array) -> bool:
 
 def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> tuple[Ensemble, bool]:
     """An ensemble that has run, in coordinates that suit it, and whether it has settled."""
-    stretches = PLAIN if dynamics.lags or law or dynamics.dimension > 2 else choose_stretches(dynamics, request.start)
     own = with_fixed_sides(dynamics)
-    stretches = PLAIN if own.motions else stretches
-    own = stretched(own, stretches)
-    x = own.in_own_terms(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
-    if stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
+    if not (own.chart or dynamics.lags or law or dynamics.dimension > 2):
+        own = in_chart(dynamics, choose_stretches(dynamics, request.start))
+    x = own.chart.to_solver(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
+    if own.chart.stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
         x = scattered(own, own.home)
     ensemble, end = (
         Ensemble(own, x, law=law, mode=request.mode),
@@ -229,7 +227,7 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
         )
     with np.errstate(all="ignore"):
         ends = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
-        cloud = ensemble.dynamics.original(ensemble.pooled(*ends))
+        cloud = ensemble.dynamics.chart.to_model(ensemble.pooled(*ends))
         frame, start = frame_of(cloud), request.start
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]

@@ -63,7 +63,7 @@ def dolfinx_data(mesh: "Mesh", dynamics: Dynamics, field: "Field | None", name: 
         element = basix.ufl.element("P", cell, field.degree, basix.LagrangeVariant.gll_warped, discontinuous=True)
         function = dolfinx.fem.Function(dolfinx.fem.functionspace(made, element), name=name)
         values = field.values
-        if mesh.frame.stretches:  # The exported cells are polynomial in x, so their nodes lie elsewhere.
+        if mesh.frame.chart:  # The exported cells are polynomial in x, so their nodes lie elsewhere.
             nodes = reference.nodes(mesh.dimension, field.degree)
             x = shape.tabulate(0, nodes + 1e-9 * (nodes.mean(axis=0) - nodes))[0, :, :, 0] @ geometry
             values = field.nearest(x.reshape(-1, mesh.dimension)).reshape(values.shape)

@@ -7,8 +7,9 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.chart import Chart
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.stretch import Shape, Stretch, Stretches
+from fpdolfinx.model.stretch import Shape, Stretch
 from fpdolfinx.model.survey import survey_points
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
@@ -117,7 +118,7 @@ def _others(dynamics: Dynamics) -> Array:
     return np.where(np.isfinite(low), between, np.where(np.isfinite(high), high - steps, steps))
 
 
-def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Stretches:
+def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Chart:
     """The logarithm of the distance to a wall that is out of reach, and asinh for a power tail.
 
     A wall that paths `start` on, and leave, stays where it is.
@@ -144,7 +145,7 @@ def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Stretche
             )
         elif onset := max((end.onset() for end in (low, high) if end.has_power_tail), default=0):
             found.append(Stretch(axis, Shape.SINH, float(dynamics.home[axis]), onset))
-    return Stretches(found)
+    return Chart(found)
 
 
 def within_reach(dynamics: Dynamics, start: Array, spread: Array) -> Dynamics:

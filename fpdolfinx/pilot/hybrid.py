@@ -64,7 +64,7 @@ def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
 
 def require_return(dynamics: Dynamics, frame: Frame) -> None:
     """Refuse a model whose paths, started far out, run further away, though each mode or moment alone may be stable."""
-    if not np.isinf(dynamics.widths).any() or dynamics.stretches:
+    if not np.isinf(dynamics.widths).any() or dynamics.chart.stretches:
         return
     ensemble = Ensemble(dynamics, _far_out(dynamics, frame), mode=np.arange(SIZE) % dynamics.mode_count)
     growths: list[float] = []

@@ -12,11 +12,12 @@ from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.stretch import Shape
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
+from fpdolfinx.pilot.degeneracy import require_noise
 from fpdolfinx.pilot.domain import DomainEstimate, enclose, frame_of
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
-from fpdolfinx.pilot.farfield import far_wells, is_unstable, outruns
-from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require_return
+from fpdolfinx.pilot.existence import before_any_paths, far_from_the_paths
+from fpdolfinx.pilot.farfield import is_unstable, outruns
+from fpdolfinx.pilot.hybrid import has_one_far_field, require_return
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
@@ -24,10 +25,8 @@ from fpdolfinx.pilot.verdicts import (
     LEAKS,
     SPREADS,
     collapses,
-    decide_on_a_line,
     from_sampling,
     infinite_moment,
-    is_a_regular_line,
 )
 
 BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 300.
@@ -105,13 +104,13 @@ def _out_of_step(ensemble: Ensemble) -> Ensemble:
 
 
 def _collapse(ensemble: Ensemble, axis: int) -> NoDensity:
-    place = ensemble.dynamics.stretches.original(np.median(ensemble.x, axis=0))[axis]
+    place = ensemble.dynamics.chart.to_model(np.median(ensemble.x, axis=0))[axis]
     return from_sampling(collapses(f"{ensemble.dynamics.state[axis]} = {place.round(9) + 0:.4g}"))
 
 
 def _require_clear_of_walls(ensemble: Ensemble) -> None:
     """In a stretched coordinate, paths that close in on a wall for ever seem to drift off."""
-    for each in ensemble.dynamics.stretches:
+    for each in ensemble.dynamics.chart.stretches:
         middle, (low, high) = np.median(ensemble.x[:, each.axis]), each.reach
         if middle < low / 2 or middle > high / 2:
             is_a_wall = each.shape in (Shape.BETWEEN, Shape.ABOVE if middle < 0 else Shape.BELOW)
@@ -123,11 +122,8 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
 
     The domain also holds each `rare` condition and each exit.
     """
-    require_noise(model, may_cycle=True)
-    require_mixing(model)
-    require_one_class(model)
+    is_sure = before_any_paths(model)
     resets = dynamics.walls_of(Kind.RESET)
-    is_sure = is_a_regular_line(model) and decide_on_a_line(model)
     if is_sure and not (resets or dynamics.periodic):
         return domain_on_a_line(dynamics, tol, rare, infinite_moment=bool(infinite_moment(model)))
     domain = _sampled_domain(dynamics, tol, is_sure)
@@ -159,10 +155,7 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     for axis in np.flatnonzero(spreading & np.isfinite(dynamics.widths)):
         clouds[0][:, axis] = ensemble.random.uniform(dynamics.low[axis], dynamics.high[axis], len(clouds[0]))
     frame = frame_of(clouds[0])
-    if not has_one_far_field(dynamics, frame):
-        require_return(dynamics, frame)
-    wells = far_wells(dynamics, frame, clouds[0], is_sure=is_sure or dynamics.is_hybrid or dynamics.varies)
-    wells = wells[: 0 if dynamics.is_hybrid else None]
+    wells = far_from_the_paths(dynamics, clouds[0], is_sure=is_sure)
     if dynamics.dimension == 2 and not (spreading.any() or dynamics.is_hybrid or dynamics.varies or dynamics.periodic):
         clouds = split_into_wells(ensemble, clouds[0]) or clouds
     while len(wells):
@@ -221,21 +214,3 @@ def control_domain(dynamics: Dynamics, start: Array | None, tol: float) -> Domai
         )
     path = [] if start is None else [cloud + share * (start - frame.centre) for share in (0.5, 1.0)]
     return DomainEstimate(frame, enclose(dynamics, frame, np.vstack([cloud, *path]), tol), [cloud, *path])
-
-
-def looks_the_same(dynamics: Dynamics, cloud: Array) -> bool:
-    """Whether a model can do without the ensemble, given a sample of a nearby model's density.
-
-    Every other test for a density is made, and none may find a reason against one, or a well that the sample misses.
-    """
-    frame = frame_of(cloud)
-    try:
-        require_noise(dynamics)
-        require_mixing(dynamics)
-        require_one_class(dynamics)
-        if not has_one_far_field(dynamics, frame):
-            require_return(dynamics, frame)
-        wells = far_wells(dynamics, frame, cloud, is_sure=dynamics.is_hybrid)
-    except NoDensity:
-        return False
-    return dynamics.is_hybrid or not len(wells)

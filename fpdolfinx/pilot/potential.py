@@ -137,7 +137,7 @@ def domain_on_a_line(dynamics: Dynamics, tol: float, rare: Sequence[Expr], *, in
     """
     potential = Potential.of(dynamics)
     x, log_mass = potential.x, potential.log_mass
-    frame, own = _frame(x, log_mass), dynamics.stretches.original(x[:, None])[:, 0]
+    frame, own = _frame(x, log_mass), dynamics.chart.to_model(x[:, None])[:, 0]
     with np.errstate(all="ignore"):
         middle = own[np.searchsorted(np.cumsum(np.exp(log_mass)), 0.5)]
         shares = [log_mass, log_mass + 2 * np.log(np.abs(own - middle))]

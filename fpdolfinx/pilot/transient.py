@@ -111,8 +111,8 @@ def narrow_spread(dynamics: Dynamics, start: Array, end: float, mode: int) -> Ar
         covered > 1e-8 * np.abs(start) + 1e-11, np.minimum(covered, 3 * ensemble.x.std(axis=0) + covered / 3), 1
     )
     spread = np.minimum(spread, dynamics.widths) / 10
-    for each in dynamics.stretches:  # In the model's own units, and clear of a wall that is out of reach.
-        spread[each.axis] = min(spread[each.axis], 0.1) * dynamics.stretches.slopes(start)[each.axis]
+    for each in dynamics.chart.stretches:  # In the model's own units, and clear of a wall that is out of reach.
+        spread[each.axis] = min(spread[each.axis], 0.1) * dynamics.chart.slopes(start)[each.axis]
     return np.array([float(f"{each:.0e}") for each in spread])
 
 

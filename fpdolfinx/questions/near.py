@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.errors import BadInput
 from fpdolfinx.output.on_mesh import Solved
-from fpdolfinx.pilot.long_run import looks_the_same
+from fpdolfinx.pilot.existence import looks_the_same
 from fpdolfinx.pilot.verdicts import is_a_regular_line
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.sensitivity.parameters import Posed

@@ -15,12 +15,12 @@ from fpdolfinx.errors import BadInput, NotConverged, place
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.binding import mode_of
+from fpdolfinx.model.chart import Chart
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.faults import refuse_poles, survey
 from fpdolfinx.model.files import ModelLike, as_model
-from fpdolfinx.model.ito import stretched, with_fixed_sides
-from fpdolfinx.model.stretch import Stretches
+from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
 from fpdolfinx.output.on_mesh import Solved
@@ -51,7 +51,7 @@ class Task:
         self.model = as_model(model)
         self._scope = self.model._scope()
         self._is_in_time = use in IN_TIME
-        self._stretches: Stretches | None = None
+        self._chart: Chart | None = None
         self.dynamics = self.model._dynamics if self._is_in_time else self.model._dynamics.in_the_long_run()
         self.original = self.dynamics
         self.expect = self.expressions("expect", expect)
@@ -70,7 +70,7 @@ class Task:
         dynamics = self.model._equations.at(task._scope.values)
         task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
         task.expect = {text: task._scope.expression(text, time=True) for text in self.expect}
-        task._stretches = self.dynamics.stretches
+        task._chart = self.dynamics.chart
         return task
 
     def _require_timing(self, use: Use) -> None:
@@ -95,7 +95,7 @@ class Task:
         """Refuse an option's curve that no mesh can follow. The expression is in the model's own coordinates."""
         moving = with_fixed_sides(self.original)
         end = meeting_time(self.original) * (1 - 1e-6)
-        if moving.motions and has_moving_curve(moving, [moving.rewritten(expr)], end):
+        if moving.chart.motions and has_moving_curve(moving, [moving.chart.rewritten(expr)], end):
             raise BadInput(
                 f"{label} does not keep its place between the moving sides, so no mesh can follow both. "
                 "Make it a side of the [domain], or use `simulate`."
@@ -120,7 +120,7 @@ class Task:
         refuse_poles(self.original, f"{label} '{shorten(text)}'", expr)
         if ex.varies(expr) and not label.startswith(option("expect")):
             raise BadInput(f"{label} '{shorten(text)}' uses t, which only the model and {option('expect')} may do.")
-        return self.dynamics.rewritten(expr)
+        return self.dynamics.chart.rewritten(expr)
 
     def expressions(self, keyword: str, given: Expect, *, condition: bool = False) -> dict[str, Expr]:
         """Those of an option that may be repeated, keyed as typed."""
@@ -137,7 +137,11 @@ class Task:
         """A point of the domain: the given one, or else the one nearest the origin."""
         low, high = self.original.low, self.original.high
         if values is None:
-            return self.dynamics.original(self.dynamics.home) if self.dynamics.stretches else self.original.home
+            return (
+                self.dynamics.chart.to_model(self.dynamics.home)
+                if self.dynamics.chart.stretches
+                else self.original.home
+            )
         point = self.original.wrapped(self.vector(option("start"), values))
         if (outside := (point < low) | (point > high)).any():
             axis = int(outside.argmax())
@@ -154,8 +158,8 @@ class Task:
 
     def placed(self, point: Array) -> Array:
         """A start in the solver's coordinates."""
-        inner, (low, high) = self.dynamics.in_own_terms(point), self.dynamics.reach.T
-        if self.dynamics.stretches and not ((inner >= low - 1e-12) & (inner <= high + 1e-12)).all():
+        inner, (low, high) = self.dynamics.chart.to_solver(point), self.dynamics.reach.T
+        if self.dynamics.chart.stretches and not ((inner >= low - 1e-12) & (inner <= high + 1e-12)).all():
             raise BadInput(
                 f"{option('start')}: {self.original.describe(point)} is on a wall that paths cannot leave. "
                 "Start further in."
@@ -167,12 +171,11 @@ class Task:
         task = copy.copy(self)
         task.original = dynamics or self.dynamics
         task.dynamics = with_fixed_sides(task.original)
-        if not (task.dynamics.motions or (settings and settings.fixed)):
-            if self._stretches is None:
-                task.dynamics = stretched(task.original, choose_stretches(task.original, start))
-            else:
-                task.dynamics = stretched(task.original, self._stretches.within(task.original.bounds))
-        task.expect = {text: task.dynamics.rewritten(expr) for text, expr in self.expect.items()}
+        if not (task.dynamics.chart.motions or (settings and settings.fixed)):
+            known = self._chart
+            chart = choose_stretches(task.original, start) if known is None else known.within(task.original.bounds)
+            task.dynamics = in_chart(task.original, chart)
+        task.expect = {text: task.dynamics.chart.rewritten(expr) for text, expr in self.expect.items()}
         return task
 
     def partition(self, *observed: Expr, until: Expr = ex.ZERO, end: float | None = None) -> Partition:

@@ -149,7 +149,7 @@ def _compared(
 ) -> tuple[Quantities, Quantities]:
     """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
     space, moments = steady.operator.space, Moments(steady.operator, {})
-    own = steady.operator.equation.partition.dynamics.stretches.original(x)
+    own = steady.operator.equation.partition.dynamics.chart.to_model(x)
     figures: Quantities = {}
     exact: Quantities = {}
     steps = int(np.clip(4 * slowest / lag, 3, 2000))

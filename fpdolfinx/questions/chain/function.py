@@ -90,7 +90,7 @@ def chain(
         from fpdolfinx.questions.chain.equation import build_chain
 
         markov = build_chain(outcome, step, most, task.expect)
-    files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": task.dynamics.stretches.original(markov.x)}
+    files: dict[str, Any] = {"transition.npz": markov.matrix, "states.npy": task.dynamics.chart.to_model(markov.x)}
     files |= {"modes.npy": markov.mode} if task.dynamics.modes else {}
     names = _file_names([law.name for law in task.dynamics.laws]) if markov.by_action else None
     if names:

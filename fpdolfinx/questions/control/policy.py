@@ -6,7 +6,7 @@ import numpy as np
 
 from fpdolfinx import inputs
 from fpdolfinx.arrays import Array, grid_points
-from fpdolfinx.model.stretch import Stretches
+from fpdolfinx.model.chart import Chart
 
 if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
@@ -27,26 +27,26 @@ class Policy:
         return [self.actions, self._trusted, self._scores.values]
 
     def _indices(self, x: Array) -> Array:
-        (low, high, centre), stretches = self._trusted, self._scores.mesh.frame.stretches
-        x = np.nan_to_num(stretches.stretched(x), nan=-1e100, posinf=1e100, neginf=-1e100)
+        (low, high, centre), chart = self._trusted, self._scores.mesh.frame.chart
+        x = np.nan_to_num(chart.to_solver(x), nan=-1e100, posinf=1e100, neginf=-1e100)
         out = np.maximum((x - centre) / (high - centre), (x - centre) / (low - centre)).max(axis=1, initial=1)
-        return np.asarray(self._scores.nearest(stretches.original(centre + (x - centre) / out[:, None])).argmin(axis=0))
+        return np.asarray(self._scores.nearest(chart.to_model(centre + (x - centre) / out[:, None])).argmin(axis=0))
 
     def __call__(self, points: Any) -> Array:
         x, shape = inputs.points(points, self._trusted.shape[1])
         return np.array(self.actions)[self._indices(x)].reshape(shape)
 
-    def _table(self) -> tuple[Array, Array, Stretches]:
+    def _table(self) -> tuple[Array, Array, Chart]:
         """Scores on a grid, and its bounds and centre, and its coordinates.
 
         A line is given a second, idle coordinate.
         """
         plane = self._trusted.shape[1] == 2
         x = grid_points([np.linspace(low, high, 400 if plane else 50_000) for low, high in self._trusted[:2].T])
-        stretches = self._scores.mesh.frame.stretches
+        chart = self._scores.mesh.frame.chart
         scores = np.moveaxis(
-            self._scores.nearest(stretches.original(x.reshape(-1, x.shape[-1]))).reshape(-1, *x.shape[:-1]), 0, -1
+            self._scores.nearest(chart.to_model(x.reshape(-1, x.shape[-1]))).reshape(-1, *x.shape[:-1]), 0, -1
         )
         if not plane:
-            return np.stack([scores, scores], axis=1), np.repeat(self._trusted, 2, axis=1), stretches
-        return np.ascontiguousarray(scores), self._trusted, stretches
+            return np.stack([scores, scores], axis=1), np.repeat(self._trusted, 2, axis=1), chart
+        return np.ascontiguousarray(scores), self._trusted, chart

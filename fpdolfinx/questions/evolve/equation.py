@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import roughness, tails
+from fpdolfinx.adaptivity.indicators import ErrorSources
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import Array, length
@@ -14,8 +14,9 @@ from fpdolfinx.fem.moments import Moments, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
+from fpdolfinx.fem.trajectory import Trajectory
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Totals, Varying, course_of
+from fpdolfinx.fem.varying import Varying, course_of
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.linalg.euler import iterate
 from fpdolfinx.linalg.propagation import Propagator
@@ -27,7 +28,7 @@ from fpdolfinx.quantities import Quantity, stacked
 FRAMES = 30  # The least number that is kept for the animation, if the steps give so many.
 STEPPING = 1 / 300  # The share of the tolerance that each segment of time may take, as their errors add up.
 # What the degree below cannot hold overstates the error of the moments about a hundredfold, as it has none of its own.
-ROUGHNESS = 0.01
+OVERSTATED = 0.01
 LEAK_OF_ROUNDING = 1e3  # A leak within this factor of the rounding in K is kept out of the density by the stepper.
 HANDING_ON = 0.03  # It counts for more in a density that the next mesh has to take up.
 LEAST_SHARE, MOST_SHARES = 0.1, 10.0  # The least weight of a time between those that were asked for, up to this sum.
@@ -91,20 +92,17 @@ class EvolutionProblem:
     def _varying_course(self, system: Varying, loads: Array, tol: float) -> Iterator[Moment]:
         line = system.course.timeline
         first = system.project(loads)
-        totals = Totals()
+        trajectory = Trajectory()
         if self.begin == 0:
             first, crossed = system.cross(line.edges[0], first)
-            totals.update(crossed)
+            trajectory.totals.update(crossed)
         yield Moment(self.begin, line.just_after(self.begin), first, 1.0, 0.0, 0.0, 0.0)
         span = 0.1 / system.operator.characteristic_rate(system.space.sample(first))
         has_moved = False
-        for step in chosen_steps(system, system.course, first, span, tol):
+        for step in trajectory.follow(system, chosen_steps(system, system.course, first, span, tol)):
             has_moved |= bool(step.crossed)
-            totals.take(step)
-            imbalance = system.imbalance(totals, 1.0, system.mass(step.vector))
-            trapped = abs(totals["exit", TRAP])
-            just_after = line.just_after(step.time)
-            yield Moment(step.time, just_after, step.vector, 1.0, trapped, imbalance, step.error, has_moved)
+            accounts = trajectory.trapped, trajectory.imbalance, trajectory.error
+            yield Moment(step.time, line.just_after(step.time), step.vector, 1.0, *accounts, has_moved)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         loads = self.start.loads(space, equation.partition)
@@ -124,7 +122,8 @@ class EvolutionProblem:
 
     def _described(self, operator: Operator, course: Iterator[Moment], indicators: bool) -> Solution:
         space, series, snapshots, frames = operator.space, [], [], {}
-        tail, by_cell, before = np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine)), self.begin
+        sources = ErrorSources(space, indicators=indicators)
+        before = self.begin
         error = shares = 0.0
         for moment in course:
             time, just_after, copies, survival = moment[:4]
@@ -148,13 +147,12 @@ class EvolutionProblem:
                     1 + length(space.xi) ** 2,
                 )
                 shares += share
-            tail = np.maximum(tail, tails(operator, density / mass * weight))
-            if indicators:
-                rough = roughness(operator, copies, np.sqrt(weight) / abs(mass))
-                by_cell += 0 if moment.has_moved and just_after > time else share * rough
+            share = 0 if moment.has_moved and just_after > time else share
+            surplus = sources.see(operator, copies / mass, weight, np.sqrt(weight), share)
             error = max(error, moment.error)
             before = time
-        shape = HANDING_ON * rough if indicators and self.handed_on else np.zeros(len(space.mine))
+        shape = HANDING_ON * surplus * self.handed_on
+        sources.by_cell += shape / OVERSTATED
         arrays = {
             "density": np.array(snapshots),
             "frames": np.array([*frames.values()]),
@@ -163,8 +161,8 @@ class EvolutionProblem:
         return Solution.of(
             operator,
             stacked(series),
-            tail,
-            indicators=space.distributed.everywhere(ROUGHNESS * by_cell + shape) if indicators else None,
+            sources.tail,
+            indicators=sources.indicators(OVERSTATED),
             bias=float(add_up(shape.sum())),
             error=error,
             imbalance=moment.imbalance,

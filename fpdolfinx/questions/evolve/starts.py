@@ -38,7 +38,7 @@ class Beginning(NamedTuple):
 
     def sample_for(self, dynamics: Dynamics) -> Array:
         """The points in the solver's coordinates."""
-        return np.asarray(np.clip(np.nan_to_num(dynamics.in_own_terms(self.sample), nan=-np.inf), *dynamics.reach.T))
+        return np.asarray(np.clip(np.nan_to_num(dynamics.chart.to_solver(self.sample), nan=-np.inf), *dynamics.reach.T))
 
     def start(self, model: Dynamics, mode: int) -> "Start":
         from fpdolfinx.fem.starts import Gaussian, HandedOn, Shaped

@@ -86,7 +86,9 @@ def mesh(
     def as_bytes() -> bytes:
         try:
             with tempfile.TemporaryDirectory() as folder:
-                write_msh(Path(folder, "mesh.msh"), task.dynamics.original(made.frame.physical(made.points)), groups)
+                write_msh(
+                    Path(folder, "mesh.msh"), task.dynamics.chart.to_model(made.frame.physical(made.points)), groups
+                )
                 return Path(folder, "mesh.msh").read_bytes()
         except OSError as problem:
             raise Error(f"the mesh could not be written ({problem}). Is the temporary folder full?") from None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import dual_weighted_residual, roughness, tails, tails_on_the_way
+from fpdolfinx.adaptivity.indicators import dual_weighted_residual, tails, tails_on_the_way, unresolved
 from fpdolfinx.adaptivity.solution import Extras, Solution
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.errors import NoDensity
@@ -200,7 +200,7 @@ class PassageProblem:
         if self.start.spread.any():
             return []
         dynamics = operator.dynamics
-        start = dynamics.in_own_terms(self.start.centre)
+        start = dynamics.chart.to_solver(self.start.centre)
         atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
         return [] if atom is None else [atom]
 
@@ -236,5 +236,5 @@ def _fronts(operator: Operator, states: list[State], stay: Array, mean: float) -
     worst = np.zeros(len(stay))
     for state in (state for state in states if state.time):
         copies = operator.glue.T @ state.vector * np.exp(state.decay)
-        worst = np.maximum(worst, roughness(operator, copies, stay / min(mean, EARLY * state.time)))
+        worst = np.maximum(worst, unresolved(operator, copies, stay / min(mean, EARLY * state.time)))
     return operator.space.distributed.everywhere(worst)

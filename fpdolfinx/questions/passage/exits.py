@@ -10,11 +10,10 @@ from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import UNTIL, wall_tag
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.quantities import Quantities, Quantity
+from fpdolfinx.quantities import UNREPORTED, Quantities, Quantity
 
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
 CURVES = ("survival", "flux")
-UNREPORTED = "flux near these times"
 MANY_TIMES, NEARBY = 20, 0.1  # With fewer times, each gets two neighbours that are this share of it away.
 
 

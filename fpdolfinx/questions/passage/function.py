@@ -22,15 +22,16 @@ from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.ends import within_reach
 from fpdolfinx.pilot.ensemble import scattered
 from fpdolfinx.pilot.transient import passage_domain
-from fpdolfinx.quantities import Quantities, Quantity, nested
+from fpdolfinx.quantities import UNREPORTED, Quantities, Quantity, nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
-from fpdolfinx.questions.passage.exits import UNREPORTED, ways_out
+from fpdolfinx.questions.passage.exits import ways_out
 from fpdolfinx.questions.passage.result import Passage
 from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
-from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed
+from fpdolfinx.questions.sensitivity.request import with_derivatives
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
@@ -75,7 +76,7 @@ def _domain(
     sample = scattered(dynamics, point)
     if spread.any():
         drawn = scattered(task.original, start, np.maximum(spread, 1e-9 * np.abs(start) + 1e-12))
-        sample = np.clip(np.nan_to_num(dynamics.in_own_terms(drawn), nan=-np.inf), *dynamics.reach.T)
+        sample = np.clip(np.nan_to_num(dynamics.chart.to_solver(drawn), nan=-np.inf), *dynamics.reach.T)
     return parallel.from_root(
         lambda: passage_domain(task.original, dynamics, point, until, settings.box_tol, sample, mode)
     )
@@ -104,7 +105,7 @@ class _Question:
             task = task.solved(self.settings, own)
         else:
             task = task.solved(self.settings, within_reach(own, self.start, self.spread), self.start)
-        return task, ex.ZERO if at_a_wall else task.dynamics.rewritten(asked)
+        return task, ex.ZERO if at_a_wall else task.dynamics.chart.rewritten(asked)
 
     def pose(self, task: Task, condition: Expr, start: Array) -> Posed:
         meeting = meeting_time(task.original)
@@ -202,8 +203,10 @@ def passage(
             "or an absorbing [[boundary]]."
         )
     _require_running(dynamics, task.placed(given), mode, condition, until)
-    parameters = parameters_of(task, sensitivity, lambda varied: question.pose(*question.in_own_terms(varied), given))
-    posed = with_derivatives(question.pose(task, condition, given), parameters)
+    posed = question.pose(task, condition, given)
+    posed = with_derivatives(
+        posed, task, sensitivity, lambda other: question.pose(*question.in_own_terms(other), given)
+    )
     neighbour = neighbour_of(near, task)
     asked = given.tolist(), widths.tolist(), start_mode, until
     is_same = isinstance(near, Passage) and (near.start, near.spread, near.start_mode, near.until) == asked
@@ -227,6 +230,6 @@ def passage(
     ]
     constants: Quantities = {("probability", name): Quantity(0.0) for name in never}
     constants |= {("flux", name): Quantity(np.zeros(len(keys["times"]))) for name in never}
-    derivatives, arrays = sensitivity_keys(outcome, settings.limit, [(UNREPORTED,)], constants)
+    derivatives, arrays = sensitivity_keys(outcome, settings.limit, constants=constants)
     arrays |= solution.kept("visits", others=() if dynamics.varies else ("time",))
     return task.finish(Passage, outcome, settings, arrays, until=until, start_mode=start_mode, **keys, **derivatives)

@@ -7,7 +7,8 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.operator import TRAP
-from fpdolfinx.fem.varying import Totals, Varying
+from fpdolfinx.fem.trajectory import Totals
+from fpdolfinx.fem.varying import Varying
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.questions.passage.exits import NEARBY, Atom

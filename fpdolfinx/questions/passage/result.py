@@ -80,7 +80,7 @@ class Passage(Differentiable, OnMesh):
     def _visits(self) -> "Field":
         """They are stored in coordinates that follow any moving sides."""
         dynamics = with_fixed_sides(self._model._dynamics)
-        if not dynamics.motions:
+        if not dynamics.chart.motions:
             return self._field("visits")
         return self._field("visits").moved(*placings(dynamics, visits=np.zeros(1))["placing/visits"][0])
 

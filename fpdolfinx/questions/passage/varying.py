@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import roughness, tails
+from fpdolfinx.adaptivity.indicators import ErrorSources
 from fpdolfinx.adaptivity.solution import Extras, Solution
 from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import TINY, Array, length
@@ -13,6 +13,7 @@ from fpdolfinx.errors import NotConverged
 from fpdolfinx.fem.operator import TRAP, Equation
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
+from fpdolfinx.fem.trajectory import Trajectory
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Varying, course_of
 from fpdolfinx.linalg.distributed import Owner
@@ -27,7 +28,7 @@ FADING = 0.5  # The later a path ends the more it weighs in the variance, so the
 FOR_A_FLUX = 0.25  # A flux is a slope of the survival, so steps are held to this share of the usual tolerance.
 REPEATED = 10.0  # The rest is summed as a series once that is in doubt by no more than so many times that share.
 LONGER, MOST_SPANS = 3.0, 25  # If paths outlast a span of time, the next ends this many times later.
-ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
+OVERSTATED = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
 FIRST_STEP = 1e-4  # As a share of the time by which most paths have ended.
 NEARLY_REPEATS = 0.05  # Once a period changes the density's shape by less than this, later ones keep its time steps.
 MOST_PERIODS = 2000  # The bound on the work, for a shape that does not settle.
@@ -45,10 +46,8 @@ class _Draining(Owner):
         self._enough = enough
         self._far = 1 + length(space.xi) ** 2
         self.record = Record(space.size, list(ways_out(equation.partition)))
-        self.by_cell = np.zeros(len(space.mine)) if indicators else None
-        self.tail = np.zeros((space.mesh.dimension, 2))
-        self.error = 0.0
-        self.imbalance = 0.0
+        self.sources = ErrorSources(space, indicators=indicators)
+        self.trajectory = Trajectory(FADING)
         self.left = 1.0
 
     def _over(self, begin: float, end: float) -> Varying:
@@ -59,24 +58,23 @@ class _Draining(Owner):
     def _follow(self, steps: Iterable[Step], delay: float = 0.0) -> list[Step]:
         """Take steps until they end or the density has drained. The result is the same list, for any repeat of it."""
         record = self.record
-        operator = self.system.operator
-        taken = []
-        for step in steps:
+        system = self.system
+
+        def observe(step: Step) -> None:
             before = record.time
-            record.take(self.system, step, delay)
+            record.take(system, step, delay)
             if step.stages:
-                last = step.stages[-1].vector
-                self.tail = np.maximum(self.tail, tails(operator, self._space.sample(last) * self._far))
                 self._span = record.time - before
-                if self.by_cell is not None:
-                    self.by_cell += self._span * roughness(operator, last, np.ones(1))
+                self.sources.see(system.operator, step.stages[-1].vector, self._far, 1.0, self._span)
+
+        taken = []
+        for step in self.trajectory.follow(system, steps, observe):
             self._vector = step.vector
-            taken += [step._replace(stages=[])] if self._equation.partition.dynamics.period else []
-            self.error = max(self.error, step.error * abs(record.mass) ** FADING)
+            if self._equation.partition.dynamics.period:
+                taken.append(step._replace(stages=[]))
             self.left = abs(record.mass) * (1 + (record.time**2 / record.variance if record.time else 0))
             if self.left < self._enough:
                 break
-        self.imbalance = self.system.imbalance(record.whole.totals, 1.0, record.mass)
         return taken
 
     def _chosen(self, system: Varying) -> Iterable[Step]:
@@ -114,7 +112,7 @@ class _Draining(Owner):
         change = loss = np.inf
         for count in range(1, MOST_PERIODS):
             shape = self._vector / record.mass
-            rough = None if self.by_cell is None else self.by_cell.copy()
+            until_now = self.sources.by_cell.copy()
             record.begin_period()
             again = given_steps(system, system.course, self._vector, steps)
             steps = self._follow(again if change < NEARLY_REPEATS else self._chosen(system), count * period)
@@ -129,8 +127,7 @@ class _Draining(Owner):
             if doubt < REPEATED * self._enough and loss > TINY:
                 record.repeat_for_ever(period)
                 self.left = doubt
-                if self.by_cell is not None:
-                    self.by_cell += (self.by_cell - rough) * (1 - loss) / loss
+                self.sources.by_cell += (self.sources.by_cell - until_now) * (1 - loss) / loss
                 return
         raise self._endless()
 
@@ -168,14 +165,13 @@ class VaryingPassage:
             sampled = earlier.arrays["sampled"] if earlier else with_neighbours(times, run.record.is_smooth_near(times))
             survival, fluxes = run.record.at(sampled)
             by_exit = dict(zip(names.values(), fluxes.T, strict=False))
-            by_cell = None if run.by_cell is None else space.distributed.everywhere(run.by_cell / (mean or 1))
             return Solution.of(
                 run.system.operator,
                 figures | curves(times, sampled, survival, by_exit, std, sums.atoms),
-                run.tail,
-                indicators=None if by_cell is None else ROUGHNESS * by_cell,
-                error=run.error + run.left,
-                imbalance=run.imbalance,
+                run.sources.tail,
+                indicators=run.sources.indicators(OVERSTATED / (mean or 1)),
+                error=run.trajectory.error + run.left,
+                imbalance=run.trajectory.imbalance,
                 loss=abs(sums.totals["exit", TRAP]),
                 complaint=trap_complaint(run.system.trapping, space.sample(sums.visits)),
                 extras=Extras(CURVES) if self.times is None else None,

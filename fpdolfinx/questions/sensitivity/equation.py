@@ -1,12 +1,10 @@
 """Derivatives of a problem's figures, by differences on one discretisation whose nodes move with the parameters.
 
 On a mesh with the same cells, the figures are smooth functions of the parameters, so very short steps serve. For a
-stationary density no second factorisation is needed either: differentiating K ρ = 0 gives K ρ′ = -K′ρ with ∫ ρ′ = 0.
+stationary density no second factorisation is needed either.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from math import factorial
 from typing import NamedTuple
 
@@ -14,18 +12,15 @@ import numpy as np
 
 from fpdolfinx.adaptivity.derivative_errors import may_stay_unsettled
 from fpdolfinx.adaptivity.settings import Settings
-from fpdolfinx.adaptivity.solution import Derivatives, Problem, Solution
+from fpdolfinx.adaptivity.solution import Derivatives, FiguresOf, Linearisable, Problem, Solution
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
-from fpdolfinx.fem.moments import Moments
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.steady import SteadyState
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.motion import MeshMotion
-from fpdolfinx.quantities import Quantities, Quantity
+from fpdolfinx.quantities import UNREPORTED, Quantities, Quantity
 from fpdolfinx.questions.sensitivity.parameters import Parameter
-from fpdolfinx.questions.stationary.equation import StationaryProblem, measured, rare_functionals
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
 
@@ -53,14 +48,13 @@ CENTRAL = _Scheme(2, 1e-4)
 LEAST_ONE_SIDED = 3e-5  # The tolerance down to which those are enough.
 STEADY = _Scheme(2, 1e-3, 1e-3)  # Krylov spaces converge so fast that three more digits cost little.
 IN_TIME = _Scheme(2, 1e-2, 0.1)  # One more digit nearly doubles the number of time steps.
+SHORTEST_IN_TIME = 1e-3  # Each new mesh halves the step of a problem in time, down to this.
 
 # The weight of the figures at each multiple of the step. Later rules serve where a parameter cannot go one way.
 _RULES = {
     1: ({0: -1.0, 1: 1.0}, {0: 1.0, -1: -1.0}),
     2: ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5}),
 }
-
-type FiguresOf = Callable[[Problem, Space, Equation], Quantities | None]
 
 
 class _CannotFollow(Exception):
@@ -81,15 +75,14 @@ class Differentiated:
         def afresh(problem: Problem, space: Space, equation: Equation) -> Quantities:
             return problem.solve(space, equation, indicators=indicators, earlier=solution).figures
 
-        if not isinstance(self._problem, StationaryProblem):
+        if not isinstance(self._problem, Linearisable):
             solution = self._problem.solve(space, equation, indicators=indicators, earlier=earlier)
             return self._differentiated(solution, space, [(IN_TIME if solution.stepping else STEADY, afresh)], earlier)
         with Operator(space, equation) as operator:
-            solution, steady = self._problem.solved(operator, indicators, earlier)
+            solution, to_first_order = self._problem.linearised(operator, indicators=indicators, earlier=earlier)
             methods: list[tuple[_Scheme, FiguresOf]] = [(STEADY, afresh)]
-            if not steady.wells:  # Their shares come from many solves, which no one linearised equation replaces.
-                scheme = ONE_SIDED if self._settings.aim >= LEAST_ONE_SIDED else CENTRAL
-                methods.insert(0, (scheme, partial(_linearised, steady, operator.apply(steady.unknowns))))
+            if to_first_order:
+                methods.insert(0, (ONE_SIDED if self._settings.aim >= LEAST_ONE_SIDED else CENTRAL, to_first_order))
             return self._differentiated(solution, space, methods, earlier)
 
     def _differentiated(
@@ -98,6 +91,8 @@ class Differentiated:
         """Each parameter gets the first of the methods that can follow it."""
         figures: Quantities = {}
         steps = dict(earlier.derivatives.steps if earlier and earlier.derivatives else {})
+        if solution.stepping and solution.indicators is not None:  # A step may have carried an edge past a time.
+            steps = {key: max(step / 2, min(step, SHORTEST_IN_TIME)) for key, step in steps.items()}
         error = 0.0
         for parameter in self._parameters:
             for scheme, figures_of in methods:
@@ -169,8 +164,10 @@ class Differentiated:
     ) -> Quantities:
         step = (parameter.value + step) - parameter.value  # This one is added without rounding.
         rule = _usable_rule(parameter, step, scheme.order)
-        settings = replace(self._settings, aim=max(scheme.tighter * self._settings.aim, TIGHTEST))
+        tighter = scheme.tighter * min(step / parameter.unit / scheme.step, 1)
+        settings = replace(self._settings, aim=max(tighter * self._settings.aim, TIGHTEST))
         scales = {key: scale for key, (_, scale) in solution.figures.items() if np.isfinite(scale).all()}
+        scales = {key: scale for key, scale in scales.items() if key[0] != UNREPORTED}
         sums: dict[tuple[str, ...], Array] = {key: np.zeros(()) for key in scales}
         for multiple, weight in rule.items():
             figures: Quantities | None = solution.figures
@@ -197,7 +194,7 @@ class Differentiated:
             return self._motions[mesh].moved(changed)
 
         if (key := (mesh, parameter.name, step)) not in self._meshes:
-            is_alike = [(each.dynamics.varies, len(each.dynamics.motions)) for each in (own, changed)]
+            is_alike = [(each.dynamics.varies, len(each.dynamics.chart.motions)) for each in (own, changed)]
             self._meshes[key] = parallel.from_root(move) if is_alike[0] == is_alike[1] else None
         if (moved := self._meshes[key]) is None:
             raise _CannotFollow
@@ -216,23 +213,3 @@ def _usable_rule(parameter: Parameter, step: float, order: int) -> dict[int, flo
         else:
             return rule
     raise BadInput(f"{option('sensitivity')}: {parameter.name} cannot change either way, for then {problems[0]}")
-
-
-def _linearised(
-    steady: SteadyState, residual: Array, problem: Problem, space: Space, equation: Equation
-) -> Quantities | None:
-    """The figures of a slightly changed model, to first order. None if its conditions give it other unknowns.
-
-    `residual` is what rounding has left of K ρ for the model itself.
-    """
-    assert isinstance(problem, StationaryProblem)
-    own = steady.operator
-    with Operator(space, equation, safeguards=own.safeguards, matrix_free=True) as operator:
-        if not np.array_equal(operator.glue.leaders, own.glue.leaders):
-            return None
-        load = operator.apply(steady.unknowns) - residual
-        at_rest = own.lumped * steady.unknowns
-        unknowns = steady.unknowns - steady.solver.solve(load - load.sum() / at_rest.sum() * at_rest)
-        unknowns /= operator.mass @ unknowns
-        moments = Moments(operator, problem.expect)
-        return measured(operator, unknowns, moments, rare_functionals(operator, problem.tails)).figures

@@ -59,14 +59,3 @@ def parameters_of(task: Task, names: Names, pose: Callable[[Task], Posed]) -> li
             )
         found[key] = Parameter(spelling[key], task.value_of(key), task, pose)
     return list(found.values())
-
-
-def with_derivatives(posed: Posed, parameters: list[Parameter]) -> Posed:
-    """The question, with the derivatives of its figures in any of these parameters."""
-
-    def problem(settings: Settings) -> "Problem":
-        from fpdolfinx.questions.sensitivity.equation import Differentiated
-
-        return Differentiated(posed.problem(settings), parameters, settings)
-
-    return Posed(posed.partition, problem) if parameters else posed

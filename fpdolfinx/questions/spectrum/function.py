@@ -1,6 +1,7 @@
 """`spectrum`."""
 
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fpdolfinx import inputs
@@ -13,7 +14,8 @@ from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
-from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed
+from fpdolfinx.questions.sensitivity.request import with_derivatives
 from fpdolfinx.questions.spectrum.result import Spectrum
 from fpdolfinx.questions.stationary.function import estimate_domain
 from fpdolfinx.questions.stationary.result import Stationary
@@ -48,10 +50,8 @@ def solve_spectrum(
     sensitivity: Names = (),
 ) -> "Outcome":
     settings = dataclasses.replace(settings, caution=CAUTION)
-    parameters = parameters_of(
-        task, sensitivity, lambda varied: _pose(varied.solved(settings), text, frequencies, lags)
-    )
-    posed = with_derivatives(_pose(task, text, frequencies, lags), parameters)
+    pose = partial(_pose, text=text, frequencies=frequencies, lags=lags)
+    posed = with_derivatives(pose(task), task, sensitivity, lambda varied: pose(varied.solved(settings)))
     if outcome := from_neighbour(neighbour, task, settings, posed):
         return outcome
     domain = estimate_domain(task, settings)

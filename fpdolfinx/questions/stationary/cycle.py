@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fpdolfinx.adaptivity.indicators import roughness, tails
+from fpdolfinx.adaptivity.indicators import ErrorSources, tails
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.floquet import closed_cycle
 from fpdolfinx.fem.moments import Moments, observe, reach
-from fpdolfinx.fem.operator import TRAP, Equation, Operator
+from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.trajectory import Totals, Trajectory
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Totals, Varying, course_of
+from fpdolfinx.fem.varying import Varying, course_of
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
@@ -25,7 +26,7 @@ from fpdolfinx.questions.stationary.equation import current_reach, current_scale
 CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
 CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
 FOR_A_CURRENT = 0.03  # A small current is held to a hundredth of the speed, so both shares are then so much smaller.
-ROUGHNESS = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
+OVERSTATED = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
 LEAST_TAIL = 1e-12  # Rounding hides the change of a smaller tail in one step.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
 
@@ -77,26 +78,28 @@ class CycleProblem:
 
     def _described(self, system: Varying, steps: list[Step], left: float, indicators: bool) -> Solution:
         operator, space = system.operator, system.space
-        stages = [stage for step in steps for stage in step.stages]
-        weights = np.array([stage.weight for stage in stages]) / self.period
+        trajectory = Trajectory()
         series = []
-        for stage in stages:
-            density = space.sample(stage.vector)
-            series.append(Moments(operator, self.expect, time=stage.time).measure(density / space.integral(density))[0])
+
+        def measure(step: Step) -> None:
+            for stage in step.stages:
+                now = space.sample(stage.vector)
+                series.append(Moments(operator, self.expect, time=stage.time).measure(now / space.integral(now))[0])
+
+        stages = [stage for step in trajectory.follow(system, steps, measure) for stage in step.stages]
+        weights = np.array([stage.weight for stage in stages]) / self.period
         figures = _averaged(series, weights)
         average = weights @ np.array([stage.vector for stage in stages])
         density = space.sample(average)
-        totals = Totals()
-        for step in steps:
-            totals.take(step)
-        flows = self._flows(operator, density, totals)
+        flows = self._flows(operator, density, trajectory.totals)
         figures |= {key: each if key[0] == "current" else each.at_least(0.0) for key, each in flows.items()}
         below_zero = max((-value / scale for key, (value, scale) in flows.items() if key[0] != "current"), default=0.0)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
 
         line = system.course.timeline
         shown = [step for step in (steps[-1], *steps[:-1]) if step.time in system.course.stops]
-        cycle, tail, by_cell = [], np.zeros((space.mesh.dimension, 2)), np.zeros(len(space.mine))
+        cycle = []
+        sources = ErrorSources(space, indicators=indicators)
         for time, step in zip(phases(self.period), shown, strict=True):
             now = space.sample(step.vector)
             moments = Moments(operator, self.expect, time=line.just_after(time))
@@ -107,25 +110,22 @@ class CycleProblem:
             )
             weight = np.minimum(reach(sensitivities), 1e3 * (1 + length(space.xi) ** 2))
             before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
-            tail = np.maximum(tail, tails(operator, space.sample(before) * weight))
-            by_cell += roughness(operator, before, np.sqrt(weight)) / len(shown) if indicators else 0
-        tail = np.maximum(tail, tails(operator, density * current_reach(operator, figures)))
+            sources.see(operator, before, weight, np.sqrt(weight), 1 / len(shown))
         for text, condition in self.tails.items():
             in_tail = observe(operator, text, condition) / figures["tail", text].error_scale
-            tail = np.maximum(tail, tails(operator, density * in_tail))
-            by_cell += roughness(operator, average, in_tail) if indicators else 0
+            sources.see(operator, average, in_tail, in_tail, 1.0)
         figures |= {("cycle", *key): figure for key, figure in stacked(cycle).items()}
         figures["cycle", "times"] = Quantity(phases(self.period))
         frames = np.array([step.vector[space.copies] for step in shown])
         return Solution.of(
             operator,
             figures,
-            tail,
-            indicators=space.distributed.everywhere(ROUGHNESS * by_cell) if indicators else None,
+            np.maximum(sources.tail, tails(operator, density * current_reach(operator, figures))),
+            indicators=sources.indicators(OVERSTATED),
             bias=max(below_zero, 0.0),
-            error=left + max(step.error for step in steps),
-            imbalance=system.imbalance(totals, 1.0, system.mass(steps[-1].vector)),
-            loss=abs(totals["exit", TRAP]) * max(1, 1 / (self.period * operator.characteristic_rate(density))),
+            error=left + trajectory.error,
+            imbalance=trajectory.imbalance,
+            loss=trajectory.trapped * max(1, 1 / (self.period * operator.characteristic_rate(density))),
             complaint=trap_complaint(system.trapping, density),
             frame=Moments(operator, {}).frame(density),
             arrays={"density": average[space.copies], "frames": frames},

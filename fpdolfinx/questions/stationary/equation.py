@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.adaptivity.indicators import ON_THE_WAY, dual_weighted_residual, tails, tails_on_the_way
-from fpdolfinx.adaptivity.solution import Solution
+from fpdolfinx.adaptivity.solution import FiguresOf, Problem, Solution
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
@@ -100,7 +101,7 @@ def measured(operator: Operator, unknowns: Array, moments: Moments, rare: Mappin
 
 def polished(steady: SteadyState, moments: Moments, conditions: Mapping[str, Expr]) -> SteadyState:
     """The density with its far tails found to a relative error, if any figure depends on those."""
-    far_flung = moments.squares() if steady.operator.dynamics.stretches else []
+    far_flung = moments.squares() if steady.operator.dynamics.chart.stretches else []
     return steady.polished([*rare_functionals(steady.operator, conditions).values(), *far_flung])
 
 
@@ -193,10 +194,29 @@ class StationaryProblem:
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, equation) as operator:
-            return self.solved(operator, indicators, earlier)[0]
+            return self.linearised(operator, indicators=indicators, earlier=earlier)[0]
 
-    def solved(self, operator: Operator, indicators: bool, earlier: Solution | None) -> tuple[Solution, SteadyState]:
+    def linearised(
+        self, operator: Operator, *, indicators: bool, earlier: Solution | None
+    ) -> tuple[Solution, FiguresOf | None]:
+        """The shares of metastable sets come from many solves, which no one linearised equation replaces."""
         steady = long_run_state(operator, has_wells=bool(earlier and earlier.has_wells))
         moments = Moments(operator, self.expect)
         steady = polished(steady, moments, self.tails)
-        return describe(steady, moments, indicators=indicators, conditions=self.tails, sharpened=True), steady
+        solution = describe(steady, moments, indicators=indicators, conditions=self.tails, sharpened=True)
+        return solution, None if steady.wells else partial(_to_first_order, steady)
+
+
+def _to_first_order(steady: SteadyState, problem: Problem, space: Space, equation: Equation) -> Quantities | None:
+    """Differentiating K ρ = 0 gives K ρ′ = -K′ρ with ∫ ρ′ = 0. None if the changed conditions give other unknowns."""
+    assert isinstance(problem, StationaryProblem)
+    own = steady.operator
+    with Operator(space, equation, safeguards=own.safeguards, matrix_free=True) as operator:
+        if not np.array_equal(operator.glue.leaders, own.glue.leaders):
+            return None
+        load = operator.apply(steady.unknowns) - own.apply(steady.unknowns)
+        at_rest = own.lumped * steady.unknowns
+        unknowns = steady.unknowns - steady.solver.solve(load - load.sum() / at_rest.sum() * at_rest)
+        unknowns /= operator.mass @ unknowns
+        moments = Moments(operator, problem.expect)
+        return measured(operator, unknowns, moments, rare_functionals(operator, problem.tails)).figures

@@ -22,7 +22,8 @@ from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour, neighbour_of
 from fpdolfinx.questions.sensitivity.keys import sensitivity_keys
-from fpdolfinx.questions.sensitivity.parameters import Names, Posed, parameters_of, with_derivatives
+from fpdolfinx.questions.sensitivity.parameters import Names, Posed
+from fpdolfinx.questions.sensitivity.request import with_derivatives
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
@@ -73,7 +74,7 @@ def solve_stationary(
         solved = varied.solved(settings)
         return pose_long_run(solved, solved.expressions("tail", list(tails), condition=True))
 
-    posed = with_derivatives(pose_long_run(task, tails), parameters_of(task, sensitivity, pose))
+    posed = with_derivatives(pose_long_run(task, tails), task, sensitivity, pose)
     neighbour = neighbour_of(near, task)
     if not tails and (outcome := from_neighbour(neighbour, task, settings, posed)):
         return outcome
@@ -145,7 +146,7 @@ def stationary(
     """
     task = Task(Use.STATIONARY, model, expect)
     settings = settings_from(usual_tol(task), tol, interface, paper_grid, mesh, refine, degree, max_dofs)
-    if tail and task.period and with_fixed_sides(task.dynamics).motions:
+    if tail and task.period and with_fixed_sides(task.dynamics).chart.motions:
         raise BadInput(f"{option('tail')} cannot follow moving sides. Ask for the condition with {option('expect')}.")
     if density_tol is not None:
         settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))

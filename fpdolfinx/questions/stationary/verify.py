@@ -1,11 +1,11 @@
 """`stationary --verify`: the same figures from sample paths, and whether the two agree."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fpdolfinx.errors import NoDensity
+from fpdolfinx.montecarlo.bias import measured_bias
 from fpdolfinx.montecarlo.estimates import Estimates, forgetful_run, long_run
 from fpdolfinx.montecarlo.paths import Simulator
 from fpdolfinx.montecarlo.schedule import Request, Schedule, make_schedule
@@ -13,14 +13,9 @@ from fpdolfinx.quantities import Quantities, nested
 from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
 
-LONGER = 4
-
 
 def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]:
-    """The keys `simulated` and `agrees`.
-
-    The step's bias is what a step four times as long changes, which holds for any weak order from 1/2 up.
-    """
+    """The keys `simulated` and `agrees`."""
     dynamics, observed = task.dynamics, list(task.expect.values())
     request = Request(task.start(None), np.zeros(dynamics.dimension), may_move=True)
     schedule = parallel.from_root(lambda: make_schedule(dynamics, request))
@@ -31,10 +26,9 @@ def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]
     try:
         with progress.within("verifying"):
             schedule, fine = forgetful_run(run, schedule, request)
-            coarse = run(replace(schedule, dt=LONGER * schedule.dt))
+            bias = measured_bias(run, schedule, fine)
     except NoDensity as problem:
         return {"simulated": {"status": problem.status, "message": str(problem)}, "agrees": False}
-    bias = {key: abs(value - coarse.values[key]) for key, value in fine.values.items()}
     gap = {key: value - figures[key].value for key, value in fine.values.items()}
     # An event too rare to be seen at all has no standard error to go by.
     unseen = 3 * schedule.interval / (schedule.paths * (schedule.duration - schedule.burn_in))
@@ -57,5 +51,5 @@ def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]
     simulated |= {"message": fine.unsettled} if fine.unsettled else {}
     return {
         "simulated": simulated,
-        "agrees": all(abs(gap[key]) <= 4 * fine.stderr[key] + bias[key] + slack[key] for key in gap),
+        "agrees": all(abs(gap[key]) <= 4 * fine.stderr[key] + bias[key] + slack[key] < np.inf for key in gap),
     }

@@ -12,6 +12,7 @@ from fpdolfinx.questions.fit.durations.clock import LOWEST
 from fpdolfinx.questions.fit.durations.experiment import Experiment
 from fpdolfinx.questions.fit.durations.goodness import Comparison
 from fpdolfinx.questions.fit.durations.likelihood import BEYOND, Likelihood
+from fpdolfinx.questions.fit.durations.passages import Adaptive, OnAnInterval
 from fpdolfinx.questions.fit.durations.trials import Trials
 from fpdolfinx.questions.fit.objective import Objective, Quadratic, corrected
 from fpdolfinx.questions.fit.search import Search
@@ -39,9 +40,8 @@ def _likelihood(experiment: Experiment, trials: Trials, unknowns: Unknowns, hori
         with suppress(BadInput):
             setting = experiment.at(unknowns.named(point) | trials.setting(-(index % 2)))[0]
             verdicts.append(interval.suits(setting, BEYOND * longest, typical))
-    return Likelihood(
-        experiment, trials, unknowns, horizon or longest, typical, longest, any(verdicts) and all(verdicts)
-    )
+    passages = (OnAnInterval if any(verdicts) and all(verdicts) else Adaptive)(experiment, typical)
+    return Likelihood(experiment, trials, unknowns, horizon or longest, typical, longest, passages)
 
 
 def _objective(likelihood: Likelihood, level: int, caution: float = 0.0) -> Objective:
@@ -51,7 +51,7 @@ def _objective(likelihood: Likelihood, level: int, caution: float = 0.0) -> Obje
 def _explore(likelihood: Likelihood, search: Search) -> tuple[Quadratic, int]:
     """The best place, and the first level that resolves the passages there."""
     for level in range(SEARCH_LEVELS):
-        near = search.explore(_objective(likelihood, level, CAUTION), STEP[likelihood.on_an_interval])[0]
+        near = search.explore(_objective(likelihood, level, CAUTION), STEP[likelihood.passages.is_smooth])[0]
         if likelihood.doubt(level, near.point) < RESOLVED:
             break
     return near, level
@@ -60,7 +60,7 @@ def _explore(likelihood: Likelihood, search: Search) -> tuple[Quadratic, int]:
 def _polish(likelihood: Likelihood, search: Search, tol: float) -> tuple[Quadratic, int, float]:
     """Settle at one level after another. Gives the last expansion, its level, and the error."""
     near, first = _explore(likelihood, search)
-    is_smooth, before = likelihood.on_an_interval, None
+    is_smooth, before = likelihood.passages.is_smooth, None
     first += is_smooth
     for level in range(first, likelihood.levels):
         objective, earlier = _objective(likelihood, level), near.best()

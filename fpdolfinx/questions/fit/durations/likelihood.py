@@ -6,34 +6,30 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.questions.fit.durations import adaptive, interval
-from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve
+from fpdolfinx.questions.fit.durations.clock import LOWEST, Solve
 from fpdolfinx.questions.fit.durations.experiment import Delay, Experiment, Setting
+from fpdolfinx.questions.fit.durations.passages import Passages
 from fpdolfinx.questions.fit.durations.trials import Trials
-from fpdolfinx.questions.fit.objective import TOLERANCES
 from fpdolfinx.questions.fit.unknowns import Unknowns
 
-INTERVAL_LEVELS = 7
 KEPT = 4096  # The solves that are remembered, since a change of the offset or the lapse needs no new one.
 BEYOND = 1.05  # Passages are solved to this multiple of the longest duration.
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """With `on_an_interval` the quick method is used. Each level of either is more accurate than the last."""
-
     experiment: Experiment
     trials: Trials
     unknowns: Unknowns
     horizon: float
     typical: float
     longest: float
-    on_an_interval: bool
+    passages: Passages
     _solves: dict[tuple[Setting, float, int], Solve] = field(default_factory=dict)
 
     @property
     def levels(self) -> int:
-        return INTERVAL_LEVELS if self.on_an_interval else len(TOLERANCES)
+        return self.passages.levels
 
     def _solve(self, point: Array, group: int, level: int) -> tuple[Solve, Delay]:
         parameters = self.unknowns.named(point) | self.trials.setting(group)
@@ -42,13 +38,7 @@ class Likelihood:
         if (key := (setting, end, level)) not in self._solves:
             if len(self._solves) >= KEPT:
                 del self._solves[next(iter(self._solves))]
-            self._solves[key] = (
-                interval.on_an_interval(setting, self.experiment.exits, end, self.typical, level)
-                if self.on_an_interval
-                else adaptive.adaptively(
-                    self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level
-                )
-            )
+            self._solves[key] = self.passages(parameters, setting, end, level)
         return self._solves[key], delay
 
     def distribution(self, point: Array, group: int, level: int) -> Callable[[Array], Array]:

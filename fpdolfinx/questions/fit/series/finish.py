@@ -1,7 +1,7 @@
 """The last steps of a fit to series, with accurate statistics and the slopes that quick simulations gave."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,21 +63,27 @@ class Finish:
         self.search.point = target
         return target, SLOPE_ERROR * near.in_standard_errors(target - near.point)
 
-    def _from_spectrum(self, point: Array, tol: float) -> Array:
+    def _from_spectrum(self, point: Array, tol: float, neighbours: dict[str, Any]) -> Array:
         self.search.report(f"solving for the spectrum to {tol:g}")
         with progress.listening(None):
             values = self.search.unknowns.named(point)
-            return self.chance.against_sums(expected_sums(self.imitation.observer, self.imitation.design, values, tol))
+            return self.chance.against_sums(
+                expected_sums(self.imitation.observer, self.imitation.design, values, tol, neighbours)
+            )
 
     def by_spectrum(self, near: Quadratic) -> End:
         """The change from one tolerance to the next shows the error."""
+        neighbours: dict[str, Any] = {}
         for level in range(len(TOLERANCES) - 1):
             for _ in range(MOST_STEPS):
                 point = self._next(near)[0]
-                near = moved(near, point, self._from_spectrum(point, TOLERANCES[level]))
+                near = moved(near, point, self._from_spectrum(point, TOLERANCES[level], neighbours))
                 if self._next(near)[1] < self.tol / 2:
                     break
-            rough, near = near.terms, moved(near, near.point, self._from_spectrum(near.point, TOLERANCES[level + 1]))
+            rough, near = (
+                near.terms,
+                moved(near, near.point, self._from_spectrum(near.point, TOLERANCES[level + 1], neighbours)),
+            )
             point, left = self._next(near)
             if (error := float(np.hypot(_shift(near, near.terms - rough), left))) < self.tol:
                 break

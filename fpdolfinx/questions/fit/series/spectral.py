@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,14 +43,18 @@ class _Formula:
         return self._with("^", other)
 
 
-def expected_sums(observer: Observer, design: Design, parameters: Mapping[str, float], tol: float) -> Array:
+def expected_sums(
+    observer: Observer, design: Design, parameters: Mapping[str, float], tol: float, neighbours: dict[str, Any]
+) -> Array:
+    """Each series is solved from its last mesh, which is kept among the `neighbours`."""
     statistics, model = design.statistics, observer.model.with_parameters(**parameters)
     shapes = [each.text for each in statistics.shapes([_Formula(text) for text in observer.texts])]
     lags, settings = np.arange(max(design.counts)) * statistics.view.spacing, Settings(tol, tol)
     powers, means = [], list[float]()
     for text in observer.texts:
         task = Task(Use.SERIES, model, [] if means else shapes).solved(settings)
-        outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2], None)
+        outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2], neighbours.get(text))
+        neighbours[text] = outcome.neighbour
         if not outcome.error < USABLE:
             raise NotConverged(f"the spectrum of {text} has an error of {outcome.error:.1e}. {outcome.advice}")
         covariance, figures = outcome.solution.arrays["poles"].correlation(lags), outcome.solution.figures

@@ -1,0 +1,49 @@
+"""One interface for the passages that a likelihood needs, with the quick solver or the adaptive one behind it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from fpdolfinx.questions.fit.durations.adaptive import adaptively
+from fpdolfinx.questions.fit.durations.clock import Clock, Solve
+from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.fit.durations.interval import on_an_interval
+from fpdolfinx.questions.fit.objective import TOLERANCES
+
+
+class Passages(Protocol):
+    """Each of its `levels` is more accurate than the last. If it `is_smooth`, so are its curves in the parameters."""
+
+    levels: ClassVar[int]
+    is_smooth: ClassVar[bool]
+
+    def __call__(self, parameters: Mapping[str, float], setting: Setting, end: float, level: int) -> Solve:
+        """The curves up to the time `end`."""
+
+
+@dataclass(frozen=True)
+class OnAnInterval:
+    """For durations near `typical`, in a setting that `interval.suits`."""
+
+    experiment: Experiment
+    typical: float
+    levels: ClassVar[int] = 7
+    is_smooth: ClassVar[bool] = True
+
+    def __call__(self, parameters: Mapping[str, float], setting: Setting, end: float, level: int) -> Solve:
+        return on_an_interval(setting, self.experiment.exits, end, self.typical, level)
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """For any model that `passage` takes."""
+
+    experiment: Experiment
+    typical: float
+    levels: ClassVar[int] = len(TOLERANCES)
+    is_smooth: ClassVar[bool] = False
+
+    def __call__(self, parameters: Mapping[str, float], setting: Setting, end: float, level: int) -> Solve:
+        return adaptively(self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level)
