@@ -13,6 +13,7 @@ dependencies:
   - libblas * *openblas # With BLIS, which the resolver may otherwise pick, a solve takes nearly three times as long.
   - c-compiler
   - python-gmsh
+  - sqlite >=3.45 # PROJ takes any, and a very old one overwrites the library of Python's own sqlite3.
   - chardet >=7.4.3
   - contourpy
   - matplotlib-base

@@ -1,8 +1,10 @@
 """`./run`, with a stand-in for the conda client."""
 
+import json
 import os
 import shutil
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -60,3 +62,12 @@ def test_a_virtual_environment_that_is_in_the_way_is_kept(checkout):
     (checkout / ".venv/pyvenv.cfg").write_text("mine")
     assert run(checkout, "true").returncode == 0
     assert [file.read_text() for file in checkout.glob(".tools/*/.venv/pyvenv.cfg")] == ["mine"]
+
+
+def test_no_two_locked_packages_own_one_file():
+    """Which of the two wins depends on the client, so the environment would work with one and not with another."""
+    records = [json.loads(path.read_text()) for path in (ROOT / ".venv" / "conda-meta").glob("*.json")]
+    if not records:
+        pytest.skip("the checkout has no environment of its own")
+    owners = Counter(file for record in records for file in record["files"])
+    assert [file for file, count in owners.items() if count > 1] == []

@@ -15,7 +15,7 @@ from fpdolfinx.arrays import Array, length
 from fpdolfinx.geometry.crossing import noise_crosses
 from fpdolfinx.geometry.curves import Level
 from fpdolfinx.geometry.frame import Frame
-from fpdolfinx.geometry.partition import Partition, scaled_coefficients, smooth_laws
+from fpdolfinx.geometry.partition import Identity, Partition, scaled_coefficients, smooth_laws
 from fpdolfinx.geometry.tags import CUT, SEAM
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.isoparametric import bend, is_tangled
@@ -269,7 +269,7 @@ def _has_its_pieces(mesh: Mesh, partition: Partition) -> bool:
     x = mesh.frame.physical(mesh.at((corners + corners.mean(axis=0)) / 2)).reshape(-1, mesh.dimension)
     piece = np.repeat(mesh.piece, len(corners))
     pattern = partition.patterns(x)[1]
-    seen = {}
+    seen: dict[int, Identity] = {}
     for index in np.unique(pattern * len(mesh.pieces.regions) + piece, return_index=True)[1].tolist():
         identity = partition.identity(x[index], mesh.pieces.modes[piece[index]])
         if seen.setdefault(piece[index], identity) != identity or identity[0] != mesh.pieces.regions[piece[index]]:

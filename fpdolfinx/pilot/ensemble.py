@@ -298,9 +298,9 @@ class Ensemble:
     def keep(self, steps: list[int]) -> None:
         """Forget all other steps, but for the time that the last has reached."""
         end = self.time
-        self.history, self.times, self.steps = (
-            [each[i] for i in steps] for each in (self.history, self.times, self.steps)
-        )
+        self.history = [self.history[index] for index in steps]
+        self.times = [self.times[index] for index in steps]
+        self.steps = [self.steps[index] for index in steps]
         self.times[-1] = end
 
     def at(self, times: Array) -> Array:

@@ -26,7 +26,7 @@ _MODE = Expr("mode")
 def _load(folder: Path) -> Any:
     if not (path := folder / "kernel.so").exists():
         folder.mkdir(exist_ok=True)
-        command = [*compiler(), *flags(), "-ffp-contract=off", "-shared", "-fPIC", _SOURCE, "-o", path, "-lm"]
+        command = [*compiler(), *flags(), "-ffp-contract=off", "-shared", "-fPIC", str(_SOURCE), "-o", str(path), "-lm"]
         subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)
     return ctypes.CDLL(str(path))
 

@@ -112,7 +112,7 @@ class EvolutionProblem:
             with Operator(space, equation) as operator:
                 solution = self._described(operator, self._steady_course(operator, loads), indicators)
         else:
-            stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+            stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
             tol = stepping.tolerance(self.tol)
             with Varying(space, equation, course_of(equation, self.begin, self.times), tol) as system:
                 solution = self._described(system.operator, self._varying_course(system, loads, tol), indicators)

@@ -190,10 +190,10 @@ class PassageProblem:
                     flux[index] = 0 if state.slope is None else -probe @ state.slope * np.exp(state.decay)
                 if state.time in times or (state.time > early and not is_a_stop):
                     states.append(state)
-        index = np.searchsorted(stops, sampled)
+        asked = np.searchsorted(stops, sampled)
         if not window:
-            return _Curve(left[index], flux[index], states)
-        value, slope = fitted(left[index], times, window)
+            return _Curve(left[asked], flux[asked], states)
+        value, slope = fitted(left[asked], times, window)
         return _Curve(value, -slope, states)
 
     def _atoms(self, operator: Operator, horizon: float) -> list[Atom]:

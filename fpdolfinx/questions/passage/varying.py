@@ -149,7 +149,7 @@ class VaryingPassage:
     meeting: float
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+        stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
         tol = stepping.tolerance(FOR_A_FLUX * self.tol)
         names = ways_out(equation.partition)
         with _Draining(space, equation, tol, DRAINED * self.tol, indicators=indicators) as run:

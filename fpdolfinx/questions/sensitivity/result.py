@@ -72,7 +72,7 @@ class Differentiable(Solved):
                 found.append(Slope(tuple(figure), parameter, values, sign * values / scale, scale))
         return sorted(found, key=lambda slope: -abs(np.nan_to_num(slope.elasticity[slope.largest])))
 
-    def _abscissa(self, figure: tuple[str, ...]) -> tuple[str, list[float]] | None:
+    def _abscissa(self, figure: tuple[str, ...]) -> tuple[str, list[Any]] | None:
         """For a figure that is a list: the name and the values of what it is against."""
         content = self.to_dict()
         if figure[0] == "cycle":

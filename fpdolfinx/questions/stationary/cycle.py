@@ -52,7 +52,7 @@ class CycleProblem:
     tails: Mapping[str, Expr] = field(default_factory=dict)
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        stepping = stepping_after(earlier and earlier.stepping, is_fine=indicators)
+        stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
         tol = stepping.tolerance(self.tol)
         course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
         with Varying(space, equation, course, tol, self._emphasis(space, earlier)) as system:
