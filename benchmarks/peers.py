@@ -8,7 +8,11 @@ import numba
 import numpy as np
 import problems
 
-INERTIA, GRAVITY, DELAY, SIGMA, SLOPE = 60.0, 60 * 9.81, 0.2, 0.2, -0.4
+INERTIA = 60.0
+GRAVITY = 60 * 9.81
+DELAY = 0.2
+SIGMA = 0.2
+SLOPE = -0.4
 ON_INERTIA = INERTIA - 10 * DELAY
 ON = (-0.05 * GRAVITY / ON_INERTIA, (0.25 * GRAVITY * DELAY - 14) / ON_INERTIA, SIGMA / ON_INERTIA)
 OFF = (0.2 * GRAVITY / INERTIA, -4 / INERTIA, SIGMA / INERTIA)
@@ -34,20 +38,23 @@ def fipy_std(cells: int) -> float:
         + pin
     )
     equation.solve(density, solver=fipy.LinearLUSolver())
-    weights, position = np.array(density) / np.sum(np.array(density)), np.array(mesh.cellCenters)[0]
+    weights = np.array(density) / np.sum(np.array(density))
+    position = np.array(mesh.cellCenters)[0]
     return float(np.sqrt(weights @ position**2 - (weights @ position) ** 2))
 
 
 @numba.njit
 def plain_loop(random: np.random.Generator, paths: int, steps: int, dt: float) -> float:
     """std θ by Euler-Maruyama, one path at a time."""
-    total, root = 0.0, np.sqrt(dt)
+    total = 0.0
+    root = np.sqrt(dt)
     for _ in range(paths):
         theta = omega = 0.0
         for _ in range(steps):
             stiffness, damping, noise = ON if theta * (omega - SLOPE * theta) > 0 else OFF
             kick = (stiffness * theta + damping * omega) * dt + noise * root * random.standard_normal()
-            theta, omega = theta + omega * dt, omega + kick
+            theta = theta + omega * dt
+            omega = omega + kick
             total += theta * theta
     return float(np.sqrt(total / (paths * steps)))
 

@@ -1,7 +1,10 @@
 """The benchmark's own problems and data."""
 
+import os
+import tempfile
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import datasets
 import numpy as np
@@ -19,6 +22,25 @@ FREE = {
 
 def _plane(drift: list[str], noise: list[float]) -> fp.Model:
     return fp.Model(["x", "v"], [fp.Region("all", drift, noise)])
+
+
+def many_regions(count: int) -> fp.Model:
+    wheres = [*(f"x < {edge}" for edge in np.linspace(-3, 3, count - 1)), None]
+    regions = [fp.Region(f"r{i}", [f"-{1.1 + i / count}*x"], [1], where=where) for i, where in enumerate(wheres)]
+    return fp.Model(["x"], regions)
+
+
+def many_modes(count: int) -> fp.Model:
+    modes = [f"m{i}" for i in range(count)]
+    regions = [fp.Region(f"r{i}", [f"{np.cos(i + 1)} - x"], [1], mode=mode) for i, mode in enumerate(modes)]
+    jumps = [fp.Jump(f"j{i}", mode, rate=3 + i % 3, to_mode=modes[i - 1]) for i, mode in enumerate(modes)]
+    return fp.Model(["x"], regions, modes=modes, jumps=jumps)
+
+
+def compiling(model: fp.Model) -> fp.Result:
+    """A very short simulation, with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, XDG_CACHE_HOME=folder):
+        return fp.simulate(model, paths=64, times=[1], dt=0.01)
 
 
 def ringing_down() -> fp.Result:

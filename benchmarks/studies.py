@@ -75,14 +75,15 @@ def coverage(pool: ProcessPoolExecutor, count: int = 100) -> None:
 
 
 def known_answers(pool: ProcessPoolExecutor, count: int = 10) -> None:
-    draws, ratios = list(product(battery.FAMILIES, range(count))), []
+    draws = list(product(battery.FAMILIES, range(count)))
+    ratios = []
     for (family, seed), verdict in zip(draws, pool.map(battery.judge, *zip(*draws, strict=True)), strict=True):
         if verdict.refusal or verdict.ratio > 1:
             print(
                 f"{family}, draw {seed}: {verdict.refusal or f'the error is {verdict.ratio:.2g} times its estimate'}",
                 flush=True,
             )
-        ratios += [verdict.ratio] * (not verdict.refusal)
+        ratios += [verdict.ratio] if not verdict.refusal else []
     print(f"{len(ratios)} of {len(draws)} draws of {len(battery.FAMILIES)} families are answered.")
     print(f"True error over estimate: {np.median(ratios):.2g} at the median, {np.max(ratios):.2g} at worst.")
 

@@ -17,12 +17,15 @@ import fpdolfinx as fp
 from fpdolfinx.arrays import grid_points
 from fpdolfinx.meshing.msh import write_msh
 
-CONTINUOUS, ITO = 0.00724108, 0.00726207  # std θ, converged.
+# std θ, converged.
+CONTINUOUS = 0.00724108
+ITO = 0.00726207
 MAIN = "fp.stationary('postural', interface='continuous')"
 
 
 def stationary() -> Iterator[Row]:
-    ours, peer = timed(MAIN, repeats=7), fipy()
+    ours = timed(MAIN, repeats=7)
+    peer = fipy()
     errors = [abs(std / CONTINUOUS - 1) for std in (ours.value["std"]["theta"], peer.value)]
     yield "FiPy, std θ to 1e-4", f"error {errors[1]:.1e} ({peer})", "the unit", errors[1] < 1e-4
     ratio = peer.seconds / ours.seconds
@@ -32,12 +35,14 @@ def stationary() -> Iterator[Row]:
         "70, 500 MB",
         ratio >= 70 and errors[0] < 1e-4 and ours.megabytes < 500,
     )
-    tight, default = (
-        timed("fp.stationary('postural', tol=1e-6)", repeats=3),
-        timed("fp.stationary('postural')", repeats=7),
-    )
+    tight = timed("fp.stationary('postural', tol=1e-6)", repeats=3)
+    default = timed("fp.stationary('postural')", repeats=7)
     ratio = tight.seconds / default.seconds
     yield "`--tol 1e-6`", f"{ratio:.1f} times the default's time ({tight})", "10", ratio <= 10
+
+    six = timed("fp.stationary('postural', sensitivity='a,P,D,sigma,delay,K')", repeats=7)
+    ratio = six.seconds / default.seconds
+    yield "with derivatives in six parameters", f"{ratio:.1f} times the solve alone ({six})", "2", ratio <= 2
 
     def seconds(*command: str) -> float:
         started = time.perf_counter()
@@ -77,20 +82,22 @@ def dynamics() -> Iterator[Row]:
         1.5,
         2000,
     )
-    yield share_of_fipy("`chain`, 5,000 states", timed("fp.chain('postural', lag=0.5, states=5000)", MAIN), 0.6, 2000)
+    yield share_of_fipy("`chain`, 5,000 states", timed("fp.chain('postural', lag=0.5, states=5000)", MAIN), 0.4, 2000)
     yield share_of_fipy(
         "`control postural-control --tol 3e-3`", timed("fp.control('postural-control', tol=3e-3)", MAIN), 0.35, 2000
     )
 
 
 def simulation() -> Iterator[Row]:
-    run, short = "fp.simulate('postural', paths=4096, duration=500, burn_in=60, dt=1e-3)", "fp.simulate('postural')"
+    run = "fp.simulate('postural', paths=4096, duration=500, burn_in=60, dt=1e-3)"
+    short = "fp.simulate('postural')"
     loop = timed(
         "peers.plain_loop(np.random.default_rng(0), 400, 500_000, 1e-3)",
         "peers.plain_loop(np.random.default_rng(0), 1, 1, 1e-3)",
     )
     one, two = on_one_and_two(run, short)
-    ours, plain = one.seconds / (4096 * 5e5) * 1e9, loop.seconds / (400 * 5e5) * 1e9
+    ours = one.seconds / (4096 * 5e5) * 1e9
+    plain = loop.seconds / (400 * 5e5) * 1e9
     yield (
         "`simulate` against a plain loop",
         f"{plain / ours:.1f} times as fast ({ours:.1f} and {plain:.1f} ns a step)",
@@ -98,9 +105,15 @@ def simulation() -> Iterator[Row]:
         plain >= 2 * ours,
     )
     sweep = "fp.sweep('postural', vary='a=-1.3:-0.3:64')"
-    swept, cold = on_one_and_two(sweep, MAIN, ranks=2), timed("fp.stationary('postural')", repeats=7)
-    ratio = swept[0].seconds / 64 / cold.seconds
-    yield "a value in a `sweep` of 64", f"{ratio:.2f} of the time of a solve from nothing", "0.5", ratio <= 0.5
+    swept = on_one_and_two(sweep, MAIN, ranks=2)
+    each = swept[0].seconds / 64
+    ratio = fipy().seconds / each
+    yield "a value in a `sweep` of 64", f"{ratio:.0f} times as fast as FiPy's one ({each:.3f} s)", "150", ratio >= 150
+    for kind, counts in (("many_regions", (20, 200)), ("many_modes", (10, 100))):
+        few, many = (timed(f"problems.compiling(problems.{kind}({count}))", short) for count in counts)
+        ratio = many.seconds / few.seconds
+        measured = f"{ratio:.1f} times the time for a tenth as many ({many})"
+        yield f"compiling `simulate`, {counts[1]} {kind.removeprefix('many_')}", measured, "10", ratio <= 10
     for task, (alone, shared) in {"`simulate`": (one, two), "`sweep` of 64 values": swept}.items():
         ratio = alone.seconds / shared.seconds
         yield (
@@ -158,7 +171,8 @@ def fitting() -> Iterator[Row]:
             f"problems.trials('{kind}'), peers.pyddm_flux(1e-2)",
         )
         theirs = timed(f"problems.fit_choices('{kind}', free=False, **{peer.value})").value["log_likelihood"]
-        ratio, gain = peer.seconds / ours.seconds, ours.value["log_likelihood"] - theirs
+        ratio = peer.seconds / ours.seconds
+        gain = ours.value["log_likelihood"] - theirs
         measured = f"{ratio:.1f} times as fast as PyDDM ({ours}), with a log-likelihood {gain:.1f} higher"
         yield f"`fit` to 2,611 choices, {kind} bounds", measured, str(least), ratio >= least and gain > -0.05
     for name in ("postural", "postural-delayed"):
@@ -187,7 +201,8 @@ def scale() -> Iterator[Row]:
     yield f"{many.value['dofs']:,} unknowns at degree 4", str(many), "2,800 MB", many.megabytes <= 2800
     ratio = many.seconds / shared.seconds
     yield "the same on two ranks", f"{ratio:.2f} times as fast ({shared} a rank)", "1.5", ratio >= 1.5
-    memory, seconds = many.megabytes / few.megabytes, many.seconds / few.seconds
+    memory = many.megabytes / few.megabytes
+    seconds = many.seconds / few.seconds
     yield (
         f"from {few.value['dofs']:,} unknowns to that",
         f"{memory:.1f} times the memory, {seconds:.1f} times the time",

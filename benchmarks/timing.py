@@ -38,7 +38,7 @@ def pinned(cores: int, *command: str) -> str:
 @cache
 def timed(expression: str, warm_up: str = "", repeats: int = 1, cores: int = 1, ranks: int = 1) -> Timing:
     """In a warm process: it has run `warm_up`, or else the expression itself, and reuses only compiled code."""
-    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return Timing(
         **json.loads(
             pinned(

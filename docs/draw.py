@@ -40,6 +40,14 @@ def refinement() -> None:
     figure.savefig(IMAGES / "refinement.png", dpi=90)
 
 
+def changes() -> None:
+    names = "a,P,D,sigma,delay"
+    figure = Figure(layout="constrained")
+    fp.stationary("postural", sensitivity=names)._all_pictures()["sensitivity"](figure)
+    figure.savefig(IMAGES / "sensitivity.png", dpi=70)
+    fp.sweep("postural", vary=["P=100:220:9", "D=0:60:7"], tol=1e-2).plot().savefig(IMAGES / "map.png", dpi=60)
+
+
 def efforts() -> None:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     theta, omega = np.meshgrid(np.linspace(-0.025, 0.025, 400), np.linspace(-0.012, 0.012, 300))
@@ -88,6 +96,6 @@ def pages() -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for draw in (gallery, refinement, efforts, pages):
+        for draw in (gallery, refinement, changes, efforts, pages):
             if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
                 draw()

@@ -45,7 +45,8 @@ def decode(data: bytes, comments: re.Pattern[bytes] | None = None) -> Decoded:
     try:
         meant.decode(encoding)
     except UnicodeDecodeError as problem:
-        line, byte = problem.object.count(b"\n", 0, problem.start) + 1, problem.object[problem.start]
+        line = problem.object.count(b"\n", 0, problem.start) + 1
+        byte = problem.object[problem.start]
         if (page := _code_page(data, meant)) is None:
             raise BadInput(
                 f"the byte {byte:#04x} in line {line} is not UTF-8, and the file's encoding cannot be told. "

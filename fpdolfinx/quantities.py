@@ -30,13 +30,15 @@ def label(key: Key) -> str:
 
 def difference(figures: Quantities, others: Quantities) -> tuple[float, str]:
     """The largest difference on the scale of `error`, and the figure that has it."""
-    largest, name = 0.0, ""
+    largest = 0.0
+    name = ""
     for key, (value, scale) in figures.items():
         with np.errstate(all="ignore"):
             gap = np.abs(np.subtract(value, others[key].value))
             gap = np.where((gap == 0) | np.isinf(scale), 0, gap / scale)
         if (found := float(np.nan_to_num(gap, nan=WORST, posinf=WORST).max(initial=0))) > largest:
-            largest, name = found, label(key)
+            largest = found
+            name = label(key)
     return largest, name
 
 

@@ -27,7 +27,7 @@ def call(command: str, keyword: str, value: str | None = None) -> str:
     """A command with one of its options."""
     if _use_flags:
         return f"`{command} {option(keyword, value)}`"
-    return f"`{command}({option(keyword, value).strip('`')}{'=...' * (value is None)})`"
+    return f"`{command}({option(keyword, value).strip('`')}{('=...' if value is None else '')})`"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

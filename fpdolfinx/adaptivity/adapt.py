@@ -21,7 +21,9 @@ from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.runtime import progress
 
 ROUNDS = {1: 40, 2: 16}  # The bound on the work, by dimension.
-RETRIES, RETRY_SIZE = 2, 0.6  # A solver that fails gets so many more meshes, each with cells this much smaller.
+# A solver that fails gets so many more meshes, each with cells this much smaller.
+RETRIES = 2
+RETRY_SIZE = 0.6
 NEIGHBOURLY_ROUNDS = 3  # An earlier mesh that needs more was no help, and the pilot may know why.
 FAR = 0.75  # Nor was it if the density has moved by more spreads than this, or has grown by more factors of e.
 

@@ -31,7 +31,8 @@ SATURATION = 1.5  # 1/(1 - q), for a degree whose check has at most q = 1/3 of i
 # The higher degree's share of the difference is taken as this many times the contraction, which varies about so much
 # from figure to figure. It is at least a third, so the true error is within three estimates if it is within the
 # difference.
-CONTRACTION_MARGIN, LEAST_SHARE = 2.0, 1 / 3
+CONTRACTION_MARGIN = 2.0
+LEAST_SHARE = 1 / 3
 # Two degrees see the same tail or loss if the lesser is this share of the greater. Ripples differ more.
 AGREEMENT = 0.5
 ABOVE_RIPPLES = 10.0  # A tail this many times the mesh's error is no ripple, whether or not they agree.
@@ -88,7 +89,8 @@ class Enrichment:
 
     def _with_density(self, weight: float) -> "Enrichment":
         """The estimate with the density's own error counted in, times a weight, so that refinement lowers that too."""
-        solution, gaps = self.solution, weight * self.density_gaps
+        solution = self.solution
+        gaps = weight * self.density_gaps
         if gaps.sum() <= self.mesh_error:
             return self
         solution = replace(

@@ -14,14 +14,15 @@ COMPARED = ("density", "time", "value")
 def _field(solution: Solution, name: str) -> Field:
     is_density = name == "density"
     values = solution.arrays[name] / solution.mesh.frame.volume**is_density
-    return Field(solution.mesh, solution.degree, values, is_density, solution.cusps * is_density)
+    return Field(solution.mesh, solution.degree, values, is_density, (solution.cusps if is_density else ()))
 
 
 def _gaps(solution: Solution, other: Solution, name: str) -> tuple[Array, Array]:
     """The absolute difference at the quadrature points of the first one's mesh, and their weights."""
     mesh = solution.mesh
     points, weights = reference.quadrature(mesh.dimension, 2 * solution.degree)
-    own, theirs = _field(solution, name).in_cells(points), _field(other, name)
+    own = _field(solution, name).in_cells(points)
+    theirs = _field(other, name)
     gaps = own - (theirs.in_cells(points) if other.mesh is mesh else theirs.on_cells_of(mesh, points))
     return np.abs(gaps), np.abs(determinant(mesh.jacobian(points))) * weights * mesh.frame.volume
 
@@ -31,10 +32,12 @@ def density_gap(solution: Solution, other: Solution) -> Array:
     if solution.arrays.get("density", np.empty(0)).ndim != 2:
         return np.zeros(len(solution.mesh.cells))
     gaps, weights = _gaps(solution, other, "density")
-    by_cell, density = (gaps * weights).sum(axis=1), _field(solution, "density")
+    by_cell = (gaps * weights).sum(axis=1)
+    density = _field(solution, "density")
     for cusp in solution.cusps:  # The power law is as far off as it is from the cell's own value at the far end.
         far = np.array([[1.0 - cusp.corner]])
-        law, own = density.in_cells(far)[cusp.cell, 0], density.values[cusp.cell, 1 - cusp.corner]
+        law = density.in_cells(far)[cusp.cell, 0]
+        own = density.values[cusp.cell, 1 - cusp.corner]
         by_cell[cusp.cell] += abs(law - own) * weights[cusp.cell].sum() / (cusp.power + 1)
     return np.asarray(by_cell)
 

@@ -44,7 +44,9 @@ class Hierarchy:
     """The mesh that the options name and its uniform refinements, with the equation that goes with them."""
 
     def __init__(self, partition: Partition, domain: DomainEstimate, settings: Settings) -> None:
-        self._partition, self._settings, box = partition, settings, None
+        self._partition = partition
+        self._settings = settings
+        box = None
         self._check: Mesh | None = None
         self.advice = _finer()
         """What to try if the error is too large."""
@@ -62,7 +64,8 @@ class Hierarchy:
         )
 
     def require_room(self, level: int, degree: int) -> None:
-        settings, times = self._settings, level + (self._settings.refine or 0)
+        settings = self._settings
+        times = level + (self._settings.refine or 0)
         require_room(
             count_dofs(self._first, degree, times), degree, f"Ask for fewer refinements, or a lower {option('degree')}."
         )

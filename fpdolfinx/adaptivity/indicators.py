@@ -48,9 +48,11 @@ def dual_weighted_residual(
     solution, plus what the stabilisation changes. Each pair is a density's unknowns and its adjoints, scaled
     to the unit of the error. The equation is that of K + shift M.
     """
-    total, cells = np.zeros(len(operator.space.mine)), len(operator.space.mine)
+    total = np.zeros(len(operator.space.mine))
+    cells = len(operator.space.mine)
     for density, adjoints in pairs:
-        left, rights = operator.glue.G @ density, [operator.glue.T @ adjoint for adjoint in adjoints]
+        left = operator.glue.G @ density
+        rights = [operator.glue.T @ adjoint for adjoint in adjoints]
         for part in (slice(start, start + CELLS_AT_ONCE) for start in range(0, cells, CELLS_AT_ONCE)):
             total[part] = np.maximum(total[part], _in_cells(operator, part, left, rights, shift, depth))
     return operator.space.distributed.everywhere(total)
@@ -103,11 +105,13 @@ def tails(operator: Operator, weighted: Array) -> Array:
 
     What lies beyond is extrapolated from the two outermost bands, as a geometric series.
     """
-    box, space = operator.equation.box, operator.space
+    box = operator.equation.box
+    space = operator.space
     sums = np.zeros((space.mesh.dimension, 2, 3))
     if box is None:
         return sums[..., 0]
-    bounds, mass = box.scaled(space.mesh.frame), weighted * space.weights
+    bounds = box.scaled(space.mesh.frame)
+    mass = weighted * space.weights
     for axis, upper in np.argwhere(box.cut):
         depth = np.abs(space.xi[..., axis] - bounds[axis, upper]) / (BAND * np.ptp(bounds[axis]))
         outer = mass[depth < 1]

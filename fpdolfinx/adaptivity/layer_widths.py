@@ -14,7 +14,8 @@ FAINT_CHANGE = 0.02  # A relative jump in the coefficients below this makes a la
 # Where the noise vanishes at a wall, solutions go as a power of the distance, and all degrees are wrong alike. So cells
 # are graded down to these sizes, by dimension. At a wall that reflects, rounding in smaller ones would leak
 # probability.
-AT_AN_EXIT, AT_A_CUSP = {1: 1e-9, 2: 1e-5}, {1: 1e-5, 2: 1e-3}
+AT_AN_EXIT = {1: 1e-9, 2: 1e-5}
+AT_A_CUSP = {1: 1e-5, 2: 1e-3}
 NOISE_JUMP = 1e-3  # One in the noise above this makes the density jump, and the flow carries that along.
 
 
@@ -25,16 +26,21 @@ def layer_widths(coefficients: Coefficients, coarser: float = 1.0, *, grazing: b
     has a layer of width D/u. Where no noise crosses a wall, a path with speed u turns round within u³/(D s²) of it,
     s being the rate at which u changes along the wall. At a time t, an exit has been felt only as far as √(Dt).
     """
-    mesh, walls = coefficients.mesh, coefficients.partition.dynamics.walls
-    (cell, local), opposite = mesh.borders, mesh.border_opposites
+    mesh = coefficients.mesh
+    walls = coefficients.partition.dynamics.walls
+    (cell, local) = mesh.borders
+    opposite = mesh.border_opposites
     vertices = reference.nodes(mesh.dimension, 1)
     at = (np.arange(len(cell))[:, None], mesh.border_nodes(1))
     normal = mesh.normals(vertices, cell, local)[at]
     drift, diffusion, _ = (each[at] for each in coefficients(vertices, cell))
-    is_outer, is_cut = (opposite == np.arange(len(cell)))[:, None], (mesh.border_tags == CUT)[:, None]
+    is_outer = (opposite == np.arange(len(cell)))[:, None]
+    is_cut = (mesh.border_tags == CUT)[:, None]
     with np.errstate(all="ignore"):
-        speed, across = np.einsum("fci,fci->fc", drift, normal), normal_diffusion(diffusion, normal)
-        noisy, noise_change = noise_crosses(diffusion, normal), np.abs(across - across[opposite])
+        speed = np.einsum("fci,fci->fc", drift, normal)
+        across = normal_diffusion(diffusion, normal)
+        noisy = noise_crosses(diffusion, normal)
+        noise_change = np.abs(across - across[opposite])
         changes = (np.abs(speed + speed[opposite]) > FAINT_CHANGE * speed) | (noise_change > FAINT_CHANGE * across)
         changes |= is_outer | coefficients.is_landing[:, None]
         width = np.where(changes & noisy & (speed > 0), across / speed, np.inf)

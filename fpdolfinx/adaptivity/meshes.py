@@ -24,7 +24,8 @@ GRAZING = 2e-3  # The least size at a wall that paths graze, where layers are as
 MOST_SHRINKING = 3.0  # A cell's size falls by at most this factor in one round.
 # A moved mesh is kept until a cell's volume has changed by the first factor, or a layer is thinner by the second. Its
 # error is then about what a fresh mesh with cells a quarter larger would have.
-DISTORTION, THINNING = 2.5, 2.0
+DISTORTION = 2.5
+THINNING = 2.0
 
 
 @dataclass(frozen=True, eq=False)

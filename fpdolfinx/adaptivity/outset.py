@@ -18,7 +18,9 @@ from fpdolfinx.runtime import parallel
 
 # The first cells' size, in spreads of the density: so much for each degree at the reference tolerance, within limits.
 # With it, most of the gallery needs no second mesh.
-SIZE_PER_DEGREE, REFERENCE_TOL, SIZE_LIMITS = 0.13, 1e-4, (0.3, 1.0)
+SIZE_PER_DEGREE = 0.13
+REFERENCE_TOL = 1e-4
+SIZE_LIMITS = (0.3, 1.0)
 MOST_COARSENINGS = 12  # The bound on the tries at a mesh within a limit on its unknowns.
 SAME_FRAME = 0.02  # A density that has moved or grown by less than this share of its spread is not followed.
 AIM = 0.4  # The share of the tolerance that a mesh made from an earlier one is sized for.

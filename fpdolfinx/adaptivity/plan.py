@@ -106,8 +106,6 @@ def first_plan(partition: Partition, domain: DomainEstimate, size: float) -> Pla
     sizes = np.where(close, 0.4 * wanted[nearest], wanted[nearest] + 0.3 * distance)
     at, wanted = _filled(at, wanted, domain.box.scaled(domain.frame))
     for places, lengths in domain.rare:
-        at, wanted = (
-            np.vstack([at, domain.frame.scaled(places)]),
-            np.append(wanted, size * (lengths / domain.frame.scale).min(axis=1)),
-        )
+        at = np.vstack([at, domain.frame.scaled(places)])
+        wanted = np.append(wanted, size * (lengths / domain.frame.scale).min(axis=1))
     return Plan(site, np.vstack([marks, at]), np.concatenate([sizes, wanted]))

@@ -13,16 +13,21 @@ BELIEVABLE = 30.0  # A tail below the mesh's error is believed once that is with
 ORDER_PER_DEGREE = 1.5  # Figures converge at twice the degree at best, and at the degree where they are not smooth.
 LAGGING = 0.5  # An error that keeps this share through a refinement is taken to have half the usual order.
 ASYMPTOTIC = 0.01  # Below this error the indicators are trusted to halve cells. Above it, cells shrink less at a time.
-BOLD_STEP, CAREFUL_STEP = 2.0, 1.6
+BOLD_STEP = 2.0
+CAREFUL_STEP = 1.6
 OVER_A_BARRIER = 2.5  # Ripples hide the ground between deep wells, and each round uncovers only so much of it.
 WHILE_WIDENING = 0.2  # The most that the mesh's error is cut in a round that also changes the box.
 MOST_COARSENING = 1.05  # Cells with little error hardly grow, since the next mesh may show what this one has hidden.
 UNEXPLAINED = 0.1  # If the indicators add up to less than this share of the error, all cells share the rest.
 # How far a side is moved out, for a tail of more than so many tolerances. These suit an exponential tail.
 GROWTHS = ((1e3, 2.5), (10.0, 1.8), (0.0, 1.4))
-POWERS, MOST_GROWTH = (1.0, 6.0), 4.0  # A tail that falls as one of these powers of the width is widened by that law.
+# A tail that falls as one of these powers of the width is widened by that law.
+POWERS = (1.0, 6.0)
+MOST_GROWTH = 4.0
 # The frame is replaced if the density's spread, or its aspect, is off by this many factors of e, and is believable.
-SCALE_CHANGE, ASPECT_CHANGE, FRAME_ERROR = 1.0, 0.7, 0.1
+SCALE_CHANGE = 1.0
+ASPECT_CHANGE = 0.7
+FRAME_ERROR = 0.1
 
 
 def revised(meshes: Meshes, history: list[Enrichment], tol: float, *, keep_frame: bool = False) -> Plan:
@@ -60,7 +65,8 @@ def _is_lagging(history: list[Enrichment], tol: float) -> bool:
 
 
 def _refined(meshes: Meshes, estimate: Enrichment, tol: float, widen: Array, *, is_lagging: bool) -> Plan:
-    solution, indicators = estimate.solution, estimate.indicators
+    solution = estimate.solution
+    indicators = estimate.indicators
     ripples = solution.tail.sum() - estimate.tail[widen].sum()
     error = estimate.mesh_error + ripples + solution.loss
     order = solution.order or ORDER_PER_DEGREE * min(solution.degree, estimate.check.degree)

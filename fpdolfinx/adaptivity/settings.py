@@ -18,7 +18,9 @@ FIXED_MESH_TOL = 0.05  # On a mesh that the user has fixed, only a gross error i
 FOR_DERIVATIVES = 10.0  # A derivative converges about one order more slowly, and is held to so many tolerances.
 FIXED_BOX_TOL = 1e-7  # A box that cannot grow is sized for this tolerance.
 # Degree 5 was the quickest to reach 1e-4 on the gallery, and 7 from this tolerance down.
-USUAL_DEGREE, HIGH_DEGREE, TIGHT_TOL = 5, 7, 3e-6
+USUAL_DEGREE = 5
+HIGH_DEGREE = 7
+TIGHT_TOL = 3e-6
 
 
 @dataclass(frozen=True)

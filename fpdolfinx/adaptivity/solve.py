@@ -66,7 +66,8 @@ def solve(
             best.solution.degree,
             f"Try a smaller {option('dt')}.",
         )
-    hierarchy, degree = Hierarchy(partition, domain, settings), settings.chosen_degree
+    hierarchy = Hierarchy(partition, domain, settings)
+    degree = settings.chosen_degree
     if rough or hierarchy.equation.box is None:
         mesh = hierarchy.mesh()
         return _against(

@@ -26,7 +26,8 @@ HEAVY = (
 
 def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
     """Advice, or "" if another round is worth its cost."""
-    last, errors = history[-1], [each.error for each in history]
+    last = history[-1]
+    errors = [each.error for each in history]
     if len(history) > 1 and all(each.solution.hopeless and each.check.hopeless for each in history[-2:]):
         return last.solution.hopeless
     if len(history) >= PATIENCE and all(
@@ -43,7 +44,8 @@ def reason_to_stop(history: list[Enrichment], tol: float, most: int) -> str:
         return f"Refinement stopped at the bound on its work, which grows with {option('max_dofs')}."
     if min(errors) > NO_ANSWER and last.solution.dofs > max(most, DEFAULT_DOFS) / 3:
         return "No mesh came near an answer, so the model may be at the edge of having no density. Try `simulate`."
-    recent, before = errors[-PATIENCE:], errors[:-PATIENCE]
+    recent = errors[-PATIENCE:]
+    before = errors[:-PATIENCE]
     no_gain = len(before) >= PATIENCE and min(recent) > PROGRESS * min(before)
     is_erratic = max(recent) >= NO_ANSWER + 3 * min(errors)  # The mesh has just met something new.
     has_tried = (

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-FINE, CRUDE = 0.04, 0.25  # The tolerances of one step over that of the run, for a solve and for its check.
+# The tolerances of one step over that of the run, for a solve and for its check.
+FINE = 0.04
+CRUDE = 0.25
 # What the change from crude steps to fine ones leaves in the fine: FINE/(CRUDE - FINE), and as much again to be safe.
 LEFT_IN_FINE = 0.4
 BUDGET = 0.1  # The share of the tolerance that the steps are tightened to reach.
 # Each new mesh tightens them by at most the first factor, and all together by at most the second.
-MOST_AT_ONCE, TIGHTEST = 0.03, 1e-4
+MOST_AT_ONCE = 0.03
+TIGHTEST = 1e-4
 
 
 class Stepping(NamedTuple):

@@ -4,7 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
-MESH, PATHS, OUTPUT, DURATIONS, SERIES = "Mesh and error", "Simulation", "Output", "Durations", "Series"
+MESH = "Mesh and error"
+PATHS = "Simulation"
+OUTPUT = "Output"
+DURATIONS = "Durations"
+SERIES = "Series"
 
 
 def _option(name: str, metavar: str, text: str, panel: str | None = None) -> Any:

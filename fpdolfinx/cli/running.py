@@ -62,14 +62,16 @@ def load(source: str, changes: list[str]) -> Model:
 def run(command: str, given: dict[str, Any]) -> int:
     """`given` holds the command's options by their Python names. Gives the exit code."""
     options = {name: value for name, value in given.items() if value is not None and value is not False}
-    as_object, changes = options.pop("json", False), options.pop("set", [])
+    as_object = options.pop("json", False)
+    changes = options.pop("set", [])
     pictures = not options.pop("no_pictures", False)
     models = [load(options.pop("model"), changes)] if "model" in options else []
     folder = Path(
         inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}"))
     )
     parallel.from_root(lambda: require_writable(folder))
-    code, saves_itself = 0, command == "sweep"
+    code = 0
+    saves_itself = command == "sweep"
     options |= {"out": folder, "pictures": pictures} if saves_itself else {}
     try:
         with _showing_progress():
@@ -77,7 +79,8 @@ def run(command: str, given: dict[str, Any]) -> int:
     except NotConverged as problem:
         if problem.result is None:
             raise
-        result, code = problem.result, problem.exit_code
+        result = problem.result
+        code = problem.exit_code
     except Interrupted as stop:
         _keep(stop.result, folder, as_object=as_object)
         raise Stopped(f"the best values so far are saved in {folder}.", fitted=stop.result.fitted) from None

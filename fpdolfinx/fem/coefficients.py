@@ -28,7 +28,8 @@ class Coefficients:
     def __init__(self, mesh: Mesh, partition: Partition, time: float | None = None) -> None:
         if mesh.outline != partition.outline:
             raise MeshDoesNotFit("the mesh follows other walls or switching curves than this model has")
-        self.mesh, self.partition = mesh, partition
+        self.mesh = mesh
+        self.partition = partition
         self.time = partition.epochs[0] if time is None else time
         self.dynamics = partition.dynamics.at_time(self.time)
         _, witnesses, modes = mesh.pieces
@@ -47,8 +48,10 @@ class Coefficients:
     def __call__(self, points: Array, cells: Cells = ALL, action: int = 0) -> tuple[Array, Array, Array]:
         """f, D and ∇·D at reference points of cells, in the frame's coordinates."""
         mesh = self.mesh
-        xi, tags = mesh.at(points, cells), mesh.piece[cells]
-        drift, divergence = np.empty(xi.shape), np.empty(xi.shape)
+        xi = mesh.at(points, cells)
+        tags = mesh.piece[cells]
+        drift = np.empty(xi.shape)
+        divergence = np.empty(xi.shape)
         diffusion = np.empty((*xi.shape, mesh.dimension))
         for tag in np.unique(tags):
             here = tags == tag

@@ -65,8 +65,8 @@ class _Flow:
         self.normal = mesh.normals(nodes, cell, local)[on_facet]
         self.conormal = np.einsum("fpij,fpj->fpi", diffusion[on_facet], self.normal)
         self.across = normal_diffusion(diffusion[on_facet], self.normal)
-        self.loudness = trace(diffusion).max(axis=1)
-        self.crossed_at = noise_crosses(diffusion[on_facet], self.normal, self.loudness[:, None])
+        self.trace_of_D = trace(diffusion).max(axis=1)
+        self.crossed_at = noise_crosses(diffusion[on_facet], self.normal, self.trace_of_D[:, None])
         self.speed = np.einsum("fpi,fpi->fp", b[on_facet], self.normal)
         self.still = STILL * length(b).max(axis=1) + TINY
 
@@ -100,7 +100,7 @@ class _Flow:
     def noise_slants(self) -> Array:
         """Dn has a part along the facet."""
         along = length(self.conormal - self.across[..., None] * self.normal)
-        return np.asarray(along.max(axis=1) > SILENCE * self.loudness)
+        return np.asarray(along.max(axis=1) > SILENCE * self.trace_of_D)
 
 
 def facet_conditions(

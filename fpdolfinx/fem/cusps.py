@@ -19,20 +19,21 @@ def wall_powers(mesh: Mesh, coefficients: CoefficientsAt) -> Array:
     With no flux, ρ'/ρ = b/D, so q is d b/D in the limit.
     """
     cell, local = mesh.borders
-    powers, vertices = np.full(len(cell), np.nan), reference.nodes(mesh.dimension, 1)
+    powers = np.full(len(cell), np.nan)
+    vertices = reference.nodes(mesh.dimension, 1)
     on_wall = ~is_inner(mesh.border_tags) & (mesh.border_tags != CUT)
     for facet, corners in enumerate(reference.FACET_CORNERS[mesh.dimension]):
         if not len(chosen := np.flatnonzero(on_wall & (local == facet))):
             continue
-        middle, far = vertices[corners].mean(axis=0), np.delete(vertices, corners, axis=0)[0]
+        middle = vertices[corners].mean(axis=0)
+        far = np.delete(vertices, corners, axis=0)[0]
         points = middle + np.append(0, DEPTHS)[:, None] * (far - middle)
-        inward, xi = -mesh.normals(points, cell[chosen], local[chosen]), mesh.at(points, cell[chosen])
+        inward = -mesh.normals(points, cell[chosen], local[chosen])
+        xi = mesh.at(points, cell[chosen])
         with np.errstate(all="ignore"):
             drift, diffusion, divergence = coefficients(points[1:], cell[chosen])
-            distance, across = (
-                ((xi - xi[:, :1]) * inward).sum(axis=-1)[:, 1:],
-                normal_diffusion(diffusion, inward[:, 1:]),
-            )
+            distance = ((xi - xi[:, :1]) * inward).sum(axis=-1)[:, 1:]
+            across = normal_diffusion(diffusion, inward[:, 1:])
             vanishes = np.abs(np.log(across[:, 1] / across[:, 0]) / np.log(DEPTHS[1] / DEPTHS[0]) - 1) < 0.05
             near, further = (distance * ((drift - divergence) * inward[:, 1:]).sum(axis=-1) / across).T
             powers[chosen] = np.where(vanishes, near + (near - further) * DEPTHS[0] / np.ptp(DEPTHS), np.nan)

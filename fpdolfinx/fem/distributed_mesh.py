@@ -19,7 +19,8 @@ from fpdolfinx.runtime import parallel
 
 def dolfinx_mesh(mesh: Mesh, element: Any, geometry: Array, partitioner: Any) -> Any:
     """`geometry` holds each cell's nodes, for the coordinate `element`."""
-    comm, nodes = parallel.communicator(), number_nodes(mesh, mesh.geometry_degree)
+    comm = parallel.communicator()
+    nodes = number_nodes(mesh, mesh.geometry_degree)
     points = np.empty((nodes.max() + 1, mesh.dimension))
     points[nodes] = geometry
     nodes, points = (np.array_split(array, comm.size)[comm.rank] for array in (nodes, points))

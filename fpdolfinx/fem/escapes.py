@@ -23,14 +23,17 @@ class Escapes:
 
     @cached_property
     def chances(self) -> Array:
-        """That what is fed in at each sink leaves before it drains. On a coarse mesh it may be negative."""
-        return np.abs(self.wells.stays @ self.way_out) + FAINTEST
+        """The probability of exiting from each metastable set before reaching any. A coarse mesh may negate it."""
+        return np.abs(self.wells.occupations @ self.way_out) + FAINTEST
 
     @cached_property
     def returns(self) -> Array:
         """(I - P)⁻¹: how often a path that starts at one sink is at each, before it leaves."""
-        moves, chances, count = np.abs(self.wells.transfer), self.chances.copy(), len(self.chances)
-        inverse, leaving = np.eye(count), np.empty(count)
+        moves = np.abs(self.wells.transfer)
+        chances = self.chances.copy()
+        count = len(self.chances)
+        inverse = np.eye(count)
+        leaving = np.empty(count)
         for k in range(count):  # Gauss-Jordan elimination, with each pivot found as a sum.
             leaving[k] = chances[k] + moves[k, k + 1 :].sum()
             factors = np.where(np.arange(count) == k, 0, moves[:, k] / leaving[k])
@@ -40,19 +43,25 @@ class Escapes:
         return np.asarray(inverse / leaving[:, None])
 
     def solve(self, vector: Array, *, transpose: bool = False) -> Array:
-        wells, direct = self.wells, self.wells.solver.solve(vector, transpose=transpose)
+        wells = self.wells
+        direct = self.wells.solver.solve(vector, transpose=transpose)
         if transpose:
-            return np.asarray(direct + self.returns @ direct[wells.places] @ wells.arrivals)
-        return np.asarray(direct + (wells.strengths * direct[wells.places]) @ self.returns @ wells.stays)
+            return np.asarray(direct + self.returns @ direct[wells.places] @ wells.committors)
+        return np.asarray(direct + (wells.strengths * direct[wells.places]) @ self.returns @ wells.occupations)
 
     def pairs(self, probe: Array) -> list[tuple[Array, list[Array]]]:
         """Densities and adjoints for the relative error of each passage that a start depends on."""
-        wells, leaves = self.wells, self.wells.solver.solve(self.way_out, transpose=True)
-        visits = (wells.arrivals @ probe) @ self.returns
+        wells = self.wells
+        leaves = self.wells.solver.solve(self.way_out, transpose=True)
+        visits = (wells.committors @ probe) @ self.returns
         lifetimes = self.returns.sum(axis=1)
-        changes = np.abs(lifetimes[None] - lifetimes[:, None]) @ wells.arrivals + lifetimes[:, None] * leaves
+        changes = np.abs(lifetimes[None] - lifetimes[:, None]) @ wells.committors + lifetimes[:, None] * leaves
         return list(
-            zip(wells.stays, ([each] for each in visits[:, None] * changes / (visits.sum() + FAINTEST)), strict=True)
+            zip(
+                wells.occupations,
+                ([each] for each in visits[:, None] * changes / (visits.sum() + FAINTEST)),
+                strict=True,
+            )
         )
 
     def remaining(self, probe: Array, mass: Array, chance: Array, times: Array) -> tuple[Array, Array]:
@@ -60,8 +69,8 @@ class Escapes:
 
         `chance` is that of ending in that way at all, from each place.
         """
-        lifetimes, modes = np.linalg.eig(self.returns * (self.wells.stays @ mass))
-        shares = (self.wells.arrivals @ probe) @ modes * np.linalg.solve(modes, chance[self.wells.places])
+        lifetimes, modes = np.linalg.eig(self.returns * (self.wells.occupations @ mass))
+        shares = (self.wells.committors @ probe) @ modes * np.linalg.solve(modes, chance[self.wells.places])
         rates = 1 / (np.abs(lifetimes) + FAINTEST)
         fading = np.exp(-times[:, None] * rates)
         return (fading @ shares).real, (fading @ (rates * shares)).real

@@ -15,11 +15,15 @@ from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.meshing.field import Field
 
-MOST_PERIODS, MOST_GRIDS = 60, 3  # The bounds on the work: periods on one grid of times, and grids.
+# The bounds on the work: periods on one grid of times, and grids.
+MOST_PERIODS = 60
+MOST_GRIDS = 3
 SKETCH = 50.0  # The first periods only get near the cycle, so their steps may have this many times the error.
 OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
 SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
-TREND, SLOWEST_GAIN = 3, 0.9  # The steps that show how fast the search converges, and the slowest ratio allowed for.
+# The steps that show how fast the search converges, and the slowest ratio allowed for.
+TREND = 3
+SLOWEST_GAIN = 0.9
 MOMENTS = 100.0  # So a mode that changes by a hundredth in a period counts as much as one that dies in it.
 SETBACKS = 3  # The averaged operator is given up once its corrections have made matters worse so many times.
 WORTH_KEEPING = 8  # A cycle that closes in fewer periods has no slow modes that the next solve need be told of.
@@ -88,7 +92,7 @@ class _Search:
         self.system = system
         space = system.space
         self.averaging_helps = memory is None or memory.averaging_helps
-        first = _by_averaging(mean, system.course.stops[-1]) if self.averaging_helps else unchanged
+        first = _by_averaging(mean, system.limits.stops[-1]) if self.averaging_helps else unchanged
         self.learnt = Anderson(first, _norm(space))
         if memory is None:
             self.vector = system.project(space.load(np.exp(-0.5 * length(space.xi) ** 2)))
@@ -120,9 +124,9 @@ class _Search:
         That is brought within the `aim`, or down to the share `gain` of what it was at first.
         """
         system = self.system
-        course = system.course
+        limits = system.limits
         outset = self.vector
-        steps = list(chosen_steps(system, course, self.vector, course.stops[0], tol))
+        steps = list(chosen_steps(system, limits, self.vector, limits.stops[0], tol))
         anderson = Anderson(self.learnt, self.learnt.norm)
         before = None
         setbacks = 0
@@ -146,7 +150,7 @@ class _Search:
             before = _Iterate(self.vector, change, system.size_of(guessed))
             self.vector = self.vector + known + guessed
             self.vector /= system.mass(self.vector)
-            steps = list(given_steps(system, course, self.vector, steps))
+            steps = list(given_steps(system, limits, self.vector, steps))
         if len(anderson.moves) >= max(WORTH_KEEPING, len(self.learnt.moves)):
             self.learnt = anderson.upon(self.learnt.first)
         return steps, left

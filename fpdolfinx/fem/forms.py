@@ -57,7 +57,8 @@ class Symbols:
 
 @cache
 def symbols(dimension: int, degree: int, geometry_degree: int) -> Symbols:
-    cell, variant = reference.CELL_TYPES[dimension], basix.LagrangeVariant.gll_warped
+    cell = reference.CELL_TYPES[dimension]
+    variant = basix.LagrangeVariant.gll_warped
     domain = ufl.Mesh(basix.ufl.element("P", cell, geometry_degree, variant, shape=(dimension,)))
     shape = (2 if dimension == 1 else 5,)
     elements = [
@@ -84,19 +85,22 @@ def mass(s: Symbols) -> Any:
 
 def drift_diffusion(s: Symbols) -> Any:
     """K = ∫ w ∇·(bρ) + ∇w·D∇ρ."""
-    (rho, w), (b, D) = s.arguments, _b_and_D(s.inside)
+    (rho, w) = s.arguments
+    (b, D) = _b_and_D(s.inside)
     return (w * (s.scalar * rho + ufl.dot(b, ufl.grad(rho))) + ufl.dot(ufl.grad(w), D * ufl.grad(rho))) * s.dx
 
 
 def flux(s: Symbols) -> Any:
     """Kᵈ on the walls and Kˢ on the switching curves: ∫ w (n·b) ρ."""
-    (rho, w), (b, _) = s.arguments, _b_and_D(s.on_facets)
+    (rho, w) = s.arguments
+    (b, _) = _b_and_D(s.on_facets)
     return w * ufl.dot(s.n, b) * rho * s.ds
 
 
 def balance(s: Symbols) -> Any:
     """K - Kᵈ - Kˢ = -∫ ∇w·j, by the divergence theorem. In this form it conserves mass to rounding."""
-    (rho, w), (b, D) = s.arguments, _b_and_D(s.inside)
+    (rho, w) = s.arguments
+    (b, D) = _b_and_D(s.inside)
     return ufl.dot(ufl.grad(w), D * ufl.grad(rho) - b * rho) * s.dx
 
 
@@ -112,12 +116,14 @@ def balance_of_test(s: Symbols) -> Any:
 
 def outflow(s: Symbols) -> Any:
     """∫ w max(n·b, 0) ρ: what the flow carries out through facets that no noise crosses."""
-    (rho, w), (b, _) = s.arguments, _b_and_D(s.on_facets)
+    (rho, w) = s.arguments
+    (b, _) = _b_and_D(s.on_facets)
     return w * ufl.max_value(ufl.dot(s.n, b), 0) * rho * s.ds
 
 
 def along_curve(s: Symbols) -> Any:
     """-∫ (tᵀDn) ρ t·∇w: under Itô's condition, what flows along a curve where D jumps."""
-    (rho, w), (_, D) = s.arguments, _b_and_D(s.on_facets)
+    (rho, w) = s.arguments
+    (_, D) = _b_and_D(s.on_facets)
     t = ufl.perp(s.n)
     return -ufl.dot(t, D * s.n) * rho * ufl.dot(t, ufl.grad(w)) * s.ds

@@ -17,7 +17,9 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.forcing import forcings, in_time
 
 MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
-PLACES, MOST_TIMES = 400, 1200  # The sample that the choice is made on.
+# The sample that the choice is made on.
+PLACES = 400
+MOST_TIMES = 1200
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,8 @@ def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float) -> I
     which, columns = chosen
     inverse = np.linalg.inv(rows[which][:, columns])
     point, entry = np.divmod(np.array(columns), len(sizes))
-    is_one, point = point == len(x), np.minimum(point, len(x) - 1)
+    is_one = point == len(x)
+    point = np.minimum(point, len(x) - 1)
 
     def weights(at: Array) -> Array:
         if len(which) == 1:

@@ -41,7 +41,8 @@ def _along_facets(degree: int, dimension: int) -> tuple[Array, Array]:
         return np.zeros((1, 1)), np.ones((1, 1))
     points, weights = reference.quadrature(1, 2 * degree + 2)
     inner = ((np.arange(PANELS)[:, None] + points[:, 0]) / PANELS).reshape(-1, 1)
-    basis, root = reference.values(degree, inner), np.sqrt(np.tile(weights, PANELS))
+    basis = reference.values(degree, inner)
+    root = np.sqrt(np.tile(weights, PANELS))
     solve = np.linalg.pinv(root[:, None] * basis[:, 2:]) * root
     fit = np.block([[np.eye(2), np.zeros((2, len(inner)))], [-solve @ basis[:, :2], solve]])
     return np.vstack([[[0.0], [1.0]], inner]), fit
@@ -49,13 +50,18 @@ def _along_facets(degree: int, dimension: int) -> tuple[Array, Array]:
 
 def on_arrival(space: Space, borders: Conditions, dynamics: Dynamics, until: Expr) -> Arrivals:
     """For the guards and the reset walls."""
-    mesh, (along, fit) = space.mesh, _along_facets(space.degree, space.mesh.dimension)
+    mesh = space.mesh
+    (along, fit) = _along_facets(space.degree, space.mesh.dimension)
     corners = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]
-    walls, blocks, tallies, sources = {wall.jump: wall for wall in dynamics.walls}, [], [], []
+    walls = {wall.jump: wall for wall in dynamics.walls}
+    blocks = []
+    tallies = []
+    sources = []
     for index, jump in enumerate(dynamics.jumps):
         active = (borders.tag == jump_tag(dynamics, index)) & (borders.dirichlet | borders.outflow)
         for local in np.unique(borders.local[active]):
-            cell, (first, last) = borders.cell[active & (borders.local == local)], corners[local][[0, -1]]
+            cell = borders.cell[active & (borders.local == local)]
+            (first, last) = corners[local][[0, -1]]
             arrival = mesh.frame.physical(mesh.at(first + along * (last - first), cell)).reshape(-1, mesh.dimension)
             arrival = walls[jump].foot(arrival) if jump in walls else arrival
             landing = _settled(

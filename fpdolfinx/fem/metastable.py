@@ -35,10 +35,10 @@ class MetastableSets:
 
     @classmethod
     def of(cls, operator: Operator, wells: Wells) -> "MetastableSets":
-        times = wells.stays @ operator.mass
+        times = wells.occupations @ operator.mass
         shares = np.abs(wells.shares * times)
         rates = np.abs(wells.transfer / times[:, None])
-        return cls(operator, wells.stays / times[:, None], wells.arrivals, shares / shares.sum(), rates)
+        return cls(operator, wells.occupations / times[:, None], wells.committors, shares / shares.sum(), rates)
 
     @cached_property
     def _masses(self) -> Array:

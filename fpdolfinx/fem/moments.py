@@ -42,13 +42,13 @@ class Moments:
         self, operator: Operator, expect: Mapping[str, Expr], shares: Array | None = None, time: float | None = None
     ) -> None:
         self.operator = operator
-        space, dynamics = operator.space, operator.equation.partition.dynamics
-        time, pieces = operator.own_coefficients.time if time is None else time, operator.mesh.pieces
+        space = operator.space
+        dynamics = operator.equation.partition.dynamics
+        time = operator.own_coefficients.time if time is None else time
+        pieces = operator.mesh.pieces
         region = dynamics.region_at(pieces.witnesses, pieces.modes, time)[operator.mesh.piece[space.mine, None]]
-        frame, plain = (
-            operator.mesh.frame,
-            [dynamics.chart.on(axis).x.op == "state" for axis in range(len(dynamics.state))],
-        )
+        frame = operator.mesh.frame
+        plain = [dynamics.chart.on(axis).x.op == "state" for axis in range(len(dynamics.state))]
         self._frame = Frame(np.where(plain, frame.centre, 0), np.where(plain, frame.scale, 1))
         own = (
             np.where(plain, space.xi, dynamics.chart.to_model(frame.physical(space.xi), time))
@@ -83,8 +83,10 @@ class Moments:
 
     def frame(self, density: Array) -> Frame:
         """The centre and spread of a density of mass 1, in the solver's coordinates."""
-        space, frame = self.operator.space, self.operator.mesh.frame
-        weights, xi = (density * space.weights).ravel(), space.xi.reshape(-1, space.mesh.dimension)
+        space = self.operator.space
+        frame = self.operator.mesh.frame
+        weights = (density * space.weights).ravel()
+        xi = space.xi.reshape(-1, space.mesh.dimension)
         centre = add_up(weights @ xi)
         spread = np.sqrt(np.abs(add_up(weights @ (xi - centre) ** 2))) + TINY
         return Frame(frame.physical(centre), frame.scale * spread)
@@ -101,7 +103,9 @@ class Moments:
             usual = self._moments(np.exp(-0.5 * length(self.operator.space.xi) ** 2))[2]
             is_a_point = spreads < POINT * usual
             spreads = np.where(is_a_point, usual, spreads)
-        frame, figures, sensitivities = self._frame, {}, []
+        frame = self._frame
+        figures = {}
+        sensitivities = []
         for axis, (key, values) in enumerate(self.values.items()):
             scale = 1.0 if key in self._absolute else spreads[axis]
             if key != self._implied:

@@ -97,7 +97,9 @@ class Operator(Pencil):
         Unless paths are `returning`, a random jump ends them. A `matrix_free` operator has no K, but can `apply` it.
         """
         super().__init__(space.factoriser)
-        self.space, self.mesh, self.equation = space, space.mesh, equation
+        self.space = space
+        self.mesh = space.mesh
+        self.equation = equation
         self._returning = returning
         self.clock = np.broadcast_to(1.0, space.weights.shape) if clock is None else clock
         self.own_coefficients = own = Coefficients(self.mesh, equation.partition, time)
@@ -145,7 +147,9 @@ class Operator(Pencil):
         if borders.sheared.any():
             balance.add(self.over_borders(forms.along_curve, borders.sheared), within_cells=True)
         flows = {axis: -balance.times(space.nodes[:, axis], transpose=True) for axis in self.dynamics.periodic}
-        outflow, tallies, jump_rate = None, np.zeros(self.glue.tallies.shape), np.zeros(space.weights.shape)
+        outflow = None
+        tallies = np.zeros(self.glue.tallies.shape)
+        jump_rate = np.zeros(space.weights.shape)
         drains = {}
         is_passed = borders.outflow.copy()
         for way, facets in self._ways.items():
@@ -264,7 +268,8 @@ class Operator(Pencil):
         """Count the jumps on arrival and those at random together, and with them the paths that they end."""
 
         def both(column: int) -> Exit:
-            on_arrival, at_random = self.glue.tallies[:, column], self.glue.G.T @ terms.tallies[:, column]
+            on_arrival = self.glue.tallies[:, column]
+            at_random = self.glue.G.T @ terms.tallies[:, column]
             found = self._counted(terms, on_arrival) if on_arrival.any() else Exit(np.zeros(self.size), on_arrival)
             return Exit(found.flux + at_random, found.lifted)
 

@@ -18,7 +18,8 @@ from fpdolfinx.linalg.stepping import Stage
 
 # A sum is made to match K to this share of a linear solve's tolerance, at some places and times. It stands in for K if
 # it is within the second share at the others.
-MATCHED, CLOSE = 0.01, 3.0
+MATCHED = 0.01
+CLOSE = 3.0
 ROUNDED = 1e-5  # In the thinnest cells at a moving side, rounding alone makes the sum miss by nearly this much.
 MOST_KEPT = 300_000  # If K is assembled at each time, so many unknowns' worth are kept for the next period.
 SAME_GLUE = 1e-8  # The weights on a curve and at a landing differ by less through rounding.

@@ -56,7 +56,8 @@ class Space:
     """
 
     def __init__(self, distributed: DistributedMesh, degree: int) -> None:
-        self.distributed, self.degree = distributed, degree
+        self.distributed = distributed
+        self.degree = degree
         self.mesh = mesh = distributed.mesh
         self.mine = distributed.mine
         self._symbols = forms.symbols(mesh.dimension, degree, mesh.geometry_degree)
@@ -70,7 +71,8 @@ class Space:
             order = np.argsort(owner, kind="stable")
             renumbered = np.empty(self.size, int)
             renumbered[order] = np.arange(self.size)
-            copies, owner = renumbered[copies], owner[order]
+            copies = renumbered[copies]
+            owner = owner[order]
         self.copies = copies
         self.rows = slice(*np.searchsorted(owner, [comm.rank, comm.rank + 1]).tolist())
         local = copies[self.mine]

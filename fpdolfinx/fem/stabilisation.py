@@ -32,7 +32,8 @@ def filters(dimension: int, degree: int, top: int) -> Array:
     They are of the top modes, of the two top modes, and of the two top modes along each edge.
     """
     points, weights = reference.quadrature(dimension, quadrature_order(degree))
-    root, basis = np.sqrt(weights / weights.sum())[:, None], reference.values(degree, points)
+    root = np.sqrt(weights / weights.sum())[:, None]
+    basis = reference.values(degree, points)
 
     def above(lower: int, values: Array) -> Array:
         smooth = np.linalg.qr(root * reference.values(lower, points))[0]
@@ -56,12 +57,15 @@ def strengths(space: Space, b: Array, diffusion: Array) -> Array:
     velocity = np.moveaxis(b @ inverse(corners[:, 1:] - corners[:, :1]), -1, 0)
     crossings = reduce(np.maximum, map(np.abs, [*velocity, sum(velocity)])).mean(axis=1)
     edges = length(corners[:, [-1, -1, 1]] - corners[:, [1, 0, 0]])
-    longest, volume = edges.max(axis=1), space.weights.sum(axis=1)
+    longest = edges.max(axis=1)
+    volume = space.weights.sum(axis=1)
     peclet = length(b).mean(axis=1) * longest / (np.einsum("cpii->cp", diffusion).mean(axis=1) + 1e-200)
-    thin, base = 2 * volume < THIN * longest**2, crossings * volume * np.minimum(peclet / PECLET, 1)
+    thin = 2 * volume < THIN * longest**2
+    base = crossings * volume * np.minimum(peclet / PECLET, 1)
     swept = np.minimum(peclet / SWEPT, 1) * ~thin * (space.degree >= 4)
     found = np.zeros((len(base), 5))
-    found[:, 0], found[:, 1] = base * (1 + 20 * swept), base * 6 * swept**2
+    found[:, 0] = base * (1 + 20 * swept)
+    found[:, 1] = base * 6 * swept**2
     found[np.arange(len(base)), 2 + edges.argmax(axis=1)] = ALONG * base * thin
     return found
 

@@ -100,7 +100,9 @@ class Gaussian:
     def _rule(self, degree: int) -> tuple[Array, Array]:
         """Points and weights: Gauss's rule on panels, along each coordinate that has a spread."""
         nodes, shares = np.polynomial.legendre.leggauss(3)
-        panels, lines, weights = degree * PANELS[int(np.count_nonzero(self.spread)) or 1], [], []
+        panels = degree * PANELS[int(np.count_nonzero(self.spread)) or 1]
+        lines = []
+        weights = []
         for axis, (centre, spread) in enumerate(zip(self.centre, self.spread, strict=True)):
             ends = centre + REACH * spread * np.array([-1, 1])
             if axis not in self.model.periodic:
@@ -123,7 +125,8 @@ class Gaussian:
         return bool(((high - low).max(axis=1) < RESOLVED + away**2 / 2)[away < REACH].all())
 
     def loads(self, space: Space, partition: Partition) -> Array:
-        dynamics, (x, weights) = partition.dynamics, self._rule(space.degree)
+        dynamics = partition.dynamics
+        (x, weights) = self._rule(space.degree)
         y = np.clip(np.nan_to_num(dynamics.chart.to_solver(x)), *dynamics.reach.T)
         landing = land(dynamics, y, self.mode, until=partition.until)
         loads = np.zeros(space.size)

@@ -19,7 +19,9 @@ RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this
 MOST_POLISHING = 30  # That many shifts take an error below the smallest number.
 NEAREST_MODES = 8  # The slowest mode may ring, and so lie further from 0 than some that decay sooner.
 RESOLVED = 5.0  # A second mode is told from the first if it is this many times faster than the shift and the rounding.
-COMPLEX, MASSLESS = 1e-6, 1e-9  # An eigenpair with this much of an imaginary part, or this little mass, is no density.
+# An eigenpair with this much of an imaginary part, or this little mass, is no density.
+COMPLEX = 1e-6
+MASSLESS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,11 @@ class SteadyState:
         """
         if self.wells or not functionals:
             return self
-        operator, unknowns = self.operator, self.unknowns
+        operator = self.operator
+        unknowns = self.unknowns
         for _ in range(MOST_POLISHING):
-            before, unknowns = np.dot(functionals, unknowns), self.solver.solve(operator.lumped * unknowns)
+            before = np.dot(functionals, unknowns)
+            unknowns = self.solver.solve(operator.lumped * unknowns)
             unknowns /= operator.mass @ unknowns
             if np.allclose(np.dot(functionals, unknowns), before, rtol=1e-9, atol=0):
                 break
@@ -164,16 +168,16 @@ def long_run_state(operator: Operator, *, rare: float = RARE, has_wells: bool = 
                 raise
     wells = find_wells(operator, slow) if plain is None or plain.split or plain.slowest < slow else None
     if wells and len(wells.places) > 1:
-        return _weighed(operator, wells)
+        return _aggregated(operator, wells)
     return plain or steady_state(operator)
 
 
-def _weighed(operator: Operator, wells: Wells) -> SteadyState:
-    """The density with the shares that its wells have when weighed against each other."""
-    unknowns = wells.shares @ wells.stays
+def _aggregated(operator: Operator, wells: Wells) -> SteadyState:
+    """The density, aggregated over its metastable sets."""
+    unknowns = wells.shares @ wells.occupations
     unknowns /= operator.mass @ unknowns
-    slowest = float((np.abs(wells.transfer).sum(axis=1) / np.abs(wells.stays @ operator.mass)).max()) + TINY
-    return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), slowest, wells.sealed, wells)
+    slowest = float((np.abs(wells.transfer).sum(axis=1) / np.abs(wells.occupations @ operator.mass)).max()) + TINY
+    return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), slowest, wells.is_reducible, wells)
 
 
 def well_shape(operator: Operator, well: Frame) -> Array:
@@ -184,7 +188,8 @@ def well_shape(operator: Operator, well: Frame) -> Array:
 
 def _require_connected(operator: Operator) -> None:
     """Refuse a domain with parts that exchange no probability."""
-    mesh, borders = operator.mesh, operator.borders
+    mesh = operator.mesh
+    borders = operator.borders
     crossed = borders.continuous | borders.leaving | borders.leaving[borders.opposite]
     if mesh.patches(mesh.facets.number[borders.cell, borders.local][~crossed]).any() and not (
         operator.exits or operator.dynamics.jumps or operator.dynamics.is_hybrid

@@ -12,7 +12,9 @@ def trap_complaint(operator: Operator, density: Array) -> Error | None:
     """The error for the trap that holds most, if there is any."""
     if TRAP not in operator.exits:
         return None
-    borders, mesh, dynamics = operator.borders, operator.mesh, operator.equation.partition.dynamics
+    borders = operator.borders
+    mesh = operator.mesh
+    dynamics = operator.equation.partition.dynamics
     held = operator.space.distributed.everywhere(np.abs(density).mean(axis=1))
     worst = np.flatnonzero(borders.trap)[held[borders.cell[borders.trap]].argmax()]
     facet = mesh.facets.number[borders.cell[worst], borders.local[worst]]

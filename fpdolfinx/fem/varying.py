@@ -16,7 +16,7 @@ from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.regime import Regime, Sample
 from fpdolfinx.fem.space import Space
 from fpdolfinx.linalg.distributed import Owner
-from fpdolfinx.linalg.stepping import Course
+from fpdolfinx.linalg.stepping import StepLimits
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import Edge, timeline
@@ -29,31 +29,31 @@ GUARD_RATE = 4.0  # On average, a guard that comes and goes acts like a jump tha
 RATE_SAMPLES = 24
 
 
-def course_of(equation: Equation, begin: float, stops: Array, observed: Iterable[Expr] = ()) -> Course:
+def step_limits(equation: Equation, begin: float, stops: Array, observed: Iterable[Expr] = ()) -> StepLimits:
     """Steps follow the model's forcing, and that of any expressions which are averaged over time."""
     line = timeline(equation.partition.dynamics, float(stops[-1]), observed)
     if not line.is_resolved:
         raise OutOfWork(f"the model changes with t too often to follow until {line.end:.3g}. Ask for a shorter time.")
-    return Course(begin, stops, line)
+    return StepLimits(begin, stops, line)
 
 
 class Varying(Owner):
     """The system that time steps act on. `operator` is that of one time, for whatever does not vary."""
 
     def __init__(
-        self, space: Space, equation: Equation, course: Course, tol: float, emphasis: Array | float = 0.0
+        self, space: Space, equation: Equation, limits: StepLimits, tol: float, emphasis: Array | float = 0.0
     ) -> None:
         """`tol` is that of one time step. An `emphasis` at the quadrature points makes errors there count more."""
         super().__init__()
         self.space = space
         self.equation = equation
-        self.course = course
+        self.limits = limits
         self._tol = SOLVES * tol
         self._far = emphasis + 1 + length(space.xi) ** 2  # A spread weighs an error by the square of its distance.
         self._edges = self.own(EdgeMaps(space, equation.partition))
 
-        line = course.timeline
-        marks = np.append(course.begin, line.knots[line.knots > line.just_after(course.begin)])
+        line = limits.timeline
+        marks = np.append(limits.begin, line.knots[line.knots > line.just_after(limits.begin)])
         count = max(FEWEST_SAMPLES // len(marks), 2)
         times = (marks[:-1, None] + np.diff(marks)[:, None] * (np.arange(count) + OFF_CENTRE) / count).ravel()
         self._sample = Sample(times, np.repeat(np.diff(marks) / count, count))
@@ -111,10 +111,10 @@ class Varying(Owner):
 
     def _averaged_jump(self, jump: Transition) -> Transition:
         """A jump that does not vary. One that fires at set times or comes and goes becomes one at a rate."""
-        span = self.course.stops[-1] - self.course.begin
+        span = self.limits.stops[-1] - self.limits.begin
         times, weights = self._sample
         if jump.times:
-            times = np.array([self.course.timeline.just_after(time) for time in jump.times])
+            times = np.array([self.limits.timeline.just_after(time) for time in jump.times])
             weights = np.ones(len(times))
         elif jump.is_guard:
             weights = GUARD_RATE / len(times) * np.ones(len(times))

@@ -1,4 +1,4 @@
-"""Wells that exchange probability too rarely for rounding to show it in K.
+"""Metastable sets, or wells, that exchange probability too rarely for rounding to show it in K.
 
 A sink at one unknown in each well makes K easy to invert. What is fed in at one sink and drains at another is then
 found to relative accuracy, however small it is. Feeding each sink back into itself restores K exactly, so the
@@ -24,16 +24,16 @@ FAINTEST = 1e-280  # Transfers below this are too near underflow to be believed.
 class Wells:
     """`solver` inverts K with sinks of some `strengths` at some `places`. By rows, for each well:
 
-    stays     The unknowns of the time that paths fed in at its sink spend at each place, until they drain.
-    arrivals  The test function for the chance of draining at its sink.
-    transfer  The chance that what is fed in at its sink drains at each other one.
+    occupations  The unknowns of the occupation density: the time that paths from its sink spend at each place.
+    committors   The test function for the probability of draining at its sink before any other.
+    transfer     The probability that a path from its sink drains at each other one.
     """
 
     solver: Solver
     places: Array
     strengths: Array
-    stays: Array
-    arrivals: Array
+    occupations: Array
+    committors: Array
     transfer: Array
 
     @cached_property
@@ -43,24 +43,25 @@ class Wells:
 
     @cached_property
     def shares(self) -> Array:
-        """How much of each stay the stationary density holds, relative to the most."""
+        """How much of each occupation density the stationary density holds, relative to the most."""
         logarithms = _log_shares(self._sizes)
         return np.asarray(np.exp(logarithms - logarithms.max()))
 
     @cached_property
     def influence(self) -> Array:
         """For each transfer, the highest power of it that the ratio of any two shares follows."""
-        count, step = len(self.transfer), 1e-4
+        count = len(self.transfer)
+        step = 1e-4
         nudged = self._sizes * np.exp(step * np.eye(count**2).reshape(-1, count, count))
         return np.asarray(np.ptp(_log_shares(nudged) - _log_shares(self._sizes), axis=-1).reshape(count, count) / step)
 
     @property
     def adjoints(self) -> Array:
-        """For each stay, the test function that turns its residual into the shares' relative error."""
-        return np.asarray(self.influence / self._sizes @ self.arrivals)
+        """For each occupation density, the test function that turns its residual into the shares' relative error."""
+        return np.asarray(self.influence / self._sizes @ self.committors)
 
     @property
-    def sealed(self) -> bool:
+    def is_reducible(self) -> bool:
         """Whether underflow hides the shares. It does not if just one well seems shut, and that one holds all."""
         shut = ((self._sizes < 2 * FAINTEST) & (self.influence > 0.01)).any(axis=1)
         return bool(shut.any() and (shut.sum() > 1 or self.shares[~shut].sum() > 1e-30))
@@ -68,7 +69,8 @@ class Wells:
 
 def _known_sinks(operator: Operator) -> Array:
     """A sink at the centre of each well that the pilot has found in a plane, which spares a factorisation for each."""
-    sinks, wells = np.zeros(operator.size), operator.equation.wells
+    sinks = np.zeros(operator.size)
+    wells = operator.equation.wells
     for well in wells if operator.mesh.dimension == 2 else ():
         area = 2 * np.pi * well.volume / operator.mesh.frame.volume
         sinks[length(well.scaled(operator.points)).argmin()] = operator.rough_rate * area
@@ -95,14 +97,20 @@ def find_wells(operator: Operator, slow: float) -> Wells | None:
         sinks[peak] += operator.characteristic_rate(operator.density(mode)) * (lumped @ np.abs(mode)) / abs(mode[peak])
     else:
         return None
-    solver, places = operator.own(solver), np.flatnonzero(sinks)
+    solver = operator.own(solver)
+    places = np.flatnonzero(sinks)
     if not len(places):
         return None
     units = np.arange(operator.size) == places[:, None]
-    stays = np.array([solver.solve(1.0 * unit) for unit in units])
-    arrivals = np.array([solver.solve(sinks * unit, transpose=True) for unit in units])
+    occupations = np.array([solver.solve(1.0 * unit) for unit in units])
+    committors = np.array([solver.solve(sinks * unit, transpose=True) for unit in units])
     return Wells(
-        solver, places, sinks[places], stays, arrivals, stays[:, places] * sinks[places] * (1 - np.eye(len(places)))
+        solver,
+        places,
+        sinks[places],
+        occupations,
+        committors,
+        occupations[:, places] * sinks[places] * (1 - np.eye(len(places))),
     )
 
 
@@ -111,7 +119,8 @@ def _log_shares(transfer: Array) -> Array:
 
     This is the elimination of Grassmann, Taksar and Heyman, which never subtracts.
     """
-    weights, count = np.log(transfer), transfer.shape[-1]
+    weights = np.log(transfer)
+    count = transfer.shape[-1]
     for last in range(count - 1, 0, -1):
         weights[..., :last, last] -= np.logaddexp.reduce(weights[..., last, :last], axis=-1)[..., None]
         detours = weights[..., :last, last, None] + weights[..., None, last, :last]

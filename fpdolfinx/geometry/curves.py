@@ -144,7 +144,8 @@ class Level:
         size = np.abs(values[inner])
         dips = np.argwhere((around.min(axis=0) >= size) & (around.max(axis=0) > 2 * size))
         for dip in dips[:8]:
-            at, sign = points[tuple(dip + 1)], np.sign(values[tuple(dip + 1)])
+            at = points[tuple(dip + 1)]
+            sign = np.sign(values[tuple(dip + 1)])
             reach = np.abs(points[tuple(dip + 2)] - at)
             for zoom in 4.0 ** -np.arange(10):
                 near = at + zoom * reach * grid_points([np.linspace(-1, 1, 9)] * len(axes)).reshape(-1, len(axes))

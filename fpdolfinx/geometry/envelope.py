@@ -12,8 +12,10 @@ FLOOR = 1e-13  # It levels off at this share of its peak, where cells are too la
 
 @dataclass(frozen=True)
 class Envelope:
-    """A sharp resonance turns thousands of times while its energy changes once, and gathers up the mesh's error on each
-    turn. Its density is nearly Gaussian, so the quotient is nearly constant, and has almost no such error.
+    """A Gaussian weight that the density is divided by.
+
+    In a lightly damped oscillator, discretisation error accumulates over many periods. Its density is nearly Gaussian,
+    so the quotient is nearly constant, and has almost no such error.
     """
 
     centre: Array

@@ -48,21 +48,25 @@ class Layout:
 
 
 def lay_out(partition: Partition, frame: Frame, box: Box) -> Layout:
-    bounds, levels, lines, owners = box.scaled(frame), _sides(partition, frame, box), [], []
+    bounds = box.scaled(frame)
+    levels = _sides(partition, frame, box)
+    lines = []
+    owners = []
     curves = [(index, each) for index, expr in enumerate(partition.levels) for each in unrolled(expr, box.bounds)]
     for index, expr in curves:
         level = Level(expr, frame, curve_tag(index))
         fresh = [line for line in level.trace(bounds) if not any(_runs_along(line, known) for known in levels)]
         lines += fresh
         owners += [level] * len(fresh)
-        levels += [level] * bool(fresh)
+        levels += [level] if fresh else []
     if len(bounds) == 1:
         tags = {line[0, 0]: level.tag for line, level in zip(lines, owners, strict=True)}
         tags = {point: tag for point, tag in tags.items() if bounds[0, 0] < point < bounds[0, 1]}
         return _on_a_line(partition, frame, box, tags | {bounds[0, 0]: levels[0].tag, bounds[0, 1]: levels[1].tag})
     arcs, junctions = _arrange(lines, levels, bounds)
     arcs, pieces = _between_pieces(partition, frame, arcs, bounds)
-    first, modes = partition.dynamics.at_time(partition.epochs[0]), range(partition.dynamics.mode_count)
+    first = partition.dynamics.at_time(partition.epochs[0])
+    modes = range(partition.dynamics.mode_count)
     laws = [tuple(law for mode in modes for law in smooth_laws(first, point, mode)) for point in pieces.witnesses]
     arcs = _split_at_turns(laws, frame, arcs, junctions)
     for axis in partition.dynamics.periodic:
@@ -169,7 +173,8 @@ def _split_at_turns(laws: list[tuple[Law, ...]], frame: Frame, arcs: list[Arc], 
 
 def _mirrored(arcs: list[Arc], junctions: list[Array], axis: int, bounds: Array) -> list[Arc]:
     """Split the arcs on the two sides of a seam at the same places."""
-    along, rounding = 1 - axis, 1e-7 * np.ptp(bounds[1 - axis])
+    along = 1 - axis
+    rounding = 1e-7 * np.ptp(bounds[1 - axis])
     on_seam = [arc.outer and arc.line[0, axis] == arc.line[-1, axis] for arc in arcs]
     ends = sorted(
         {end for arc, chosen in zip(arcs, on_seam, strict=True) if chosen for end in arc.ends},
@@ -177,7 +182,7 @@ def _mirrored(arcs: list[Arc], junctions: list[Array], axis: int, bounds: Array)
     )
     places: list[float] = []
     for end in ends:
-        places += [junctions[end][along]] * bool(not places or junctions[end][along] - places[-1] > rounding)
+        places += [junctions[end][along]] if not places or junctions[end][along] - places[-1] > rounding else []
         junctions[end][along] = places[-1]
     split = [arc for arc, chosen in zip(arcs, on_seam, strict=True) if not chosen]
     for arc in (arc for arc, chosen in zip(arcs, on_seam, strict=True) if chosen):
@@ -191,7 +196,8 @@ def _mirrored(arcs: list[Arc], junctions: list[Array], axis: int, bounds: Array)
 
 def _turning_points(arc: Arc, frame: Frame, laws: list[Law]) -> list[Array]:
     """Where the flow changes direction across a straight arc that no noise crosses."""
-    start, span = arc.line[0], arc.line[1] - arc.line[0]
+    start = arc.line[0]
+    span = arc.line[1] - arc.line[0]
     normal = np.array([span[1], -span[0]]) / length(span)
     found = []
     for law in laws:
@@ -203,7 +209,8 @@ def _turning_points(arc: Arc, frame: Frame, laws: list[Law]) -> list[Array]:
         for index in np.flatnonzero(
             speed[1:] * speed[:-1] < -((1e-10 * np.abs(drift[np.isfinite(drift)]).max(initial=0)) ** 2)
         ):
-            ends, values = share[index : index + 2], speed[index : index + 2]
+            ends = share[index : index + 2]
+            values = speed[index : index + 2]
             for _ in range(2):
                 fine = between(ends, 256)
                 along = (
@@ -211,7 +218,8 @@ def _turning_points(arc: Arc, frame: Frame, laws: list[Law]) -> list[Array]:
                     @ normal
                 )
                 turn = int(np.argmax(along[1:] * along[:-1] <= 0))
-                ends, values = fine[turn : turn + 2], along[turn : turn + 2]
+                ends = fine[turn : turn + 2]
+                values = along[turn : turn + 2]
             found.append(ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1]))
     shares = np.sort(found)
     return [start + share * span for share in shares[np.diff(shares, prepend=0.0) > 1e-6]]

@@ -180,8 +180,10 @@ def smooth_laws(dynamics: Dynamics, point: Array, mode: int) -> tuple[Law, ...]:
 
 def scaled_coefficients(law: Law, frame: Frame, xi: Array) -> tuple[Array, Array, Array]:
     """f, D and ∇·D of a smooth law, in the frame's coordinates."""
-    x, scale = frame.physical(xi), frame.scale
-    drift, divergence = np.empty(xi.shape), np.zeros(xi.shape)
+    x = frame.physical(xi)
+    scale = frame.scale
+    drift = np.empty(xi.shape)
+    divergence = np.zeros(xi.shape)
     diffusion = np.empty((*xi.shape, len(scale)))
     with np.errstate(all="ignore"):
         for i, row in enumerate(law.diffusion):

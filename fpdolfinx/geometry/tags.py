@@ -8,7 +8,9 @@ from fpdolfinx.model.dynamics import Dynamics
 CUT = 1  # A side of the box that cuts an open domain off.
 UNTIL = 2  # The edge of where a stopping condition holds.
 SEAM = 3  # A side of a periodic coordinate's turn.
-_FIRST_WALL, _FIRST_GUARD, _FIRST_CURVE = 10, 1000, 100_000
+_FIRST_WALL = 10
+_FIRST_GUARD = 1000
+_FIRST_CURVE = 100_000
 
 
 def wall_tag(index: int) -> int:

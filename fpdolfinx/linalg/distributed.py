@@ -88,14 +88,16 @@ def sandwich(left: sparse.csr_array, matrix: Any, right: sparse.csr_array, share
     Each rank multiplies its own rows, and passes on the few that belong to others. PETSc's general
     product takes longer on two ranks than on one.
     """
-    spread, product = _compact(left[slice(*matrix.getOwnershipRange())].T), local_rows(matrix) @ _compact(right)
+    spread = _compact(left[slice(*matrix.getOwnershipRange())].T)
+    product = local_rows(matrix) @ _compact(right)
     own = spread[share]
     if parallel.size() > 1:
         foreign = np.flatnonzero(np.diff(spread.indptr))
         foreign = foreign[(foreign < share.start) | (foreign >= share.stop)]
         rows, values = zip(*parallel.communicator().allgather((foreign, spread[foreign] @ product)), strict=True)
         place = sparse.eye_array(left.shape[1], format="csc")[:, np.concatenate(rows)].tocsr()[share]
-        own, product = _compact(sparse.hstack([own, place])), sparse.vstack([product, *values], format="csr")
+        own = _compact(sparse.hstack([own, place]))
+        product = sparse.vstack([product, *values], format="csr")
     return _from_rows(own @ product, left.shape[1], share)
 
 

@@ -10,7 +10,9 @@ from fpdolfinx.linalg.distributed import Owner, multiply, through
 from fpdolfinx.linalg.solvers import Solver
 
 SMALL = 500  # With fewer unknowns, a factorisation costs less than iterating does.
-STALE, MOST_ITERATIONS = 9, 40  # The factorisation is renewed after a solve with more iterations than the first.
+# The factorisation is renewed after a solve with more iterations than the first.
+STALE = 9
+MOST_ITERATIONS = 40
 FAR_APART = 1.7  # And when the step has changed by more than this factor.
 
 
@@ -27,7 +29,8 @@ class DriftingSolver(Owner):
         self._is_direct = is_narrow or mass.getSize()[0] < SMALL
         self._solver: Solver | None = None
         self._vectors = [self.own(vector) for vector in mass.createVecs()]
-        self._span, self._factors = 0.0, np.empty(0)
+        self._span = 0.0
+        self._factors = np.empty(0)
 
     def _on_pattern(self, term: Any) -> Any:
         padded = self.own(self._matrix.duplicate())
@@ -45,12 +48,14 @@ class DriftingSolver(Owner):
         """`tol` is relative to the guess."""
         self._combine(span * weights)
         if self._solver is None:
-            self._solver, self._span = self.own(Solver(self._matrix, pivoting=False)), span
+            self._solver = self.own(Solver(self._matrix, pivoting=False))
+            self._span = span
             if not self._is_direct:
                 self._solver.ksp.setType("gmres")
         if self._is_direct:
             return self._solver.solve(source)
-        ksp, residual = self._solver.ksp, source - multiply(self._matrix, guess)
+        ksp = self._solver.ksp
+        residual = source - multiply(self._matrix, guess)
         ksp.setTolerances(rtol=1e-12, atol=tol * np.linalg.norm(guess), max_it=MOST_ITERATIONS)
         renew = ksp.getIterationNumber() > STALE or abs(np.log(span / self._span)) > np.log(FAR_APART)
         for afresh in (renew, True):

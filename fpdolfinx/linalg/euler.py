@@ -31,7 +31,8 @@ def require_stable(pencil: Pencil, mass_solver: Solver, dt: float) -> None:
 
     SLEPc would give only the few that have converged, and the bound needs the outline of them all.
     """
-    basis, hessenberg = Basis(pencil, VECTORS + 1), np.zeros((VECTORS + 1, VECTORS))
+    basis = Basis(pencil, VECTORS + 1)
+    hessenberg = np.zeros((VECTORS + 1, VECTORS))
     basis.add(np.random.default_rng(0).standard_normal(pencil.size) / np.sqrt(basis.weights))
     for count in range(1, VECTORS + 1):
         hessenberg[: count + 1, count - 1] = basis.add(mass_solver.solve(multiply(pencil.K, basis.vectors[-1])))
@@ -49,7 +50,9 @@ def iterate(pencil: Pencil, vector: Array, times: Array, dt: float) -> Iterator[
     with Solver(pencil.M, pivoting=False) as solver:
         require_stable(pencil, solver, dt)
         bound = BLOW_UP * np.abs(pencil.mass) @ np.abs(vector)
-        step, pending, total = 0, list(times), int(times[-1] / dt + 1e-9)
+        step = 0
+        pending = list(times)
+        total = int(times[-1] / dt + 1e-9)
         while True:
             change = solver.solve(multiply(pencil.K, vector))
             change = without_mass(pencil, change) if pencil.conserves else change
@@ -64,4 +67,5 @@ def iterate(pencil: Pencil, vector: Array, times: Array, dt: float) -> Iterator[
                 pending.pop(0)
             if not pending:
                 return
-            vector, step = vector - dt * change, step + 1
+            vector = vector - dt * change
+            step = step + 1

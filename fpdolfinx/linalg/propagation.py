@@ -19,10 +19,9 @@ from fpdolfinx.runtime import progress
 VECTORS = 48  # The largest space. Beyond it, orthogonalising costs more than the solves.
 CHECK_EVERY = 8  # The error is the change over this many vectors.
 FINEST = 1e-11  # The least tolerance that rounding in the small eigenproblem allows.
-MOST_WORK, MOST_SEGMENTS = (
-    5e6,
-    (100, 3000),
-)  # The bound on segments times unknowns, which is about a minute, and its limits.
+# The bound on segments times unknowns, which is about a minute, and its limits.
+MOST_WORK = 5e6
+MOST_SEGMENTS = (100, 3000)
 SHIFT_RATIO = 4.0  # Shifts are powers of this, so that segments share their factorisations.
 
 
@@ -44,7 +43,8 @@ class Basis:
 
     def __init__(self, pencil: Pencil, most: int, emphasis: Array | float = 1.0) -> None:
         self.weights = np.abs(diagonal(pencil.M)) * emphasis
-        self._rows, self.count = np.empty((most, pencil.size)), 0
+        self._rows = np.empty((most, pencil.size))
+        self.count = 0
 
     @property
     def vectors(self) -> Array:
@@ -55,13 +55,15 @@ class Basis:
 
     def add(self, vector: Array) -> Array:
         """Take in a vector, and give its coordinates. The last is 0 if it adds nothing."""
-        found, size = np.zeros(self.count + 1), self.norm(vector)
+        found = np.zeros(self.count + 1)
+        size = self.norm(vector)
         for _ in range(2):
             shares = self.vectors @ (self.weights * vector)
             vector = vector - shares @ self.vectors
             found[:-1] += shares
         if (rest := self.norm(vector)) > 1e-13 * size:
-            self._rows[self.count], found[-1] = vector / rest, rest
+            self._rows[self.count] = vector / rest
+            found[-1] = rest
             self.count += 1
         return found
 
@@ -94,15 +96,14 @@ class Propagator(Owner):
         too, relative to the larger of 1 and its greatest so far.
         """
         super().__init__()
-        self._absolute, self._first_size = absolute, 0.0
+        self._absolute = absolute
+        self._first_size = 0.0
         self._watched = watched
         self._steepest = 1.0
-        self.pencil, self.characteristic_rate, self.tol, self.transpose = (
-            pencil,
-            characteristic_rate,
-            max(tol, FINEST),
-            transpose,
-        )
+        self.pencil = pencil
+        self.characteristic_rate = characteristic_rate
+        self.tol = max(tol, FINEST)
+        self.transpose = transpose
         self._increments = pencil.conserves and not transpose
         self._basis = Basis(pencil, VECTORS + 1, emphasis)
         self._solvers: dict[float, Solver] = {}
@@ -142,7 +143,8 @@ class Propagator(Owner):
             if reached:
                 span = max(1.5 * (reached[-1].time - state.time), span / 2)
             elif self._shift_span < 100:
-                span, self._shift_span = span / 1.5, 4 * self._shift_span
+                span = span / 1.5
+                self._shift_span = 4 * self._shift_span
             else:
                 span /= 6
             state = reached[-1] if reached else state
@@ -155,7 +157,8 @@ class Propagator(Owner):
         raise SolverFailure("time stepping does not converge on this mesh. Try a wider start.")
 
     def _segment(self, state: State, stops: Array, needed: Array, span: float) -> list[State]:
-        pencil, basis = self.pencil, self._basis
+        pencil = self.pencil
+        basis = self._basis
         power = np.round(np.log(self._shift_span / (span * self.characteristic_rate)) / np.log(SHIFT_RATIO))
         shift = self.characteristic_rate * SHIFT_RATIO ** max(power, -12)
         solver = self._solver(shift)
@@ -164,13 +167,15 @@ class Propagator(Owner):
             found = solver.solve(multiply(matrix, vector, transpose=self.transpose), transpose=self.transpose)
             return without_mass(pencil, found) if self._increments else found
 
-        basis.count, size = 0, basis.norm(state.vector)
+        basis.count = 0
+        size = basis.norm(state.vector)
         first = basis.add(inverse(pencil.K, state.vector) if self._increments else state.vector)[0]
         if first <= 1e-14 * size or (
             self._absolute and size * np.exp(state.decay) < 0.01 * self.tol * self._first_size
         ):
             return [state._replace(time=time, slope=None) for time in stops[needed]]
-        hessenberg, before = np.zeros((VECTORS + 1, VECTORS)), np.zeros((len(stops), 0))
+        hessenberg = np.zeros((VECTORS + 1, VECTORS))
+        before = np.zeros((len(stops), 0))
         earlier = np.zeros(len(stops))
         readings = np.zeros(len(stops))
         for count in range(1, VECTORS + 1):
@@ -194,7 +199,8 @@ class Propagator(Owner):
                     missed = np.nan_to_num(np.abs(readings - last) / steepest, nan=1) * needed
                     errors = np.maximum(errors, np.minimum(missed, errors * self.tol / FINEST))
             good = (errors <= self.tol) & (whole or count > CHECK_EVERY)
-            before, earlier = now, decay
+            before = now
+            earlier = decay
             if whole or good[needed].all():
                 break
         good &= ~np.logical_or.accumulate(needed & ~good)

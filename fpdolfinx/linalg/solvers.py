@@ -16,7 +16,8 @@ from fpdolfinx.wording import option
 PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
 # MUMPS is the quicker for a matrix with more entries than this, or for one whose rows are as full as jumps make them.
-SMALL, SPARSE_ROW = 1_500_000, 80
+SMALL = 1_500_000
+SPARSE_ROW = 80
 ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.

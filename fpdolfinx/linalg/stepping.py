@@ -40,7 +40,9 @@ _ONWARD = {
 # After an edge the slope is found afresh by two steps of Euler's implicit rule, each this share of a step.
 RESTART = 1e-3
 UNSTABLE = 1e7  # Probability is conserved, so only a spurious mode makes a vector grow by this factor.
-MOST_WORK, MOST_STEPS = 4e7, (600, 40_000)  # The bound on steps times unknowns, which is a few minutes, and its limits.
+# The bound on steps times unknowns, which is a few minutes, and its limits.
+MOST_WORK = 4e7
+MOST_STEPS = (600, 40_000)
 
 
 class Stage(NamedTuple):
@@ -89,7 +91,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class StepLimits:
     """Steps end exactly at the `stops` and at the timeline's edges. None passes over two of its knots."""
 
     begin: float
@@ -115,15 +117,15 @@ class Course:
         return bool(later <= self.timeline.just_after(now) * (1 + SAME_TIME))
 
 
-def _step(system: System, course: Course, now: float, end: float, before: Step, like: Step | None = None) -> Step:
+def _step(system: System, limits: StepLimits, now: float, end: float, before: Step, like: Step | None = None) -> Step:
     """A step from the end of the one `before`, up to any edge. A step that this is `like` helps the guesses."""
-    if course.is_same(now, end):
+    if limits.is_same(now, end):
         return Step(end, [], before.slopes, 0.0, before.vector, {})
     progress.repeat()
-    first_time = course.timeline.just_after(now)
-    last_time = course.timeline.just_before(end)
+    first_time = limits.timeline.just_after(now)
+    last_time = limits.timeline.just_before(end)
     vector = before.vector
-    restart = RESTART * (end - now) if course.starts_afresh(now) or not before.stages else 0.0
+    restart = RESTART * (end - now) if limits.starts_afresh(now) or not before.stages else 0.0
     times = [now + restart, now + 2 * restart] if restart else []
     now += 2 * restart
     times += [now + node * (end - now) for node in NODES[1:]]
@@ -153,46 +155,46 @@ def _step(system: System, course: Course, now: float, end: float, before: Step, 
     return Step(end, stages, slopes, error, stages[-1].vector, {})
 
 
-def _crossed(system: System, course: Course, step: Step) -> Step:
-    edge = course.timeline.edge_at(step.time)
+def _crossed(system: System, limits: StepLimits, step: Step) -> Step:
+    edge = limits.timeline.edge_at(step.time)
     if edge is None or not step.stages:
         return step
     vector, crossed = system.cross(edge, step.vector)
     return step._replace(vector=vector, crossed=crossed)
 
 
-def _outset(course: Course, vector: Array) -> Step:
-    return Step(course.begin, [], np.zeros((len(NODES), len(vector))), 0.0, vector, {})
+def _outset(limits: StepLimits, vector: Array) -> Step:
+    return Step(limits.begin, [], np.zeros((len(NODES), len(vector))), 0.0, vector, {})
 
 
 def chosen_steps(
-    system: System, course: Course, vector: Array, span: float, tol: float, *, fading: float = 1.0
+    system: System, limits: StepLimits, vector: Array, span: float, tol: float, *, fading: float = 1.0
 ) -> Iterator[Step]:
     """Steps with an error within `tol`, starting with a try at `span`. Any edge at the beginning is already behind.
 
     The error is relative to the vector's size to the power `fading`, so below 1 a dying vector is held less tightly.
     """
-    before = _outset(course, vector)
+    before = _outset(limits, vector)
     first_size = system.size_of(vector) + TINY
     for _ in range(int(np.clip(MOST_WORK / len(vector), *MOST_STEPS))):
         now = before.time
-        if now >= course.stops[-1]:
+        if now >= limits.stops[-1]:
             return
-        stop = course.next_stop(now)
-        span = min(span, course.longest(now))
+        stop = limits.next_stop(now)
+        span = min(span, limits.longest(now))
         count = np.ceil((stop - now) / span - 0.05)  # Equal steps to the stop share a factorisation.
-        end = stop if count <= 1 or course.is_same(now, stop) else now + (stop - now) / count
-        if end < stop and course.is_same(now, end):
+        end = stop if count <= 1 or limits.is_same(now, stop) else now + (stop - now) / count
+        if end < stop and limits.is_same(now, end):
             raise SolverFailure(
                 f"time stepping does not converge at time {now:.6g}. Check that the coefficients are integrable there."
             )
         if not (size := system.size_of(before.vector) / first_size) < UNSTABLE:
             raise SolverFailure("the density grows without bound on this mesh. Try a finer one, or a wider start.")
-        step = _step(system, course, now, end, before)
+        step = _step(system, limits, now, end, before)
         error = step.error / (first_size * size**fading + TINY)
         growth = float(np.clip(np.nan_to_num(0.9 * (tol / (error + 1e-9 * tol)) ** 0.25), 0.1, 4))
         if error <= tol:
-            before = _crossed(system, course, step._replace(error=error))
+            before = _crossed(system, limits, step._replace(error=error))
             yield before
             span = max(growth * (end - now), span if growth > 2 else 0)
         else:
@@ -200,11 +202,11 @@ def chosen_steps(
     raise OutOfWork(f"time stepping reached the bound on its work at time {before.time:.3g}. Ask for a shorter time.")
 
 
-def given_steps(system: System, course: Course, vector: Array, earlier: list[Step]) -> Iterator[Step]:
+def given_steps(system: System, limits: StepLimits, vector: Array, earlier: list[Step]) -> Iterator[Step]:
     """Steps that end at the times of an earlier run. They make up a linear map."""
-    before = _outset(course, vector)
+    before = _outset(limits, vector)
     size = system.size_of(vector)
     for like in earlier:
-        step = _step(system, course, before.time, like.time, before, like)
-        before = _crossed(system, course, step._replace(error=step.error / size))
+        step = _step(system, limits, before.time, like.time, before, like)
+        before = _crossed(system, limits, step._replace(error=step.error / size))
         yield before

@@ -17,7 +17,9 @@ from fpdolfinx.meshing.sizes import GRADING, Sizes
 TURN = 0.4  # The most that a curve may turn along one cell, in radians. Degree 4 then follows a circle to 1e-8.
 
 
-MOST_STATIONS, MOST_QUARTERINGS = 300_000, 60  # The bounds on the work of dividing one arc.
+# The bounds on the work of dividing one arc.
+MOST_STATIONS = 300_000
+MOST_QUARTERINGS = 60
 
 
 class Drawing(NamedTuple):
@@ -39,7 +41,8 @@ class Drawing(NamedTuple):
         signed = {(a, b): number for number, (a, b) in enumerate(self.segments.tolist(), 1)}
         signed |= {(b, a): -number for (a, b), number in signed.items()}
         spans = length(np.diff(self.points[self.segments], axis=1)[:, 0])
-        faces, pieces = [], []
+        faces = []
+        pieces = []
         for polygon in shapely.polygonize(shapely.linestrings(self.points[self.segments])).geoms:
             face = shapely.geometry.polygon.orient(polygon)
             rings = ([index[point] for point in ring.coords] for ring in (face.exterior, *face.interiors))
@@ -50,7 +53,8 @@ class Drawing(NamedTuple):
 
 
 def draw(layout: Layout, sizes: Sizes) -> Drawing:
-    points, arcs = list(layout.junctions), []
+    points = list(layout.junctions)
+    arcs = []
     segments: list[tuple[int, int]] = []
     for arc in layout.arcs:
         inner = _divide(arc, partial(_on_both_sides, sizes, arc, layout) if arc.level.tag == SEAM else sizes)

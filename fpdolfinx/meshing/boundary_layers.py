@@ -12,9 +12,12 @@ from fpdolfinx.meshing.splitting import edges_of, subdivided
 
 # An edge is cut within these fractions of its length: past the first the cut would be lost in rounding, and past the
 # others it would leave a sliver at the far end, or meet the cuts from there.
-SHALLOWEST, DEEPEST, DEEPEST_FROM_BOTH = 1e-9, 0.55, 0.4
+SHALLOWEST = 1e-9
+DEEPEST = 0.55
+DEEPEST_FROM_BOTH = 0.4
 # The sine of the least angle at which an edge leaves a layer. One that is itself a border does so only at a junction.
-EDGE_SLOPE, BORDER_SLOPE = 0.01, 0.25
+EDGE_SLOPE = 0.01
+BORDER_SLOPE = 0.25
 ALONG_AN_EDGE = 1e300  # The length that is given to a diagonal which would cut off no area.
 
 
@@ -23,18 +26,21 @@ def _first_cuts(mesh: Mesh, thickness: Array) -> Array:
     cell, local = mesh.borders
     at = (np.arange(len(cell))[:, None], mesh.border_nodes(1))
     normal = mesh.normals(reference.nodes(mesh.dimension, 1), cell, local)[at].reshape(-1, mesh.dimension)
-    thickness, count = thickness.ravel(), len(mesh.pieces.regions)
+    thickness = thickness.ravel()
+    count = len(mesh.pieces.regions)
     ends, edge = edges_of(mesh)
 
     # Match each corner that has a layer with the edges that start from it, within the same piece.
     layered = np.flatnonzero(thickness < np.inf)
     corners = (mesh.cells[cell][at] * count + mesh.piece[cell, None]).ravel()[layered]
-    layered, corners = layered[np.argsort(corners)], np.sort(corners)
+    layered = layered[np.argsort(corners)]
+    corners = np.sort(corners)
     starts = ends[edge] * count + mesh.piece[:, None, None]
     low = np.searchsorted(corners, starts, "left")
     high = np.searchsorted(corners, starts, "right")
     cell, local, end, nth = np.nonzero(np.arange((high - low).max()) < (high - low)[..., None])
-    source, chosen = layered[low[cell, local, end] + nth], edge[cell, local]
+    source = layered[low[cell, local, end] + nth]
+    chosen = edge[cell, local]
 
     reach = mesh.points[ends[chosen, 1 - end]] - mesh.points[ends[chosen, end]]
     depth = -np.einsum("ni,ni->n", reach, normal[source])

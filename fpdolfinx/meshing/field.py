@@ -78,7 +78,9 @@ class Field:
         return replace(self, mesh=mesh, values=self.values / scale.prod() ** self.is_density)
 
     def __call__(self, x: Array, outside: float = 0.0) -> Array:
-        found, frame, x = np.zeros((*self.values.shape[:-2], len(x))), self.mesh.frame, np.array(x, float)
+        found = np.zeros((*self.values.shape[:-2], len(x)))
+        frame = self.mesh.frame
+        x = np.array(x, float)
         for axis, low, high in self.turns:
             x[:, axis] = np.where(
                 (x[:, axis] < low) | (x[:, axis] > high), low + (x[:, axis] - low) % (high - low), x[:, axis]
@@ -94,7 +96,8 @@ class Field:
 
     def on_cells_of(self, mesh: Mesh, points: Array, cells: Cells = ALL) -> Array:
         """The values at reference points of another mesh's cells, each in its own mode."""
-        x, modes = mesh.frame.physical(mesh.at(points, cells)), mesh.mode[cells]
+        x = mesh.frame.physical(mesh.at(points, cells))
+        modes = mesh.mode[cells]
         leading = self.values.shape[:-2]
         found = np.zeros((*leading, *x.shape[:2]))
         for mode in np.unique(modes).tolist():
@@ -144,7 +147,8 @@ class Field:
             return x, self(x[:, None])
         if mesh.dimension == 1:  # Both sides of every vertex, since the density may jump there.
             along = np.linspace(1e-9, 1 - 1e-9, max(3, 2 * count // len(mesh.cells)))[:, None]
-            at, values = mesh.at(along).ravel(), self.in_cells(along).ravel()
+            at = mesh.at(along).ravel()
+            values = self.in_cells(along).ravel()
             kept = np.argsort(at)[
                 [cusp.corner == 0 for cusp in self.cusps].count(True) : len(at)
                 - sum(cusp.corner for cusp in self.cusps)
@@ -170,8 +174,10 @@ class Field:
             [corners[..., 1 - axis, None], np.tile(points[small], (len(self.mesh.cells), 1, 1))], axis=2
         )
         carried = np.take_along_axis(carried, order, axis=1)
-        first, last = np.searchsorted(at, along[:, 0]), np.searchsorted(at, along[:, 2])
-        counts, totals = (last - first) * np.repeat(np.isin(self.mesh.mode, self.modes), len(small)), np.zeros(len(at))
+        first = np.searchsorted(at, along[:, 0])
+        last = np.searchsorted(at, along[:, 2])
+        counts = (last - first) * np.repeat(np.isin(self.mesh.mode, self.modes), len(small))
+        totals = np.zeros(len(at))
         nodes, weights = reference.quadrature(1, self.degree)
         for block in np.array_split(np.arange(len(counts)), 1 + counts.sum() // 50_000):
             triangle = np.repeat(block, counts[block])

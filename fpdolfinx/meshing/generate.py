@@ -19,7 +19,9 @@ from fpdolfinx.wording import option
 CUSP = 4e-3  # Where curves touch, no cell is small enough to bend. One this small, in spreads, is left straight.
 SHRINK = 2.5  # How much smaller cells are made where they cross or fold.
 ATTEMPTS = 25  # That many times take a cell from the size of the box to below rounding.
-SECONDS, SECONDS_PER_CELL = 20.0, 2e-3  # The bound on Gmsh's work, which is about a hundred times what it needs.
+# The bound on Gmsh's work, which is about a hundred times what it needs.
+SECONDS = 20.0
+SECONDS_PER_CELL = 2e-3
 
 
 def generate(layout: Layout, sizes: Sizes) -> Mesh:
@@ -43,7 +45,8 @@ def generate(layout: Layout, sizes: Sizes) -> Mesh:
                 if not is_tangled(mesh).any():
                     return running_part(mesh, layout.partition)
         smaller = np.repeat(_longest_edges(faulty) / SHRINK, faulty.shape[1])
-        points, values = np.vstack([faulty.reshape(-1, 2), sizes.points]), np.concatenate([smaller, sizes.values])
+        points = np.vstack([faulty.reshape(-1, 2), sizes.points])
+        values = np.concatenate([smaller, sizes.values])
         sizes = Sizes.graded(points, values, layout.box.scaled(layout.frame))
     where = layout.partition.dynamics.describe(layout.frame.physical(faulty[0, 0]))
     raise NotConverged(

@@ -96,13 +96,15 @@ def mesh_plane(
     Each row of `sizes` is a triangle: its three x, y and z, then the cell sizes wanted at its corners.
     """
     _draw(points, segments)
-    geo, field = gmsh.model.geo, gmsh.model.mesh.field
+    geo = gmsh.model.geo
+    field = gmsh.model.mesh.field
     for tag, loops in enumerate(faces, 1):
         geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops], tag)
     geo.synchronize()
     _group(2, face_tags)
     _group(1, segment_tags)
-    view, background = gmsh.view.add("sizes"), field.add("PostView")
+    view = gmsh.view.add("sizes")
+    background = field.add("PostView")
     gmsh.view.addListData(view, "ST", len(sizes), sizes.ravel())
     field.setNumber(background, "ViewTag", view)
     field.setAsBackgroundMesh(background)
@@ -114,7 +116,9 @@ def mesh_plane(
 
 def write(path: str, points: Array, groups: dict[str, Array]) -> None:
     """Format 4.1 as text. The physical tags count from 1 in the order of the groups."""
-    model, count, placed = gmsh.model, 0, np.zeros(len(points), bool)
+    model = gmsh.model
+    count = 0
+    placed = np.zeros(len(points), bool)
     xyz = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     entities = []
     for tag, (name, members) in sorted(enumerate(groups.items(), 1), key=lambda group: group[1][1].shape[1]):
@@ -138,7 +142,8 @@ def read(path: str) -> tuple[Array, list[tuple[str, int, Array]], bool]:
     """A file's points; the name, dimension and corners of each type of element; and whether it has physical groups."""
     gmsh.merge(path)
     nodes, xyz, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    order, elements = np.argsort(nodes), []
+    order = np.argsort(nodes)
+    elements = []
     for kind in gmsh.model.mesh.getElementTypes():
         name, dimension, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
         members = gmsh.model.mesh.getElementsByType(kind)[1].reshape(-1, count)[:, :corners]
@@ -154,7 +159,8 @@ def _end_with_parent(parent: int) -> None:
 
 
 def _serve() -> None:
-    requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(0, "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever Gmsh prints must not mix with the replies.
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     while requests.peek(1):

@@ -22,7 +22,8 @@ def _blending() -> Array:
     barycentric = reference.values(1, reference.nodes(2, _DEGREE))
     blends = []
     for (a, b), on_edge in zip(reference.FACET_CORNERS[2], reference.facet_nodes(2, _DEGREE), strict=True):
-        first, second = barycentric[:, a], barycentric[:, b]
+        first = barycentric[:, a]
+        second = barycentric[:, b]
         modes = (first * second)[:, None] * np.vander((1 + second - first) / 2, _DEGREE - 1)
         blends.append(modes @ np.linalg.inv(modes[on_edge[2:]]))
     return np.array(blends)

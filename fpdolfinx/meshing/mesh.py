@@ -85,10 +85,12 @@ class Mesh:
         keys = self._keys(corners)
         order = np.argsort(keys, kind="stable")
         fresh = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])
-        index, opposite = np.empty(len(keys), int), np.full(len(keys), -1)
+        index = np.empty(len(keys), int)
+        opposite = np.full(len(keys), -1)
         index[order] = np.cumsum(fresh) - 1
         second = np.flatnonzero(~fresh)
-        opposite[order[second]], opposite[order[second - 1]] = order[second - 1], order[second]
+        opposite[order[second]] = order[second - 1]
+        opposite[order[second - 1]] = order[second]
         return Facets(corners[order[fresh]], index.reshape(self.cells.shape), opposite.reshape(self.cells.shape))
 
     def _keys(self, corners: Array) -> Array:
@@ -97,9 +99,11 @@ class Mesh:
     @cached_property
     def facet_tags(self) -> Array:
         """The tag of each facet, or 0. A tagged facet that no cell has is left out."""
-        known, wanted = self._keys(self.facets.corners), self._keys(self.tagged.corners)
+        known = self._keys(self.facets.corners)
+        wanted = self._keys(self.tagged.corners)
         place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
-        tags, found = np.zeros(len(known), int), known[place] == wanted
+        tags = np.zeros(len(known), int)
+        found = known[place] == wanted
         tags[place[found]] = self.tagged.tags[found]
         return tags
 
@@ -116,7 +120,8 @@ class Mesh:
     @cached_property
     def _border_ends(self) -> Array:
         """The corners of each entry of `borders`, in order, with a seam's far side moved onto its near one."""
-        ends, (low, high) = self.points[self.facets.corners[self.facets.number[self.borders]]], self._extremes
+        ends = self.points[self.facets.corners[self.facets.number[self.borders]]]
+        (low, high) = self._extremes
         is_far = (np.abs(ends - high) <= MATCH * (high - low)).all(axis=1) & (self.border_tags == SEAM)[:, None]
         return np.where(is_far[:, None], low, ends)
 
@@ -143,7 +148,8 @@ class Mesh:
 
     def border_nodes(self, degree: int) -> Array:
         """The nodes of each border's cell that lie on it, in an order that the opposite side agrees with."""
-        nodes, opposite = reference.facet_nodes(self.dimension, degree)[self.borders[1]], self.border_opposites
+        nodes = reference.facet_nodes(self.dimension, degree)[self.borders[1]]
+        opposite = self.border_opposites
         if self.dimension == 2 and (self.border_tags == SEAM).any():
             along = np.diff(self._border_ends, axis=1)[:, 0]
             backward = ((along * along[opposite]).sum(axis=1) < 0) & (opposite < np.arange(len(opposite)))
@@ -152,10 +158,8 @@ class Mesh:
 
     def near_cuts(self, share: float) -> Array:
         """Which cells have their centre within a share of the box's width of a side that cuts the domain off."""
-        corners, centres = (
-            self.points[self.facets.corners[self.facet_tags == CUT]],
-            self.points[self.cells].mean(axis=1),
-        )
+        corners = self.points[self.facets.corners[self.facet_tags == CUT]]
+        centres = self.points[self.cells].mean(axis=1)
         near = np.zeros(len(centres), bool)
         for end in (self.points.min(axis=0), self.points.max(axis=0)):
             is_cut = (corners == end).all(axis=1).any(axis=0)
@@ -220,7 +224,8 @@ class Mesh:
 
     @cached_property
     def _tree(self) -> Any:
-        low, high = _planar(self.geometry.min(axis=1)), _planar(self.geometry.max(axis=1))
+        low = _planar(self.geometry.min(axis=1))
+        high = _planar(self.geometry.max(axis=1))
         margin = (1e-7 if self.curved is None else 0.05) * (high - low).max(axis=1, keepdims=True) + 1e-12
         return shapely.STRtree(shapely.box(*(low - margin).T, *(high + margin).T))
 
@@ -237,8 +242,11 @@ class Mesh:
         depth = np.nan_to_num(np.minimum(local.min(axis=1), 1 - local.sum(axis=1)), nan=-1.0)
         order = np.flatnonzero(depth > -1e-6)
         order = order[np.argsort(depth[order], kind="stable")]
-        found, where = np.full(len(xi), -1), np.zeros(xi.shape)
-        found[point[order]], where[point[order]] = cell[order], local[order]  # The deepest is written last.
+        found = np.full(len(xi), -1)
+        where = np.zeros(xi.shape)
+        # The deepest is written last.
+        found[point[order]] = cell[order]
+        where[point[order]] = local[order]
         return found, where
 
     @cached_property
@@ -251,7 +259,8 @@ class Mesh:
     def _pull_back(self, xi: Array, cell: Array, local: Array) -> Array:
         """Newton's method from the straight cell's answer, in those cells that are curved."""
         bent = np.flatnonzero(self.is_bent[cell])
-        nodes, guess = self.geometry[cell[bent]], np.clip(local[bent], 0, 1)
+        nodes = self.geometry[cell[bent]]
+        guess = np.clip(local[bent], 0, 1)
         step = np.zeros_like(guess)
         with np.errstate(all="ignore"):
             for _ in range(8 if len(bent) else 0):

@@ -84,7 +84,8 @@ def read_msh(path: str, partition: Partition, frame: Frame) -> tuple[Mesh, str]:
     """The user's mesh, tagged by position whatever its own tags, and a hint for the case that it is too small."""
     with place(f"{option('mesh')} {path}"):
         x, cells, hint = _load(path, partition.dynamics.dimension)
-        low, high = partition.dynamics.low, partition.dynamics.high
+        low = partition.dynamics.low
+        high = partition.dynamics.high
         if (outside := (np.abs(x - np.clip(x, low, high)) > ROUNDING * np.ptp(x, axis=0)).any(axis=1)).any():
             raise BadInput(
                 f"the mesh reaches outside the model's domain, to {partition.dynamics.describe(x[outside][0])}."
@@ -108,7 +109,8 @@ def _require_sound(mesh: Mesh, hint: str) -> None:
 
 def _followed(bare: Mesh, partition: Partition) -> Mesh:
     """The mesh with its pieces, bent onto the curves. Every cell must then lie in one piece."""
-    frame, dimension = bare.frame, bare.dimension
+    frame = bare.frame
+    dimension = bare.dimension
     mesh = curve_cells(tag_by_position(bare, partition), partition)
     corners = reference.nodes(dimension, 1)
     probes = np.vstack([corners + 0.01 * (corners.mean(axis=0) - corners), reference.quadrature(dimension, 4)[0]])

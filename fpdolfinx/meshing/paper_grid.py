@@ -16,7 +16,8 @@ CELLS = (400, 200)
 
 def paper_grid(partition: Partition, refinements: int = 0) -> Mesh:
     """A finer grid is laid afresh, so that its polygon comes closer to the switching line."""
-    dynamics, counts = partition.dynamics, [count * 2**refinements + 1 for count in CELLS]
+    dynamics = partition.dynamics
+    counts = [count * 2**refinements + 1 for count in CELLS]
     if (
         dynamics.dimension != 2
         or dynamics.periodic

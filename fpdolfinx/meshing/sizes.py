@@ -30,9 +30,11 @@ class Sizes:
         points, first = np.unique(np.vstack([points, rim]), axis=0, return_index=True)
         sizes = cls(points, np.concatenate([np.minimum(values, largest), np.full(len(rim), largest)])[first])
         if len(bounds) == 1:
-            a, b = np.arange(len(points) - 1), np.arange(1, len(points))
+            a = np.arange(len(points) - 1)
+            b = np.arange(1, len(points))
         else:
-            a, b = sizes.triangles.ravel(), np.roll(sizes.triangles, 1, axis=1).ravel()
+            a = sizes.triangles.ravel()
+            b = np.roll(sizes.triangles, 1, axis=1).ravel()
         a, b = np.concatenate([a, b]), np.concatenate([b, a])
         rise = GRADING * length(points[a] - points[b])
         while (steep := sizes.values[a] > 1.01 * (sizes.values[b] + rise)).any():

@@ -19,7 +19,8 @@ def subdivided(
     `corners` are the children's in the reference cell. `added` lists, in order, the new points on each tagged edge.
     """
     order = np.argsort(cells, axis=1)
-    cells, curved = np.take_along_axis(cells, order, 1), None
+    cells = np.take_along_axis(cells, order, 1)
+    curved = None
     if mesh.curved is not None and corners is not None:
         corners = np.take_along_axis(corners, order[..., None], 1)
         inside = reference.values(1, reference.nodes(2, mesh.geometry_degree)) @ corners

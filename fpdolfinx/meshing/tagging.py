@@ -31,7 +31,8 @@ def tag_facets(mesh: Mesh, partition: Partition) -> Mesh:
     tags[curves] = curve_tag(partition.nearest_level(mesh.frame, mesh.points[corners[curves]]))
     outer = number[opposite < 0]
     tags[outer] = CUT
-    x, extent = mesh.frame.physical(mesh.points[corners[outer]]), np.ptp(mesh.bounds, axis=1)
+    x = mesh.frame.physical(mesh.points[corners[outer]])
+    extent = np.ptp(mesh.bounds, axis=1)
     for index, wall in enumerate(partition.dynamics.walls):
         rounding = ON_WALL * extent[wall.axis] + 4 * np.spacing(abs(wall.position))
         tags[outer[(np.abs(wall.overshoot(x)) <= rounding).all(axis=1)]] = wall_tag(index)
@@ -64,7 +65,8 @@ def running_part(mesh: Mesh, partition: Partition) -> Mesh:
 
     The facets that border on the rest are tagged as exits.
     """
-    dynamics, outer = partition.dynamics, mesh.border_tags == SEAM
+    dynamics = partition.dynamics
+    outer = mesh.border_tags == SEAM
     if (outer & (mesh.border_opposites == np.arange(len(outer)))).any():
         raise BadInput(
             "the mesh's nodes on the two sides of a periodic coordinate do not match. Make the mesh periodic."
@@ -93,10 +95,12 @@ def running_part(mesh: Mesh, partition: Partition) -> Mesh:
 
 
 def _in_mode(mesh: Mesh, partition: Partition, mode: int) -> Mesh:
-    dynamics, identities = partition.dynamics, [partition.identity(point, mode) for point in mesh.pieces.witnesses]
+    dynamics = partition.dynamics
+    identities = [partition.identity(point, mode) for point in mesh.pieces.witnesses]
     same_as = np.array([identities.index(identity) for identity in identities])[mesh.piece]
     region = np.array([identity[0] for identity in identities])[mesh.piece]
-    (cell, local), tags = mesh.borders, mesh.border_tags.copy()
+    (cell, local) = mesh.borders
+    tags = mesh.border_tags.copy()
     across = cell[mesh.border_opposites]
     tags[is_curve(tags) & (same_as[cell] == same_as[across])] = 0
     tags[region[across] == BEYOND] = UNTIL
@@ -110,7 +114,8 @@ def _in_mode(mesh: Mesh, partition: Partition, mode: int) -> Mesh:
     for index in np.unique(fires[fires >= 0]).tolist():
         tags[fires == index] = jump_tag(dynamics, index)
 
-    kept, is_tagged = region >= 0, (region[cell] >= 0) & (tags > 0)
+    kept = region >= 0
+    is_tagged = (region[cell] >= 0) & (tags > 0)
     facets, first = np.unique(facets[is_tagged], return_index=True)
     used, cells = np.unique(mesh.cells[kept], return_inverse=True)
     distinct, piece = np.unique(same_as[kept], return_inverse=True)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Law
-from fpdolfinx.model.equations import Equations, Side
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.parser import TYPOGRAPHY, canonical
 from fpdolfinx.model.scope import Scope
+from fpdolfinx.model.symbolic import Side, SymbolicDynamics
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.wording import shorten, suggest
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from fpdolfinx.model.model import Action, Boundary, Jump, Model, Region
 
 MAX_REGIONS = 200
-MAX_MODES, MAX_JUMPS = 100, 500
+MAX_MODES = 100
+MAX_JUMPS = 500
 MAX_COORDINATES = 100
 MAX_PARAMETERS = 2000
 MAX_TIMES = 10_000
@@ -29,7 +30,7 @@ MAX_LABEL = 100
 CALCULI = ("ito", "stratonovich")
 
 
-def equations_of(model: "Model") -> tuple[Equations, Scope]:
+def symbolic_dynamics(model: "Model") -> tuple[SymbolicDynamics, Scope]:
     """The model's equations, and the scope that gives their names a meaning."""
     _check_outline(model)
     scope = Scope(model.state, model.parameters)
@@ -50,7 +51,7 @@ def equations_of(model: "Model") -> tuple[Equations, Scope]:
     with place("period"):
         period = None if model.period is None else scope.live(model.period)
     is_stratonovich = _is_stratonovich(model)
-    equations = Equations(
+    equations = SymbolicDynamics(
         tuple(model.state),
         laws,
         domain,
@@ -251,7 +252,8 @@ def _side(model: "Model", scope: Scope, boundary: "Boundary") -> Side:
         name, equals, value = str(boundary.at).replace("==", "=").partition("=")
         if not equals:
             raise BadInput(f'name a finite side, as in "{model.state[0]} = 1".')
-        axis, position = axis_of(model, name.strip()), scope.live(value, time=True)
+        axis = axis_of(model, name.strip())
+        position = scope.live(value, time=True)
     with place(f"boundary '{boundary.name}'"):
         if boundary.kind not in list(Kind):
             raise BadInput(f"unknown kind '{shorten(boundary.kind)}'. {suggest(str(boundary.kind), Kind)}")

@@ -134,7 +134,8 @@ def _may_factor(expr: Expr) -> bool:
     if ex.degree(expr) > 2:
         return True
     at = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-    slope, constant = ex.gradient(expr, at), ex.evaluate(expr, at[0])
+    slope = ex.gradient(expr, at)
+    constant = ex.evaluate(expr, at[0])
     conic = np.block([[slope[1:] - slope[0], slope[:1].T], [slope[:1], 2 * constant]])
     terms = np.abs(conic[0] * np.cross(conic[1], conic[2])).sum()
     return bool(abs(np.linalg.det(conic)) <= 1e-9 * terms)

@@ -10,7 +10,8 @@ from fpdolfinx.model.expression import ONE, ZERO, Expr, apply, number
 
 def _outer(node: Expr) -> Expr:
     """The derivative of a function of one argument, with respect to that."""
-    u, square = node.args[0], apply("*", node, node)
+    u = node.args[0]
+    square = apply("*", node, node)
     return {
         "neg": number(-1),
         "abs": apply("sign", u),
@@ -39,7 +40,8 @@ def differentiate(expr: Expr, by: Expr) -> Expr:
         return ZERO
     if len(slopes) == 1:
         return apply("*", _outer(expr), slopes[0])
-    (u, v), (du, dv) = expr.args, slopes
+    (u, v) = expr.args
+    (du, dv) = slopes
     if op in ("+", "-"):
         return apply(op, du, dv)
     if op == "*":

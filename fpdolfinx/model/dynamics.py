@@ -203,7 +203,8 @@ class Dynamics:
         def frozen(expr: Expr) -> Expr:
             return ex.substitute(expr, {ex.TIME: ex.number(t)})
 
-        dynamics, bounds = self.mapped(frozen), self.bounds
+        dynamics = self.mapped(frozen)
+        bounds = self.bounds
         walls = [
             replace(wall, position=frozen(wall.track).value, track=None) if wall.track else wall
             for wall in dynamics.walls
@@ -217,7 +218,8 @@ class Dynamics:
         """Points with each periodic coordinate brought within its one turn."""
         if not self.periodic:
             return x
-        x, axes = np.array(x), list(self.periodic)
+        x = np.array(x)
+        axes = list(self.periodic)
         low, high = self.bounds[axes].T
         x[..., axes] = np.where(
             (x[..., axes] < low) | (x[..., axes] > high), low + (x[..., axes] - low) % (high - low), x[..., axes]

@@ -91,7 +91,9 @@ def parameter(name: str) -> Expr:
     return Expr("parameter", (), name)
 
 
-ZERO, ONE, TIME = number(0), number(1), Expr("time")
+ZERO = number(0)
+ONE = number(1)
+TIME = Expr("time")
 
 
 def is_condition(expr: Expr) -> bool:

@@ -17,7 +17,8 @@ def survey(dynamics: Dynamics) -> None:
     """Refuse gaps between regions, coefficients that are not finite, and jumps that make no sense."""
     for mode in range(dynamics.mode_count):
         x = survey_points(dynamics, 50 if dynamics.mode_count < 5 else 15)
-        region, running = dynamics.region_at(x, mode), dynamics.guard_at(x, mode) < 0
+        region = dynamics.region_at(x, mode)
+        running = dynamics.guard_at(x, mode) < 0
         if ((region < 0) & running).any():
             raise dynamics.gap(_plainest(x[(region < 0) & running]), mode)
         for index, law in enumerate(dynamics.laws):
@@ -29,7 +30,8 @@ def survey(dynamics: Dynamics) -> None:
 
 
 def _check_law(dynamics: Dynamics, index: int, x: Array, region: Array) -> None:
-    law, inside = dynamics.laws[index], np.full(region.shape, True) if dynamics.controlled else region == index
+    law = dynamics.laws[index]
+    inside = np.full(region.shape, True) if dynamics.controlled else region == index
     name = f"{'action' if dynamics.controlled else 'region'} '{law.name}'"
     if not any(node.op in ex.LOGIC for node in ex.walk(law.where)):  # One part may guard another.
         _check_roots(dynamics, f"{name}, where", law.where, x, region >= index)
@@ -84,7 +86,8 @@ def _check_poles(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Ar
             crossing = (sign[1:] != sign[:-1]) & here[1:] & here[:-1]
             if not crossing.any():
                 continue
-            a, b = at[:-1][crossing], at[1:][crossing]
+            a = at[:-1][crossing]
+            b = at[1:][crossing]
             root = bisect(level, a, b)
             near, far = (np.abs(ex.evaluate(expr, root + share * (b - a))) for share in (1e-7, 1e-3))
             if (pole := near > 30 * far).any():
@@ -93,7 +96,8 @@ def _check_poles(dynamics: Dynamics, name: str, expr: Expr, x: Array, inside: Ar
 
 def _edges(x: Array, differs: Array, inside: Array) -> tuple[Array, Array]:
     """Pairs of neighbouring points of a grid, the first of them `inside`, between which a label `differs`."""
-    firsts, seconds = [], []
+    firsts = []
+    seconds = []
     for axis in range(x.ndim - 1):
         at, label, here = (np.moveaxis(array, axis, 0) for array in (x, differs, inside))
         for one, other in ((slice(-1), slice(1, None)), (slice(1, None), slice(-1))):
@@ -128,7 +132,8 @@ def _check_jumps(dynamics: Dynamics, x: Array, mode: int, running: Array) -> Non
     """Try each jump from where it can fire."""
     if not dynamics.jumps:
         return
-    inside, guard = x[running], dynamics.guard_at(x, mode)
+    inside = x[running]
+    guard = dynamics.guard_at(x, mode)
     sources = {}
     for wall in dynamics.walls_of(Kind.RESET) if not dynamics.controlled else ():
         arrival = wall.foot(inside)
@@ -144,7 +149,8 @@ def _check_jumps(dynamics: Dynamics, x: Array, mode: int, running: Array) -> Non
             crosses = (ex.evaluate(jump.when, arrival + reach) > 0) & (ex.evaluate(jump.when, arrival - reach) == 0)
             sources[jump] = arrival[crosses.any(axis=0)]
         elif jump.rate is not None and jump.acts_in(mode):
-            name, active = f"jump '{jump.name}', rate", running & (ex.evaluate(jump.when, x) > 0)
+            name = f"jump '{jump.name}', rate"
+            active = running & (ex.evaluate(jump.when, x) > 0)
             _check_roots(dynamics, name, jump.rate, x, active)
             _check_poles(dynamics, name, jump.rate, x, active)
             rate = jump.intensity(inside, mode)

@@ -9,11 +9,11 @@ from types import MappingProxyType
 from typing import Any
 
 from fpdolfinx.errors import BadInput, place
-from fpdolfinx.model.binding import equations_of
+from fpdolfinx.model.binding import symbolic_dynamics
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.equations import Equations
 from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.scope import Formula, Scope
+from fpdolfinx.model.symbolic import SymbolicDynamics
 from fpdolfinx.wording import shorten, suggest
 
 type Noise = Sequence[Formula] | Sequence[Sequence[Formula]]
@@ -138,7 +138,7 @@ class Model:
     period: Formula | None = None
     calculus: str = "ito"
     name: str = "model"
-    _equations: Equations = field(init=False, repr=False, compare=False)
+    _symbolic: SymbolicDynamics = field(init=False, repr=False, compare=False)
     _dynamics: Dynamics = field(init=False, repr=False, compare=False)
     _values: dict[str, float] = field(init=False, repr=False, compare=False)
 
@@ -150,8 +150,8 @@ class Model:
         for entry in dataclasses.fields(self):
             if entry.init:
                 object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
-        equations, scope = equations_of(self)
-        object.__setattr__(self, "_equations", equations)
+        equations, scope = symbolic_dynamics(self)
+        object.__setattr__(self, "_symbolic", equations)
         object.__setattr__(self, "_dynamics", equations.at(scope.values))
         object.__setattr__(self, "_values", scope.in_effect())
 

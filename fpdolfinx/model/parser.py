@@ -87,10 +87,12 @@ class _Parser:
         tree = self.expression(0)
         if self.next.kind != "end":
             self.unexpected()
-        level, depth = [tree], 0
+        level = [tree]
+        depth = 0
         while level:
             # Chained comparisons share nodes, so a level lists each once.
-            level, depth = list({id(arg): arg for node in level for arg in node.args}.values()), depth + 1
+            level = list({id(arg): arg for node in level for arg in node.args}.values())
+            depth = depth + 1
         if depth > MAX_DEPTH:
             self.fail(f"more than {MAX_DEPTH} operations follow on one another; group them in brackets")
         return tree
@@ -108,14 +110,16 @@ class _Parser:
         raise BadInput(f'in "{shorten(self.text)}", {cause}{"" if cause[-1] in ".?" else "."}')
 
     def unexpected(self) -> NoReturn:
-        token, before = self.next, self.tokens[self.at - 1]
+        token = self.next
+        before = self.tokens[self.at - 1]
         if token.kind == "end":
             self.fail("the text ends too soon: a value or a closing bracket is missing")
         if token.text == "," and re.match(r"\d,\d", self.text[max(token.start - 1, 0) :]):
             self.fail("there is a decimal comma; write a point, as in 0.5, and no thousands separator")
         ends_value = self.at and (before.kind in ("number", "name") or before.text == ")")
         if ends_value and (token.kind in ("number", "name") or token.text == "("):
-            left, right = shorten(before.text, 20), shorten(token.text, 20)
+            left = shorten(before.text, 20)
+            right = shorten(token.text, 20)
             self.fail(f"an operator is missing between '{left}' and '{right}'; to multiply, write {left}*{right}")
         remedy = f"; {_REMEDY[token.text]}" if token.text in _REMEDY else ""
         self.fail(f"{token.text!r} is not expected at character {token.start + 1}{remedy}")
@@ -144,7 +148,8 @@ class _Parser:
                 self.fail("a chained comparison stands inside another; join them with 'and'")
             right = self.expression(_POWER[op])
             link = Expr(op, (left, right))
-            chain, left = link if chain is None else Expr("and", (chain, link)), right
+            chain = link if chain is None else Expr("and", (chain, link))
+            left = right
         return chain or left
 
     def logic(self, op: str, *args: Expr) -> Expr:
@@ -192,7 +197,9 @@ class _Parser:
             return tree
         wanted = 2 if name in ("past", "mod") else 1
         if len(args) != wanted:
-            self.fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}; is there a decimal comma?")
+            self.fail(
+                f"{name} takes {wanted} argument{'s' if wanted > 1 else ''}, not {len(args)}; is there a decimal comma?"
+            )
         return Expr(name, tuple(args))
 
 

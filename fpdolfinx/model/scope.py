@@ -43,7 +43,8 @@ def evaluated(tree: Expr, values: Mapping[str, float]) -> Expr:
     """A live expression at these values of its parameters, with its constant parts worked out and checked."""
     if not tree.args:
         return ex.number(values[tree.value]) if tree.op == "parameter" else tree
-    op, args = tree.op, [evaluated(arg, values) for arg in tree.args]
+    op = tree.op
+    args = [evaluated(arg, values) for arg in tree.args]
     if op in ("/", "mod") and args[1] == ex.ZERO:
         raise BadInput("there is a division by zero.")
     if op == "^" and args[1].op == "number" and abs(args[1].value) > MAX_EXPONENT:
@@ -151,7 +152,8 @@ class Scope:
 
     def in_effect(self) -> dict[str, float]:
         """The values of the parameters that feed an expression bound so far."""
-        reached, waiting = set(), [name for name in self._used if name in self._needs]
+        reached = set()
+        waiting = [name for name in self._used if name in self._needs]
         while waiting:
             if (name := waiting.pop()) not in reached:
                 reached.add(name)

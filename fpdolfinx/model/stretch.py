@@ -9,7 +9,8 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 
 # How far a box may go, in factors of e. Beyond these, squares underflow and fourth powers overflow.
-TOWARD_ZERO, TOWARD_INFINITY = 330.0, 150.0
+TOWARD_ZERO = 330.0
+TOWARD_INFINITY = 150.0
 NEAREST = 1e-11  # Closer to a wall than this share of its position, rounding spoils the distance to it.
 
 
@@ -34,7 +35,10 @@ class Stretch:
 
     @cached_property
     def _formulas(self) -> tuple[Expr, Expr, Expr]:
-        y, a, b, f = ex.coordinate(self.axis), ex.number(self.a), ex.number(self.b), ex.apply
+        y = ex.coordinate(self.axis)
+        a = ex.number(self.a)
+        b = ex.number(self.b)
+        f = ex.apply
         if self.shape is Shape.PLAIN:
             return y, ex.ONE, ex.ZERO
         if self.shape is Shape.SINH:

@@ -37,5 +37,6 @@ def bisect(level: Expr, a: Array, b: Array) -> Array:
     for _ in range(55):
         middle = (a + b) / 2
         same = ((ex.evaluate(level, middle) > 0) == positive)[:, None]
-        a, b = np.where(same, middle, a), np.where(same, b, middle)
+        a = np.where(same, middle, a)
+        b = np.where(same, b, middle)
     return a

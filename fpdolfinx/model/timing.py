@@ -30,11 +30,13 @@ def _some_points(dynamics: Dynamics, count: int) -> Array:
 
 def first_that_does_not_repeat(dynamics: Dynamics, expressions: list[Expr]) -> Expr | None:
     """Of some expressions, the first that differs one, two or many periods later."""
-    period, x = dynamics.period or 0.0, _some_points(dynamics, 6)
+    period = dynamics.period or 0.0
+    x = _some_points(dynamics, 6)
     x = x[np.argsort(np.abs(x - dynamics.home).max(axis=1))][: 3 * len(x) // 4 : max(len(x) // 40, 1)]
     for expr in filter(ex.varies, dict.fromkeys(expressions)):
         times = np.concatenate([_moments(expr, period), _moments(expr, 50 * period)])
-        points, t = np.tile(x, (len(times), 1)), np.repeat(times, len(x))
+        points = np.tile(x, (len(times), 1))
+        t = np.repeat(times, len(x))
         now, later = (np.nan_to_num(ex.evaluate(expr, points, t + lag)).reshape(len(times), -1) for lag in (0, period))
         if (np.abs(later - now) > REPEATS * np.abs(now).max(axis=0) + TINY).any():
             return expr

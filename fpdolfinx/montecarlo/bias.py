@@ -26,7 +26,8 @@ type Run = Callable[[Schedule], Estimates]
 
 
 def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, key: Key, order: int) -> Array:
-    value, noise = fine.values[key], np.sqrt(2) * np.nan_to_num(fine.stderr[key])
+    value = fine.values[key]
+    noise = np.sqrt(2) * np.nan_to_num(fine.stderr[key])
     if middle is None:
         return np.full(np.shape(value), np.inf)
     near = np.nan_to_num(np.abs(middle.values[key] - value))

@@ -33,7 +33,8 @@ from fpdolfinx.wording import option
 UNITS = 32  # With fewer paths, each is cut into batches, so that standard errors have this many to go on.
 # The two halves of a run are compared in standard errors. Past the first gap the run is made longer, if its length was
 # ours to choose. Past the second it has not converged.
-SUSPECT_GAP, UNSETTLED_GAP = 3.5, 5.0
+SUSPECT_GAP = 3.5
+UNSETTLED_GAP = 5.0
 MEMORY = 0.05  # With more correlation between the halves than this, the usual burn-in is under four memories long.
 MOST_LENGTHENINGS = 3
 SPECTRA = 8  # The number of coordinates that get one.
@@ -60,7 +61,8 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
 
     `means` has the rows of `accumulate`'s sums, then any rates and speeds, as averages within each unit.
     """
-    d, found = dynamics.dimension, {}
+    d = dynamics.dimension
+    found = {}
     for axis, name in enumerate(dynamics.state):
         centre = means[axis].mean()
         squares = means[d + axis] - 2 * centre * means[axis] + centre**2
@@ -120,8 +122,11 @@ def _one_cycle(block: Block, period: float) -> Array:
 
 def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     """Averages over time after the burn-in. Raises NoDensity if the paths run away."""
-    dynamics, schedule = simulator.dynamics, simulator.schedule
-    d, dt, frame = dynamics.dimension, schedule.dt, schedule.frame
+    dynamics = simulator.dynamics
+    schedule = simulator.schedule
+    d = dynamics.dimension
+    dt = schedule.dt
+    frame = schedule.frame
     steps = round((schedule.duration - schedule.burn_in) / dt)
     batches = min(-(-UNITS // schedule.paths), steps // 2)
     stride = int(np.clip(schedule.interval / dt, 1, max(steps // (256 * batches), 1)))
@@ -131,8 +136,10 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
         if period
         else (stride, steps // (2 * batches * stride))
     )
-    rows, cycles = _rows(dynamics, expect), []
-    length, spectra = 2 ** int(np.log2(min(2 * batches * samples, 4096))), min(d, SPECTRA)
+    rows = _rows(dynamics, expect)
+    cycles = []
+    length = 2 ** int(np.log2(min(2 * batches * samples, 4096)))
+    spectra = min(d, SPECTRA)
     require_memory(
         100 * (rows + len(dynamics.jumps) + d) * schedule.paths,
         f"{schedule.paths:,} paths",
@@ -141,14 +148,13 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
 
     def run(block: Block) -> tuple[Array, Array, tuple[Array, ...]]:
         block.skip(round(schedule.burn_in / dt), dt)
-        sums, histograms, welch = (
-            np.zeros((2 * batches, rows + len(dynamics.jumps) + d, LANES)),
-            empty_histograms(d, dynamics.mode_count),
-            Welch(length, spectra),
-        )
+        sums = np.zeros((2 * batches, rows + len(dynamics.jumps) + d, LANES))
+        histograms = empty_histograms(d, dynamics.mode_count)
+        welch = Welch(length, spectra)
         at_once = int(np.clip(BURST // stride, 1, 4096 // d))
         for batch in sums:
-            block.tallies[:], before = 0, block.x.copy()
+            block.tallies[:] = 0
+            before = block.x.copy()
             for done in range(0, samples, at_once):
                 if block.fate[: block.count].any():
                     break
@@ -164,7 +170,9 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
         return sums[..., : block.count] / samples, block.fate[: block.count], (*histograms, welch.sums)
 
     def own_share() -> tuple[list[Array], int, list[Array]]:
-        parts, escaped, totals = [], 0, [*empty_histograms(d, dynamics.mode_count), Welch(length, spectra).sums]
+        parts = []
+        escaped = 0
+        totals = [*empty_histograms(d, dynamics.mode_count), Welch(length, spectra).sums]
         for part, fate, tallies in simulator.blocks(run):
             parts.append(part)
             escaped += int((fate == ESCAPED).sum())
@@ -208,7 +216,8 @@ def forgetful_run(
 
 def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Array, escaped: int) -> tuple[str, bool]:
     """`unsettled` and `remembers`, as `Estimates` has them."""
-    dynamics, schedule = simulator.dynamics, simulator.schedule
+    dynamics = simulator.dynamics
+    schedule = simulator.schedule
     causes = f"The model is unstable, or the step {schedule.dt:g} is too long for it: try a smaller {option('dt')}."
     if escaped:
         raise NoDensity(f"{escaped:,} of {schedule.paths:,} paths overflowed. {causes}", escaped=escaped)
@@ -256,11 +265,13 @@ def _is_correlated(first: Array, second: Array) -> bool:
 def across_paths(dynamics: Dynamics, expect: Mapping[str, Expr], seen: Array, fallback: Frame) -> Estimates:
     """From samples by times, quantities and paths, with each path's fate as the last quantity."""
     d = dynamics.dimension
-    series, tallies = [], []
+    series = []
+    tallies = []
     for sample in seen:
         alive = np.ascontiguousarray(sample[:-1, sample[-1] == 0])
         frame = frame_of(alive[:d].T) if alive.size else fallback
-        sums, histograms = np.zeros((_rows(dynamics, expect), alive.shape[1])), empty_histograms(d, dynamics.mode_count)
+        sums = np.zeros((_rows(dynamics, expect), alive.shape[1]))
+        histograms = empty_histograms(d, dynamics.mode_count)
         accumulate(alive[None], alive.shape[1], frame.centre, frame.scale, sums, *histograms)
         figures = _influences(dynamics, expect, frame, sums if alive.size else np.full((len(sums), 1), np.nan))
         series.append(_summary(figures | {("mass",): 1.0 * (sample[-1] != ABSORBED)}))
@@ -269,5 +280,6 @@ def across_paths(dynamics: Dynamics, expect: Mapping[str, Expr], seen: Array, fa
     def joined[K](parts: list[dict[K, Array]]) -> dict[K, Array]:
         return {key: np.array([part[key] for part in parts]) for key in parts[0]}
 
-    values, stderr = joined([each.values for each in series]), joined([each.stderr for each in series])
+    values = joined([each.values for each in series])
+    stderr = joined([each.stderr for each in series])
     return Estimates(values, stderr, joined(tallies), int((seen[-1, -1] == ESCAPED).sum()))

@@ -15,7 +15,10 @@ from fpdolfinx.model.walls import Kind, Wall
 from fpdolfinx.montecarlo.writer import STEP_END, Writer, operation
 
 # A path's fate is 0 while it runs. The last is followed by one for each wall, and then by one for each jump.
-ABSORBED, ESCAPED, ENDLESS, STUCK = 1, 2, 3, 4
+ABSORBED = 1
+ESCAPED = 2
+ENDLESS = 3
+STUCK = 4
 OVERSHOOT = 0.5826  # The mean overshoot of a Gaussian walk past a level, in steps' standard deviations.
 NOISE_REACH = 5.0  # A path that is further past a curve than so many of those was carried there by the drift.
 ROUNDING = 1e-9  # A distance below this, in spreads of the paths, counts as none.

@@ -25,18 +25,23 @@ NO_POLICY = PolicyTable(np.zeros((2, 2, 1)), np.zeros((3, 2)))
 @numba.njit(inline="always", error_model="numpy")
 def action_at(scores: Array, grid: Array, x: float, y: float) -> int:
     """Interpolate the scores. A point off the table is drawn toward the centre until it is on it."""
-    dx, dy = x - grid[2, 0], y - grid[2, 1]
+    dx = x - grid[2, 0]
+    dy = y - grid[2, 1]
     out = max(1.0, dx / (grid[1 if dx > 0 else 0, 0] - grid[2, 0]), dy / (grid[1 if dy > 0 else 0, 1] - grid[2, 1]))
     u = (grid[2, 0] + dx / out - grid[0, 0]) / (grid[1, 0] - grid[0, 0]) * (scores.shape[0] - 1)
     v = (grid[2, 1] + dy / out - grid[0, 1]) / (grid[1, 1] - grid[0, 1]) * (scores.shape[1] - 1)
     i = int(min(u, scores.shape[0] - 2.0)) if u > 0 else 0
     j = int(min(v, scores.shape[1] - 2.0)) if v > 0 else 0
-    u, v, best, least = u - i, v - j, 0, np.inf
+    u = u - i
+    v = v - j
+    best = 0
+    least = np.inf
     for action in range(scores.shape[2]):
         score = (1 - u) * ((1 - v) * scores[i, j, action] + v * scores[i, j + 1, action])
         score += u * ((1 - v) * scores[i + 1, j, action] + v * scores[i + 1, j + 1, action])
         if score < least:
-            best, least = action, score
+            best = action
+            least = score
     return best
 
 

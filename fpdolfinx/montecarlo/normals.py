@@ -24,11 +24,17 @@ def generators(seed: int, block: int) -> Array:
 
 @numba.njit(inline="always")
 def _next(state: Array, lane: int) -> Any:
-    a, b, c, d = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
+    a = state[0, lane]
+    b = state[1, lane]
+    c = state[2, lane]
+    d = state[3, lane]
     bits = ((a + d) << u8(23) | (a + d) >> u8(41)) + a
-    c, d = c ^ a, d ^ b
-    state[0, lane], state[1, lane] = a ^ d, b ^ c
-    state[2, lane], state[3, lane] = c ^ b << u8(17), d << u8(45) | d >> u8(19)
+    c = c ^ a
+    d = d ^ b
+    state[0, lane] = a ^ d
+    state[1, lane] = b ^ c
+    state[2, lane] = c ^ b << u8(17)
+    state[3, lane] = d << u8(45) | d >> u8(19)
     return bits
 
 
@@ -39,7 +45,8 @@ def fill(state: Array, out: Array) -> None:
     for row in range(half):
         for lane in range(LANES):
             bits = _next(state, lane)
-            high, low = i4(bits >> u8(33)), i4(bits)
+            high = i4(bits >> u8(33))
+            low = i4(bits)
             share = (f4(high) + (f4(i4(bits >> u8(24) & u8(511))) + f4(0.5)) * f4(2.0**-9)) * f4(2.0**-31)
             pattern = f4(share).view(i4)
             exponent = i4(i4(pattern - i4(0x3F3504F3)) >> i4(23))  # Leaves a mantissa between 1/√2 and √2.

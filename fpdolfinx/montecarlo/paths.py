@@ -118,10 +118,15 @@ class Block:
     """LANES paths, of which the first `count` are wanted. `fate` is 0 while a path runs."""
 
     def __init__(self, simulator: Simulator, source: Source, loop: Any, index: int) -> None:
-        dynamics, schedule = simulator.dynamics, simulator.schedule
-        self._simulator, self._loop, self._step = simulator, loop, 0
-        self._numbers, self._lags = np.array(source.numbers, float), np.array(source.lags, float)
-        self.index, self.count = index, min(LANES, schedule.paths - index * LANES)
+        dynamics = simulator.dynamics
+        schedule = simulator.schedule
+        self._simulator = simulator
+        self._loop = loop
+        self._step = 0
+        self._numbers = np.array(source.numbers, float)
+        self._lags = np.array(source.lags, float)
+        self.index = index
+        self.count = min(LANES, schedule.paths - index * LANES)
         landing = _first_places(dynamics, schedule, index)
         self.x = np.ascontiguousarray(landing.x.T)
         self._modes = landing.mode

@@ -22,11 +22,14 @@ PILOT_STEPS = 1500
 STIFF = 10.0  # The most that the time scale of the step may be shorter than that of most paths.
 MAX_STEPS = 1e15
 FEWEST_PATHS = 128
-BURN_IN, RUN = 12, 60  # The usual burn-in, and the run after it, in units of the time to settle.
+# The usual burn-in, and the run after it, in units of the time to settle.
+BURN_IN = 12
+RUN = 60
 LEAST_BURN_IN = 5  # However much work the run is, its burn-in lasts so many decay times of the slowest mode.
 LIGHTLY_DAMPED = 0.1  # Below this damping ratio, the energy that Euler's rule feeds in would set the step.
 # The steps in the time over which the drift changes: for Euler's rule, and for Heun's where it has order 2.
-STEPS_OF_EULER, STEPS_OF_HEUN = 100, 25
+STEPS_OF_EULER = 100
+STEPS_OF_HEUN = 25
 HEATING = 0.004  # The share by which a step may raise an oscillation's energy, which is twice that for its spread.
 LONGER = 4  # A run whose paths have not forgotten their start is made this many times as long.
 MOST_WORK = 6 * WORK
@@ -150,7 +153,8 @@ def longer(schedule: Schedule, request: Request) -> Schedule | None:
 def _usual_time(ensemble: Ensemble) -> float:
     """The time that most paths take to move by the ensemble's width, in its fastest coordinate."""
     with np.errstate(all="ignore"):
-        (drift, noise), size = ensemble.law(ensemble.x), width(ensemble.x) / 2
+        (drift, noise) = ensemble.law(ensemble.x)
+        size = width(ensemble.x) / 2
         rate = np.median(np.abs(drift) / size + (noise**2).sum(axis=2) / size**2, axis=0).max()
     return float(1 / rate) if 0 < rate < np.inf else 0.0
 
@@ -179,10 +183,8 @@ def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> t
     x = own.chart.to_solver(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
     if own.chart.stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
         x = scattered(own, own.home)
-    ensemble, end = (
-        Ensemble(own, x, law=law, mode=request.mode),
-        np.inf if request.times is None else float(request.times[-1]) or 1.0,
-    )
+    ensemble = Ensemble(own, x, law=law, mode=request.mode)
+    end = np.inf if request.times is None else float(request.times[-1]) or 1.0
     return ensemble, ensemble.run(PILOT_STEPS, min(end, request.duration or np.inf))
 
 
@@ -218,7 +220,8 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
                 f"or a longer {option('duration')}."
             )
     else:
-        burn_in, duration = 0.0, float(request.times[-1])
+        burn_in = 0.0
+        duration = float(request.times[-1])
         dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=1) / 200))
         paths = request.paths or int(np.clip(WORK / (duration / dt + 1) // 128 * 128, 1024, 16384))
     if duration / dt > MAX_STEPS:
@@ -228,7 +231,8 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
     with np.errstate(all="ignore"):
         ends = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
         cloud = ensemble.dynamics.chart.to_model(ensemble.pooled(*ends))
-        frame, start = frame_of(cloud), request.start
+        frame = frame_of(cloud)
+        start = request.start
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]
     return Schedule(

@@ -15,7 +15,8 @@ from fpdolfinx.wording import option
 
 def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) -> Estimates:
     """Averages over the surviving paths at each time."""
-    dynamics, schedule = simulator.dynamics, simulator.schedule
+    dynamics = simulator.dynamics
+    schedule = simulator.schedule
     d = dynamics.dimension
     require_memory(
         24 * (d + 3 + len(expect) + len(dynamics.modes)) * len(times) * schedule.paths,

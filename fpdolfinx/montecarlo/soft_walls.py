@@ -13,7 +13,8 @@ def soft_walls(dynamics: Dynamics) -> dict[Wall, bool]:
     Mirroring a path there would push it inward, by an amount that a shorter step hardly lessens. So it is let through,
     and keeps the wall's coefficients until it is back (the full truncation of Lord, Koekkoek and van Dijk, 2010).
     """
-    found, inside = {}, survey_points(dynamics, 10).reshape(-1, dynamics.dimension)
+    found = {}
+    inside = survey_points(dynamics, 10).reshape(-1, dynamics.dimension)
     for wall in (wall for wall in dynamics.walls_of(Kind.REFLECT) if not wall.track):
         x = wall.foot(inside)
         drift, noise = (np.concatenate(each) for each in zip(*dynamics.in_every_case(x), strict=True))

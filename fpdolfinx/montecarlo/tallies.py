@@ -7,7 +7,8 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.montecarlo.compiling import compiled
 
-BINS, COARSER = 512, 4
+BINS = 512
+COARSER = 4
 SQUEEZE = 4.0
 
 
@@ -25,7 +26,8 @@ def accumulate(
 
     `sums` has rows for each scaled coordinate, its square, the cost and each observed value, then each law.
     """
-    dimension, quantities = len(centre), samples.shape[1]
+    dimension = len(centre)
+    quantities = samples.shape[1]
     for sample in samples:
         for lane in range(count):
             first = second = mode = 0
@@ -38,7 +40,8 @@ def accumulate(
                 place = (u / (SQUEEZE + abs(u)) + 1) * (BINS / 2)
                 index = int(place) if 0 <= place < BINS else BINS - 1
                 singles[mode, axis, index] += 1
-                first, second = index if axis == 0 else first, index if axis == 1 else second
+                first = index if axis == 0 else first
+                second = index if axis == 1 else second
             joint[mode, first // COARSER, second // COARSER] += 1
             for other in range(dimension + 1, quantities):
                 sums[dimension + other - 1, lane] += sample[other, lane]

@@ -31,7 +31,8 @@ def write_animation(
 ) -> None:
     """`frames` gives the density at each time and point. Unless it `loops`, the last frame is held for a moment."""
     figure = Figure(figsize=(5.2, 4), dpi=90, layout="constrained")
-    canvas, axes = FigureCanvasAgg(figure), figure.subplots()
+    canvas = FigureCanvasAgg(figure)
+    axes = figure.subplots()
     if len(view) == 1:
         x = between(view[0], 600)
         values = frames(x[:, None])
@@ -45,7 +46,8 @@ def write_animation(
     if mesh is not None:
         drawing.switching_curves(axes, mesh)
     drawing.name_axes(axes, model)
-    title, images = axes.set_title("t"), []
+    title = axes.set_title("t")
+    images = []
     title.set_color("white")
     canvas.draw()
     title.set_color("black")

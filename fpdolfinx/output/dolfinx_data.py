@@ -42,10 +42,9 @@ def dolfinx_data(mesh: "Mesh", dynamics: Dynamics, field: "Field | None", name: 
     from fpdolfinx.meshing import reference
     from fpdolfinx.meshing.tagging import named_groups
 
-    cell, even = (
-        reference.CELL_TYPES[mesh.dimension],
-        basix.LagrangeVariant.equispaced,
-    )  # File formats need this variant.
+    # File formats need this variant.
+    cell = reference.CELL_TYPES[mesh.dimension]
+    even = basix.LagrangeVariant.equispaced
     shape = basix.create_element(basix.ElementFamily.P, cell, mesh.geometry_degree, even)
     geometry = mesh.frame.original(mesh.at(shape.points))
     coordinates = basix.ufl.element("P", cell, mesh.geometry_degree, even, shape=(mesh.dimension,))

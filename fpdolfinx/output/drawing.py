@@ -20,8 +20,11 @@ if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
     from fpdolfinx.meshing.mesh import Mesh
 
-INK, ACCENT, GUARD = "#1f4e79", "#c0392b", "0.15"
-SHADES, UNRESOLVED = "Blues", "0.85"
+INK = "#1f4e79"
+ACCENT = "#c0392b"
+GUARD = "0.15"
+SHADES = "Blues"
+UNRESOLVED = "0.85"
 NO_DENSITY = "0.6"
 PALE_ACCENT = "#f2c4bf"
 
@@ -62,7 +65,8 @@ def extent(marginals: Iterable[tuple[Array, Array]], left_out: float = 3e-4) -> 
             x[np.searchsorted(mass, mass[-1] * np.array([left_out, 1 - left_out]))] if mass[-1] > 0 else x[[0, -1]]
         )
         ends.append([max(low - 0.08 * (high - low), x[0]), min(high + 0.08 * (high - low), x[-1])])
-    low, high = np.min(ends), np.max(ends)
+    low = np.min(ends)
+    high = np.max(ends)
     return np.array([low, high if high > low else low + 1e-9 * (abs(low) + 1)])
 
 
@@ -128,7 +132,8 @@ def power(axes: Axes, model: Model, name: str, frequency: Array, psd: Array) -> 
     order = order[((frequency > 0) & (psd > 0))[order]]
     if len(order):
         axes.loglog(frequency[order], psd[order], ".-" if len(order) < 40 else "-", color=INK)
-    unit, per = unit_of(model, name), frequency_unit(model)
+    unit = unit_of(model, name)
+    per = frequency_unit(model)
     unit = unit and f"{unit if unit.isalnum() else f'[{unit}]'}² per {per}"
     axes.set(xlabel=plain(labelled("frequency", per)), ylabel=plain(labelled(f"psd of {name}", unit)))
     axes.grid(alpha=0.3)

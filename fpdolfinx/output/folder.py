@@ -19,7 +19,9 @@ from fpdolfinx.errors import BadInput, Error
 from fpdolfinx.wording import option
 
 MANIFEST = "manifest.json"
-DRAFT, COMMITTED, PROGRESS = ".fpdolfinx-draft", ".fpdolfinx-committed", ".fpdolfinx-sweep"
+DRAFT = ".fpdolfinx-draft"
+COMMITTED = ".fpdolfinx-committed"
+PROGRESS = ".fpdolfinx-sweep"
 
 
 def checksum(path: Path) -> str:

@@ -35,7 +35,8 @@ class Fields:
         from fpdolfinx.meshing.storage import mesh_from
 
         self.arrays = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        self.mesh, dynamics = mesh_from(self.arrays, partition), partition.dynamics
+        self.mesh = mesh_from(self.arrays, partition)
+        dynamics = partition.dynamics
         self._turns = tuple((axis, dynamics.low[axis], dynamics.high[axis]) for axis in dynamics.periodic)
 
     def __call__(self, name: str, index: Any = ...) -> "Field":
@@ -43,8 +44,9 @@ class Fields:
 
         is_density = name in DENSITIES
         cusps = tuple(Cusp(int(cell), int(corner), power) for cell, corner, power in self.arrays.get("cusps", ()))
-        values, degree = self.arrays[name][index], int(self.arrays["degree"])
-        field = Field(self.mesh, degree, values, is_density, cusps * is_density, turns=self._turns)
+        values = self.arrays[name][index]
+        degree = int(self.arrays["degree"])
+        field = Field(self.mesh, degree, values, is_density, (cusps if is_density else ()), turns=self._turns)
         return field.moved(*self.arrays[f"placing/{name}"][index]) if f"placing/{name}" in self.arrays else field
 
     def at(self, name: str, x: Array) -> Array:
@@ -79,7 +81,7 @@ class OnMesh(Result):
 
 
 @result
-class Solved(Result):
+class FiniteElementResult(Result):
     """A finite element result."""
 
     dofs: int
@@ -91,7 +93,7 @@ class Solved(Result):
 
 
 @result
-class Steady(Solved, OnMesh):
+class Steady(FiniteElementResult, OnMesh):
     """A result with a stationary density."""
 
     mean: ByName

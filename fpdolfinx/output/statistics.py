@@ -21,10 +21,8 @@ class Statistic(NamedTuple):
 def _absolute_errors(result: Result, content: dict[str, Any], group: str, name: str) -> Any:
     if stderr := content.get("stderr"):
         return stderr[group][name]
-    error, size = (
-        np.array(content.get("errors", content["error"]), float),
-        np.abs(np.array(content[group][name], float)),
-    )
+    error = np.array(content.get("errors", content["error"]), float)
+    size = np.abs(np.array(content[group][name], float))
     if group == "mean":  # An error past a tenth of the spread would hide where the density is.
         return np.minimum(error, 0.1) * np.array(content["std"][name], float)
     if f"{group}_scales" in result._arrays:
@@ -39,7 +37,8 @@ def _unit(result: Result, group: str, name: str) -> str:
 
 
 def statistics(result: Result) -> list[Statistic]:
-    content, found = result.to_dict(), []
+    content = result.to_dict()
+    found = []
     for group in GROUPS:
         for name, values in content.get(group, {}).items():
             values = values if isinstance(values, list) else [values]

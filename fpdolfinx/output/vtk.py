@@ -25,7 +25,8 @@ def write_fields(path: Path, **fields: "Field") -> None:
     for name, field in fields.items():
         points, cells, sampled = field.sampled()
         values[name] = sampled if sampled.ndim == 1 else sampled.argmin(axis=0)
-    mesh, points = field.mesh, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    mesh = field.mesh
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     tags = {"region": mesh.region} | ({"mode": mesh.mode} if mesh.mode.any() else {})
     points[:, 2] = np.repeat(mesh.mode, len(points) // len(mesh.cells)) * LAYER * np.ptp(points, axis=0).max()
     blocks = [("line" if mesh.dimension == 1 else "triangle", cells)]

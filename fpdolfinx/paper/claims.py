@@ -13,9 +13,14 @@ from fpdolfinx.questions.sweep.result import Sweep
 
 # The rules for judging. The paper states its claims from pictures, so these are what a picture could show.
 CHANCE = 4  # Standard errors by which a simulation may differ.
-ALIKE, LITTLE = 0.15, 0.25  # Relative differences between two spreads, and between two peaks or spectra on log axes.
+# Relative differences between two spreads, and between two peaks or spectra on log axes.
+ALIKE = 0.15
+LITTLE = 0.25
 DIP = 0.95  # A marginal has two peaks if it falls to this share of their height between them.
-RESOLVED, UNRELIABLE, ROUGH = 0.01, 0.05, 0.2  # Errors that are too small to see, plain to see, and too large to draw.
+# Errors that are too small to see, plain to see, and too large to draw.
+RESOLVED = 0.01
+UNRELIABLE = 0.05
+ROUGH = 0.2
 SLOPE_BAND = 0.35  # How far from -3/2 a slope may be, and still be told from -1 and -2.
 
 type Claim = tuple[str, str, str, Any]
@@ -82,7 +87,8 @@ def _densities(runs: Runs) -> Iterator[Claim]:
 
 
 def _method(runs: Runs) -> Iterator[Claim]:
-    sampled, spread = runs.long_run.occupancy["on"], runs.long_run.stderr["occupancy"]["on"]
+    sampled = runs.long_run.occupancy["on"]
+    spread = runs.long_run.stderr["occupancy"]["on"]
     continuous = runs.grids["default"][1].occupancy["on"]
     found = (
         f"Control is on for {sampled:.4f} ± {spread:.4f} of the time in simulation. A continuous density gives "

@@ -12,7 +12,8 @@ from fpdolfinx.output import drawing
 
 type Arrays = dict[str, Any]
 METHODS = ("finite elements", "simulated S-ODE", "simulated S-DDE")
-THETA, OMEGA = "θ (rad)", "ω (rad/s)"
+THETA = "θ (rad)"
+OMEGA = "ω (rad/s)"
 
 
 def _plane(axes: Axes, a: Arrays, view: Any, *, shaded: bool = False) -> None:

@@ -33,7 +33,9 @@ class Psi(LinearOperator):
 
     def __init__(self, mass_solver: Solver, stiffness: Any, dt: float) -> None:
         super().__init__(float, stiffness.getSize())
-        self._solver, self._stiffness, self._dt = mass_solver, stiffness, dt
+        self._solver = mass_solver
+        self._stiffness = stiffness
+        self._dt = dt
         self._comm = parallel.communicator()
 
     def _require_open(self) -> None:
@@ -96,10 +98,13 @@ class Matrices:
         self._comm = parallel.communicator()
         space = Space(DistributedMesh(mesh), degree)
         self._operator = operator = owner.own(Operator(space, equation))
-        glue, volume, rows = operator.glue, mesh.frame.volume, space.rows
+        glue = operator.glue
+        volume = mesh.frame.volume
+        rows = space.rows
         region = np.empty(space.size, int)
         region[space.copies] = mesh.region[:, None]
-        self.points, self.weights = operator.points, operator.mass * volume
+        self.points = operator.points
+        self.weights = operator.mass * volume
         self.copies = {law.name: np.flatnonzero(region == i) for i, law in enumerate(equation.partition.dynamics.laws)}
 
         mass = owner.own(space.over_cells(forms.mass, scalar=operator.clock))
@@ -113,19 +118,19 @@ class Matrices:
         self.Ks = self._by_region(operator.over_borders(forms.flux, is_inner(operator.borders.tag)))
 
         drop = sparse.eye_array(space.size, format="csr")[glue.kept]
-        self.Z_elm, self.Z_cmb = (
-            owner.own(distribute(drop, glue.columns, rows)),
-            owner.own(distribute(glue.G, rows, glue.columns)),
-        )
+        self.Z_elm = owner.own(distribute(drop, glue.columns, rows))
+        self.Z_cmb = owner.own(distribute(glue.G, rows, glue.columns))
         add_rows = owner.own(distribute(volume * drop.T @ glue.T.T, rows, rows))
         ties = owner.own(distribute(volume * (sparse.eye_array(space.size) - glue.G @ drop), rows, rows))
         self._balance = owner.own(add_rows.matMult(operator.unglued(owner).balance.matrix))
-        self.K_dagger, self._tied_mass = owner.own(self._balance.copy()), owner.own(add_rows.matMult(mass))
+        self.K_dagger = owner.own(self._balance.copy())
+        self._tied_mass = owner.own(add_rows.matMult(mass))
         for matrix in (self.K_dagger, self._tied_mass):
             matrix.axpy(1.0, ties)
 
     def _by_region(self, matrix: Any) -> dict[str, Any]:
-        rows, blocks = self._owner.own(matrix).getOwnershipRange(), {}
+        rows = self._owner.own(matrix).getOwnershipRange()
+        blocks = {}
         for name, copies in self.copies.items():
             mine = copies[(copies >= rows[0]) & (copies < rows[1])].astype(PETSc.IntType)
             chosen = self._owner.own(PETSc.IS().createGeneral(mine, comm=parallel.communicator()))
@@ -141,7 +146,8 @@ class Matrices:
     @exclusively
     def null_vector(self) -> Array:
         """SLEPc's null vector of `K_dagger` itself: the stationary density on all the copies, with mass 1."""
-        operator, volume = self._operator, self._operator.mesh.frame.volume
+        operator = self._operator
+        volume = self._operator.mesh.frame.volume
         if not operator.conserves:
             raise NoDensity("probability leaves through an absorbing side, so K† has no null vector.")
         with Owner() as owner:
@@ -153,7 +159,8 @@ class Matrices:
     @exclusively
     def psi(self, dt: float) -> Psi:
         """The redundancy-free Ψ = Z_elm Ψʳᵈⁿ Z_cmb. An unstable step is refused."""
-        dt, solver = inputs.positive(option("dt"), dt), self._owner.own(Solver(self._operator.M, pivoting=False))
+        dt = inputs.positive(option("dt"), dt)
+        solver = self._owner.own(Solver(self._operator.M, pivoting=False))
         require_stable(self._operator, solver, dt)
         return Psi(solver, self._operator.K, dt)
 
@@ -176,7 +183,9 @@ class Matrices:
 
 def _divergence(operator: Operator) -> Array:
     """∇·b at the quadrature points, from b's interpolant in each cell."""
-    space, mesh, degree = operator.space, operator.mesh, operator.space.degree + 2
+    space = operator.space
+    mesh = operator.mesh
+    degree = operator.space.degree + 2
     nodes = reference.nodes(mesh.dimension, degree)
     drift, _, divergence = operator.own_coefficients(nodes, space.mine)
     slopes = np.einsum("rpn,cni->cpri", reference.slopes(degree, space.points), np.nan_to_num(drift - divergence))

@@ -23,7 +23,8 @@ from fpdolfinx.questions.task import Task
 from fpdolfinx.runtime import parallel, progress
 
 MODELS = ("postural", "postural-delayed")
-START, SPREAD = (0.01, 0.0), (0.001, 0.001)
+START = (0.01, 0.0)
+SPREAD = (0.001, 0.001)
 TIMES = (0, 0.5, 1, 5, 10, 50)
 SLOPES = (-0.4, -1.0, -1.3)
 RANGES = {"delay": "0:0.5:21", "sigma": "0.02:0.5:25", "ratio": "0.45:0.95:26"}
@@ -41,7 +42,8 @@ class Sizes:
     spectrum_seconds: float
 
 
-QUICK, FULL = Sizes(1e-3, 50_000, 256, 600), Sizes(1e-4, 50_000, 50, 120)
+QUICK = Sizes(1e-3, 50_000, 256, 600)
+FULL = Sizes(1e-4, 50_000, 50, 120)
 
 
 def _best[R](run: Callable[..., R], *arguments: Any, **options: Any) -> R:

@@ -51,7 +51,8 @@ def frame_of(cloud: Array) -> Frame:
 def enclose(dynamics: Dynamics, frame: Frame, cloud: Array, tol: float) -> Box:
     """A box round a cloud, with room for its tails unless the flow there is far too steep for any."""
     ends = np.quantile(cloud, [0.002, 0.998], axis=0).T
-    bounds, domain = np.empty_like(ends), dynamics.bounds
+    bounds = np.empty_like(ends)
+    domain = dynamics.bounds
     sample = cloud[:: 1 + len(cloud) // 48]
     room = np.linspace(0.1, 1, 10) * MARGIN * np.log(1 / min(tol, 1e-3))
     with np.errstate(all="ignore"):

@@ -15,7 +15,8 @@ from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind
 
 # Ends are probed at these distances, far past any scale that a model in usual units has.
-FAR, NEAR = np.geomspace(1e20, 1e24, 24), np.geomspace(1e-30, 1e-26, 24)
+FAR = np.geomspace(1e20, 1e24, 24)
+NEAR = np.geomspace(1e-30, 1e-26, 24)
 NEAR_IN_SHARES = np.geomspace(1e-9, 1e-8, 24)  # Of a wall's position, if that is not 0, as rounding hides less.
 STEP = 1.01  # The ratio of two distances that gives a logarithmic slope.
 SLACK = 1e-4  # Exponents are good to this, so one that is this near a threshold counts as on it.
@@ -41,7 +42,8 @@ class End:
 
     def along(self, distances: Array) -> tuple[Array, Array]:
         """The drift toward greater d, and D, by case and other coordinate, then by distance."""
-        dynamics, sign = self.dynamics, 1.0 if self.upper == self.is_open else -1.0
+        dynamics = self.dynamics
+        sign = 1.0 if self.upper == self.is_open else -1.0
         x = np.repeat(_others(dynamics)[:, None], len(distances), axis=1)
         x[..., self.axis] = (dynamics.home[self.axis] if self.is_open else self.position) + sign * distances
         x = x.reshape(-1, dynamics.dimension)
@@ -52,7 +54,8 @@ class End:
     @cached_property
     def _exponents(self) -> tuple[Array, Array]:
         distances = FAR if self.is_open else abs(self.position) * NEAR_IN_SHARES if self.position else NEAR
-        (drift, diffusion), further = self.along(distances), self.along(STEP * distances)[1]
+        (drift, diffusion) = self.along(distances)
+        further = self.along(STEP * distances)[1]
         with np.errstate(all="ignore"):
             return distances * drift / diffusion, np.log(further / diffusion) / np.log(STEP)
 
@@ -112,7 +115,9 @@ class End:
 def _others(dynamics: Dynamics) -> Array:
     if dynamics.dimension == 1:
         return np.zeros((1, 1))
-    low, high, steps = np.array(dynamics.low), np.array(dynamics.high), np.array(OTHERS)[:, None]
+    low = np.array(dynamics.low)
+    high = np.array(dynamics.high)
+    steps = np.array(OTHERS)[:, None]
     with np.errstate(invalid="ignore"):
         between = low + steps * np.minimum(dynamics.widths / 5, 1)
     return np.where(np.isfinite(low), between, np.where(np.isfinite(high), high - steps, steps))
@@ -134,7 +139,8 @@ def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Chart:
             and dynamics.coefficients(start[None])[0][0, axis]
         ):
             continue
-        low, high = End(dynamics, axis, False), End(dynamics, axis, True)
+        low = End(dynamics, axis, False)
+        high = End(dynamics, axis, True)
         width = high.position - low.position
         if low.is_out_of_reach and high.is_out_of_reach:
             found.append(Stretch(axis, Shape.BETWEEN, low.position, width))
@@ -165,7 +171,8 @@ def within_reach(dynamics: Dynamics, start: Array, spread: Array) -> Dynamics:
         walls = tuple(wall for wall in dynamics.walls if wall.position in halved[wall.axis])
         candidate = replace(dynamics, low=tuple(halved[:, 0]), high=tuple(halved[:, 1]), walls=walls)
         if End(candidate, axis, bool(start[axis] < 0)).is_out_of_reach:
-            dynamics, bounds = candidate, halved
+            dynamics = candidate
+            bounds = halved
     return dynamics
 
 

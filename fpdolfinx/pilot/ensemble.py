@@ -23,13 +23,17 @@ ACCEPTED = 2.0  # A step with up to this many times that error is kept.
 MOST_TRIES = 60  # At one step. Each is a quarter as long as the last.
 FIRST_STEP = 1e-20  # Shorter than any model needs. Steps grow eightfold while nothing happens.
 # The longest step, over the time of a fitted mode: one that grows, one that rings, and the slowest of any kind.
-GROWING, RINGING, SLOWEST = 0.5, 1.5, 0.6
+GROWING = 0.5
+RINGING = 1.5
+SLOWEST = 0.6
 GENTLE_MOVE = 3.0  # The spreads by which a gentle ensemble may move in one step.
 HURRIED = 0.05  # A hurried ensemble may always step by this share of its time so far.
 DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 # Two spans of time look alike if the spread and the width change by less than these logarithms, and the mean by less
 # than this share of the spread. Each is about twice what chance gives.
-SAME_SPREAD, SAME_WIDTH, SAME_MEAN = 0.09, 0.12, 0.25
+SAME_SPREAD = 0.09
+SAME_WIDTH = 0.12
+SAME_MEAN = 0.25
 JUMPING = 0.25  # The share of paths that may jump in one step.
 TURNING = 0.25  # The share of a turn that a periodic coordinate may move in one step.
 PERIODS = (
@@ -65,7 +69,9 @@ class Ensemble:
         """
         self._gentle = gentle
         self._hurried = hurried
-        self.dynamics, self.until, self._law = dynamics, until, law
+        self.dynamics = dynamics
+        self.until = until
+        self._law = law
         self.mode = np.array(np.broadcast_to(mode if dynamics.is_hybrid else 0, len(x)))
         if dynamics.is_hybrid:
             x, self.mode = land(dynamics, x, mode, strict=False)[:2]
@@ -76,12 +82,16 @@ class Ensemble:
         self._pacing = Pacing(dynamics)
         self._averaging = Averaging(dynamics)
         self.random = np.random.default_rng(0)
-        self.times, self.steps, self.history = [0.0], [0.0], [x]
-        self.survival, self.roughness = 1.0, ROUGHNESS
+        self.times = [0.0]
+        self.steps = [0.0]
+        self.history = [x]
+        self.survival = 1.0
+        self.roughness = ROUGHNESS
         self.rates = np.zeros(dynamics.dimension, complex)
         self._jumps = 0
         self.envelope: Envelope | None = None
-        self._dt, self._heading = FIRST_STEP, np.zeros(dynamics.dimension)
+        self._dt = FIRST_STEP
+        self._heading = np.zeros(dynamics.dimension)
         self._mean = np.full(len(x), 1 / len(x))  # A product with this averages far faster than NumPy's mean.
         if dynamics.varies:
             self.history[0] = self._crossed(x, Edge(0.0, 0.0, FIRST_INSTANT))
@@ -221,10 +231,13 @@ class Ensemble:
 
     def _confined(self, x: Array, noise: Array, dt: float) -> Array:
         """Paths after the walls, the jumps and the stopping condition have acted on them."""
-        dynamics, now, x = self.dynamics, self._time_at(dt), self.dynamics.wrapped(x)
+        dynamics = self.dynamics
+        now = self._time_at(dt)
+        x = self.dynamics.wrapped(x)
         if not (dynamics.walls or dynamics.is_hybrid) and self.until == ex.ZERO:
             return x
-        ended, due = np.full(len(x), False), np.full(len(x), -1)
+        ended = np.full(len(x), False)
+        due = np.full(len(x), -1)
         if dynamics.is_hybrid:
             chances = np.cumsum(self._intensities(self.x), axis=0) * dt
             draw = self.random.exponential(size=len(x))
@@ -240,7 +253,8 @@ class Ensemble:
             if wall.kind is Kind.ABSORB:
                 ended |= past
             elif past.any() and wall.jump:
-                x[past], due[past] = wall.foot(x[past]), dynamics.jumps.index(wall.jump)
+                x[past] = wall.foot(x[past])
+                due[past] = dynamics.jumps.index(wall.jump)
             elif past.any():
                 x[past] = wall.reflected(x[past], noise[past])
         ended |= ex.evaluate(self.until, x, now) > 0
@@ -287,7 +301,8 @@ class Ensemble:
         values, vectors = np.linalg.eigh(scaled)
         centre = self._mean @ self.x - np.linalg.solve(slope.T, self._mean @ drift)
         x = centre + self.random.standard_normal(self.x.shape) @ (vectors * np.sqrt(np.abs(values))).T * spread
-        fitted, actual = (x - centre) @ slope, self.law(x)[0]
+        fitted = (x - centre) @ slope
+        actual = self.law(x)[0]
         if not (np.abs(actual - fitted).mean(axis=0) < np.abs(fitted).mean(axis=0) / SHARP).all():
             return False
         self.envelope = Envelope(centre, scaled * np.outer(spread, spread))
@@ -366,7 +381,8 @@ def width(x: Array) -> Array:
 
 def scattered(dynamics: Dynamics, start: Array, spread: Array | None = None) -> Array:
     """A swarm's first points. Without a spread they get a trace of one, lest they sit on a fixed point."""
-    low, high = np.array(dynamics.low), np.array(dynamics.high)
+    low = np.array(dynamics.low)
+    high = np.array(dynamics.high)
     if spread is None:
         spread = np.minimum(1e-9 * np.abs(start) + 1e-12, 1e-6 * (high - low))
     x = start + spread * np.random.default_rng(2).standard_normal((SIZE, len(start)))

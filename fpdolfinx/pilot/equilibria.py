@@ -27,7 +27,8 @@ def _turning(drift: Array) -> Array:
     low = high = drift
     for axis in range(1, drift.ndim - 1):
         before, after = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
-        low, high = np.minimum(low[before], low[after]), np.maximum(high[before], high[after])
+        low = np.minimum(low[before], low[after])
+        high = np.maximum(high[before], high[after])
     return np.asarray(((low <= 0) & (high > 0)).all(axis=-1))
 
 

@@ -12,10 +12,14 @@ from fpdolfinx.pilot.verdicts import CONFINE, SPREADS, from_sampling
 
 FARTHEST = 1e4  # How far out the search goes, in radii of the density.
 WEAK_NOISE = 0.01  # Noise cannot change a path's fate where D is below this share of the speed times the distance.
-ROUGH, FINE = 3e-2, 3e-3  # The relative errors allowed in a step, in a quick look and in a careful one.
+# The relative errors allowed in a step, in a quick look and in a careful one.
+ROUGH = 3e-2
+FINE = 3e-3
 # A path is leaving if it grows by these factors in each quarter of a quick look, and of a careful one. Along a ray,
 # any growth above the steps' rounding will do.
-PLAIN_GROWTH, SLOW_GROWTH, ANY_GROWTH = 30.0, 1.03, 1.00002
+PLAIN_GROWTH = 30.0
+SLOW_GROWTH = 1.03
+ANY_GROWTH = 1.00002
 
 
 def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
@@ -31,8 +35,8 @@ def _shells(dynamics: Dynamics, frame: Frame, radii: Array) -> Array:
 def _flow(dynamics: Dynamics, frame: Frame, xi: Array) -> tuple[Array, Array]:
     """The drift, and the trace of D, in scaled coordinates."""
     drift, noise = dynamics.coefficients(frame.physical(xi.reshape(-1, xi.shape[-1])))
-    loudness = ((noise / frame.scale[:, None]) ** 2).sum(axis=(1, 2)) / 2
-    return (drift / frame.scale).reshape(xi.shape), loudness.reshape(xi.shape[:-1])
+    trace_of_D = ((noise / frame.scale[:, None]) ** 2).sum(axis=(1, 2)) / 2
+    return (drift / frame.scale).reshape(xi.shape), trace_of_D.reshape(xi.shape[:-1])
 
 
 def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float) -> tuple[Array, Array]:
@@ -63,9 +67,9 @@ def _follow(dynamics: Dynamics, frame: Frame, xi: Array, steps: int, tol: float)
 
 def _leaving(dynamics: Dynamics, frame: Frame, ends: Array, reach: Array, factor: float) -> Array:
     """Which paths kept growing, where noise is too weak to change their fate."""
-    drift, loudness = _flow(dynamics, frame, ends)
+    drift, trace_of_D = _flow(dynamics, frame, ends)
     return np.asarray(
-        (reach[1:] > factor * reach[:-1]).all(axis=0) & ~(loudness > WEAK_NOISE * length(drift) * length(ends))
+        (reach[1:] > factor * reach[:-1]).all(axis=0) & ~(trace_of_D > WEAK_NOISE * length(drift) * length(ends))
     )
 
 
@@ -100,9 +104,9 @@ def outruns(actions: list[Dynamics], frame: Frame) -> bool:
 def _is_flat(dynamics: Dynamics, frame: Frame, radius: float) -> bool:
     """Whether in some direction the force falls off faster than D/x, which leaves a tail of infinite mass."""
     shells = _shells(dynamics, frame, radius * np.array([1e4, 1e8, 1e12]))
-    drift, loudness = _flow(dynamics, frame, shells)
-    weak = (length(drift) * length(shells) < 0.98 * loudness).all(axis=0)
-    return bool((weak & (loudness[-1] < 2 * loudness[0]) & (length(shells[-1]) > 1e10 * radius)).any())
+    drift, trace_of_D = _flow(dynamics, frame, shells)
+    weak = (length(drift) * length(shells) < 0.98 * trace_of_D).all(axis=0)
+    return bool((weak & (trace_of_D[-1] < 2 * trace_of_D[0]) & (length(shells[-1]) > 1e10 * radius)).any())
 
 
 def far_wells(dynamics: Dynamics, frame: Frame, cloud: Array, *, is_sure: bool = False) -> Array:
@@ -129,9 +133,9 @@ def far_wells(dynamics: Dynamics, frame: Frame, cloud: Array, *, is_sure: bool =
 def _far_ends(dynamics: Dynamics, frame: Frame, radius: float) -> Array:
     """Where the flow carries far points, unless it plainly brings them all back."""
     shells = _shells(dynamics, frame, radius * np.geomspace(0.5, FARTHEST, 14 if dynamics.dimension == 2 else 100))
-    drift, loudness = _flow(dynamics, frame, shells)
+    drift, trace_of_D = _flow(dynamics, frame, shells)
     size = length(shells)
-    usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + loudness[0]) + TINY)
+    usable = (size > 0.4 * radius) & (length(drift) < 1e12 * np.nanmin(length(drift[0]) + trace_of_D[0]) + TINY)
     inward = np.einsum("...i,...i->...", drift, shells) < 0
     shape = drift / size[..., None]
     unlike = usable & (length(shape - shape[-1]) > 0.3 * np.median(length(shape[-1])))

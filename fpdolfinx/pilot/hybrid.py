@@ -15,14 +15,17 @@ from fpdolfinx.pilot.verdicts import LEAKS, from_sampling
 
 FAR_OUT = 1e5  # In spreads. Out there, noise that does not grow with the state no longer matters.
 STEPS = 1200  # The bound on the work, for paths that neither leave nor return.
-RETURNED, LEFT = 0.3, 1e3  # The factors on the paths' median distance that settle it.
+# The factors on the paths' median distance that settle it.
+RETURNED = 0.3
+LEFT = 1e3
 MOMENTS = 100  # About the most times within a period at which a jump is tried.
 STEADY = 5.0  # So does growth by this factor in each half of a long run.
 
 
 def require_one_class(dynamics: Dynamics) -> None:
     """Refuse modes that fall into groups which no jump leads out of."""
-    count, x = dynamics.mode_count, survey_points(dynamics, 12).reshape(-1, dynamics.dimension)
+    count = dynamics.mode_count
+    x = survey_points(dynamics, 12).reshape(-1, dynamics.dimension)
     if count == 1:
         return
     leads = np.zeros((count, count), bool)
@@ -57,7 +60,8 @@ def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
     if dynamics.is_hybrid or not dynamics.varies:
         return not dynamics.is_hybrid
     with np.errstate(all="ignore"):
-        x, times = _far_out(dynamics, frame), first_stretch(dynamics, dynamics.period or 1.0).knots[:50]
+        x = _far_out(dynamics, frame)
+        times = first_stretch(dynamics, dynamics.period or 1.0).knots[:50]
         drifts = np.array([dynamics.coefficients(x, t=t)[0] for t in (times[1:] + times[:-1]) / 2]) / frame.scale
         return bool(np.median(length(np.ptp(drifts, axis=0)) / length(drifts[0])) < 100 / FAR_OUT)
 

@@ -32,7 +32,9 @@ from fpdolfinx.pilot.verdicts import (
 BUDGET = 2500  # The bound on an ensemble's steps. The gallery settles within 300.
 # How much the paths' distance grows while the time grows eightfold. Diffusion gives 2.8 and a cube of the time 512.
 POWER_GROWTH = (1.5, 3000.0)
-SUSPECT_GROWTH, SURE_GROWTH = 5.0, 1e4  # Past the first, finer steps are tried. Only an exponential passes the second.
+# Past the first, finer steps are tried. Only an exponential passes the second.
+SUSPECT_GROWTH = 5.0
+SURE_GROWTH = 1e4
 CYCLING = 200  # The steps for which paths that are as one are watched, to see whether they come to rest.
 STILL_MOVING = 0.1  # They have not if they then still cover this share of all their ground.
 SHRUNK = 1e-6  # A width that falls to this share in that time has collapsed.
@@ -71,7 +73,8 @@ def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | in
         raise from_sampling(LEAKS)
     if ensemble.survival < 1 or until != ex.ZERO:
         return ensemble
-    before, now = width(seen[1]), width(seen[2])
+    before = width(seen[1])
+    now = width(seen[2])
     if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
         if dynamics.varies or not _keeps_moving(ensemble, axis):
@@ -111,7 +114,8 @@ def _collapse(ensemble: Ensemble, axis: int) -> NoDensity:
 def _require_clear_of_walls(ensemble: Ensemble) -> None:
     """In a stretched coordinate, paths that close in on a wall for ever seem to drift off."""
     for each in ensemble.dynamics.chart.stretches:
-        middle, (low, high) = np.median(ensemble.x[:, each.axis]), each.reach
+        middle = np.median(ensemble.x[:, each.axis])
+        (low, high) = each.reach
         if middle < low / 2 or middle > high / 2:
             is_a_wall = each.shape in (Shape.BETWEEN, Shape.ABOVE if middle < 0 else Shape.BELOW)
             raise _collapse(ensemble, each.axis) if is_a_wall else from_sampling(LEAKS)
@@ -161,7 +165,8 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     while len(wells):
         local = Ensemble(dynamics, scattered(dynamics, wells[0]))
         local.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
-        cloud, distance = local.pooled(0.6 * local.time, local.time), length(frame.scaled(wells[0]))
+        cloud = local.pooled(0.6 * local.time, local.time)
+        distance = length(frame.scaled(wells[0]))
         if length((cloud.mean(axis=0) - wells[0]) / frame.scale) < 0.3 * distance:
             clouds.append(cloud)
         wells = wells[length((wells - wells[0]) / frame.scale) > 0.1 * distance]

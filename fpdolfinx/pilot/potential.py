@@ -19,7 +19,10 @@ DISTANCES = np.concatenate(
     [np.geomspace(1e-40, 1e-5, 700), np.geomspace(1e-5, 1e5, 8000), np.geomspace(1e5, 1e40, 700)]
 )
 UNDERFLOW = 650.0  # Probabilities that are smaller by this many factors of e are 0 in double precision.
-PARTS, ROUNDS, MOST_POINTS = 8, 24, 200_000  # How the grid is refined where Φ changes by more than 1 in a step.
+# How the grid is refined where Φ changes by more than 1 in a step.
+PARTS = 8
+ROUNDS = 24
+MOST_POINTS = 200_000
 TAIL_SHARE = 1e-3  # The share of the tolerance that may lie beyond the first box.
 BARRIER = 8.0  # A peak is a well of its own if the density dips by this many factors of e on the way to a higher one.
 RISE = 4.0  # The change of Φ across a cell of unit relative size. Degree 5 then follows exp(Φ) to about 1e-4.
@@ -37,12 +40,14 @@ class Potential:
 
     @classmethod
     def of(cls, dynamics: Dynamics, anchor: float | None = None) -> "Potential":
-        x, place = _grid(dynamics), dynamics.home[0] if anchor is None else anchor
+        x = _grid(dynamics)
+        place = dynamics.home[0] if anchor is None else anchor
         for _ in range(ROUNDS):
             with np.errstate(all="ignore"):
                 drift, noise = dynamics.coefficients(x[:, None])
                 diffusion = (noise[:, 0] ** 2).sum(axis=1) / 2
-                slope, log_diffusion = np.clip(drift[:, 0] / diffusion, -1e200, 1e200), np.log(diffusion)
+                slope = np.clip(drift[:, 0] / diffusion, -1e200, 1e200)
+                log_diffusion = np.log(diffusion)
             x, slope, log_diffusion = (each[np.isfinite(slope + log_diffusion)] for each in (x, slope, log_diffusion))
             steps = np.diff(x) * (slope[1:] + slope[:-1]) / 2
             if anchor is None:
@@ -63,7 +68,8 @@ class Potential:
     @cached_property
     def log_mass(self) -> Array:
         """The logarithm of the probability near each point, with no flux. An end point takes all beyond it."""
-        log_density, widths = self.phi - self.log_diffusion, np.gradient(self.x)
+        log_density = self.phi - self.log_diffusion
+        widths = np.gradient(self.x)
         for end, inner, wall in ((0, 8, self.dynamics.low[0]), (-1, -9, self.dynamics.high[0])):
             if np.isfinite(wall):
                 near, further = np.abs(self.x[[end, inner]] - wall)
@@ -83,7 +89,9 @@ class Potential:
             & (np.abs(self.phi) < UNDERFLOW)
             & ((self.phi < 0) | (not uphill))
         )
-        x, phi, slope = self.x[inside], self.phi[inside], self.slope[inside]
+        x = self.x[inside]
+        phi = self.phi[inside]
+        slope = self.slope[inside]
         picked = np.unique(np.cumsum(np.abs(np.diff(phi, prepend=phi[:1]))) // 1, return_index=True)[1][1:]
         gaps = np.abs(x[picked] - x[np.append(0, picked[:-1])[: len(picked)]])
         wall = np.abs(x[picked, None] - self.dynamics.bounds[0]).min(axis=1)
@@ -97,8 +105,11 @@ class Potential:
     def wells(self, bounds: Array) -> tuple[Frame, ...]:
         """The peaks that a barrier parts from the others, if there are several."""
         inside = (self.x >= bounds[0]) & (self.x <= bounds[1])
-        x, phi, mass = self.x[inside], self.phi[inside], self.log_mass[inside]
-        before, after = np.maximum.accumulate(phi), np.maximum.accumulate(phi[::-1])[::-1]
+        x = self.x[inside]
+        phi = self.phi[inside]
+        mass = self.log_mass[inside]
+        before = np.maximum.accumulate(phi)
+        after = np.maximum.accumulate(phi[::-1])[::-1]
         is_deep = phi < np.minimum(before, after) - BARRIER
         lowest = np.append(False, (phi[1:-1] <= phi[:-2]) & (phi[1:-1] < phi[2:]))
         passes = np.flatnonzero(is_deep[:-1] & lowest[: len(x) - 1])
@@ -136,8 +147,10 @@ def domain_on_a_line(dynamics: Dynamics, tol: float, rare: Sequence[Expr], *, in
     The box holds nearly all of it, of each `rare` condition, and of its second moment unless that is infinite.
     """
     potential = Potential.of(dynamics)
-    x, log_mass = potential.x, potential.log_mass
-    frame, own = _frame(x, log_mass), dynamics.chart.to_model(x[:, None])[:, 0]
+    x = potential.x
+    log_mass = potential.log_mass
+    frame = _frame(x, log_mass)
+    own = dynamics.chart.to_model(x[:, None])[:, 0]
     with np.errstate(all="ignore"):
         middle = own[np.searchsorted(np.cumsum(np.exp(log_mass)), 0.5)]
         shares = [log_mass, log_mass + 2 * np.log(np.abs(own - middle))]
@@ -149,7 +162,8 @@ def domain_on_a_line(dynamics: Dynamics, tol: float, rare: Sequence[Expr], *, in
         weights = np.exp(share - logsumexp(share))
         ends.append(x[np.searchsorted(np.cumsum(weights), TAIL_SHARE * tol)])
         ends.append(x[::-1][np.searchsorted(np.cumsum(weights[::-1]), TAIL_SHARE * tol)])
-    ends_, room = np.array([min(ends), max(ends)]), 0.1 * (max(ends) - min(ends))
+    ends_ = np.array([min(ends), max(ends)])
+    room = 0.1 * (max(ends) - min(ends))
     fallen = (potential.phi < potential.phi[(x >= ends_[0]) & (x <= ends_[1])].min() - 20) & (
         np.abs(x - ends_.mean()) > 5 * room
     )

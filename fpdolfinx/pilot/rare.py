@@ -35,7 +35,8 @@ def along_a_line(
     domain: DomainEstimate, dynamics: Dynamics, targets: Sequence[Array], start: Array | None = None
 ) -> DomainEstimate:
     """Follow the potential from the density to each target, unless the chance of getting there underflows."""
-    potential, bounds = Potential.of(dynamics, domain.frame.centre[0]), domain.box.bounds.copy()
+    potential = Potential.of(dynamics, domain.frame.centre[0])
+    bounds = domain.box.bounds.copy()
     if start is not None and np.interp(start[0], potential.x, potential.phi) < -BEHIND:
         potential = Potential.of(dynamics, start[0])
     for target in targets:

@@ -17,7 +17,8 @@ APART = 6.0  # Paths are in different wells if their means over time are this ma
 MOST_WELLS = 8  # With more groups than this, the paths are just slow along some curve.
 # A point is midway between two groups if the nearer is at least this share as far as the other. Wells leave about 1% of
 # the points there, and paths that only creep along a curve leave about 20%.
-MIDWAY, EMPTY = 0.6, 0.05
+MIDWAY = 0.6
+EMPTY = 0.05
 LOUDER = (1.5, 2.2, 3.2, 4.5, 6.5, 9.0)  # Factors on the noise. The last reaches over a barrier of about 200 kT.
 HOPPING = 0.1  # The share of paths that must reach another well.
 STEPS = 300  # The bound on the steps at each loudness.
@@ -25,13 +26,16 @@ STEPS = 300  # The bound on the steps at each loudness.
 # long way round,
 # and the length over
 # which the density changes by a few factors of e on the way up.
-BREADTH, ROOM, PASS_LENGTH = 5.0, 30.0, 1.3
+BREADTH = 5.0
+ROOM = 30.0
+PASS_LENGTH = 1.3
 
 
 def split_into_wells(ensemble: Ensemble, cloud: Array) -> list[Array]:
     """A cloud from an ensemble, in parts that its paths do not pass between."""
     seen = ensemble.at(np.linspace(0.4, 1, 32) * ensemble.time)
-    own_spread, means = np.median(seen.std(axis=0), axis=0) + 1e-150, seen.mean(axis=0)
+    own_spread = np.median(seen.std(axis=0), axis=0) + 1e-150
+    means = seen.mean(axis=0)
     centres = [means[0]]
     for _ in range(MOST_WELLS):
         distance = length((means[:, None] - centres) / own_spread)
@@ -66,7 +70,8 @@ def between_wells(domain: DomainEstimate, dynamics: Dynamics) -> DomainEstimate:
 
 def _bridges(centres: Array) -> Array:
     """Scaled points in broad bands that join each well to its neighbours."""
-    random, bands = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    bands = []
     for first, second in zip(*minimum_spanning_tree(length(centres[:, None] - centres)).nonzero(), strict=True):
         count = min(int(length(centres[second] - centres[first]) * BREADTH * 2), 1000)
         along = centres[first] + random.random((count, 1)) * (centres[second] - centres[first])

@@ -24,9 +24,11 @@ from fpdolfinx.pilot.receding import require_exits_in_reach
 from fpdolfinx.pilot.verdicts import AT_REST, ENDLESS, from_sampling, is_a_regular_line, returns_from
 
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
-MANY_CLOUDS, TRAVELLING = 20, 1.6
+MANY_CLOUDS = 20
+TRAVELLING = 1.6
 # The most ground that one mesh covers, in units of the narrowest spread on it; and for a density that hardly travels.
-GROUND, SPREADING = 30, 70
+GROUND = 30
+SPREADING = 70
 GATHERED = 0.1  # No flow shrinks a spread to this share in one of the pilot's steps.
 
 
@@ -49,14 +51,17 @@ def _travelled(
     ensemble: Ensemble, tol: float, steps: slice = slice(None), extra: Array | None = None
 ) -> DomainEstimate:
     """The domain that the ensemble has covered in some steps, with a cloud each time that its shape has changed."""
-    history, times = ensemble.history[steps], ensemble.times[steps]
+    history = ensemble.history[steps]
+    times = ensemble.times[steps]
     clouds = [history[0]]
     for x in history[:: 1 + len(history) // 600]:
         spread = clouds[-1].std(axis=0) + TINY
-        shift, change = (x.mean(axis=0) - clouds[-1].mean(axis=0)) / spread, x.std(axis=0) / spread
+        shift = (x.mean(axis=0) - clouds[-1].mean(axis=0)) / spread
+        change = x.std(axis=0) / spread
         if (np.abs(shift) > 1.5).any() or (change > 1.6).any() or (change < 0.7).any():
             clouds.append(x)
-    clouds, pooled = [*clouds[:: 1 + len(clouds) // 60], history[-1]], ensemble.pooled(times[0], times[-1])
+    clouds = [*clouds[:: 1 + len(clouds) // 60], history[-1]]
+    pooled = ensemble.pooled(times[0], times[-1])
     frame = frame_of(np.vstack([pooled, *(cloud[:8] for cloud in clouds)]))
     hull = np.vstack(
         [*(np.quantile(cloud, [0.005, 0.995], axis=0) for cloud in clouds), *([] if extra is None else extra)]
@@ -79,11 +84,14 @@ def time_slabs(
         raise NoDensity(
             f"probability leaks away: paths run off to infinity by time {ensemble.time:.3g}. Ask for earlier times."
         )
-    history, starts = np.array(_without_points(ensemble).history), [0]
-    centres, spreads = history.mean(axis=1), history.std(axis=1)
+    history = np.array(_without_points(ensemble).history)
+    starts = [0]
+    centres = history.mean(axis=1)
+    spreads = history.std(axis=1)
 
     def ground(steps: slice) -> float:
-        centre, spread = centres[steps], spreads[steps]
+        centre = centres[steps]
+        spread = spreads[steps]
         return float(
             (
                 ((centre + 3 * spread).max(axis=0) - (centre - 3 * spread).min(axis=0)) / (spread.min(axis=0) + TINY)
@@ -130,7 +138,8 @@ def passage_domain(
     The box reaches the nearest place where they do.
     """
     require_noise(dynamics)
-    is_regular, end = is_a_regular_line(model), meeting_time(model) * (1 - 1e-3)
+    is_regular = is_a_regular_line(model)
+    end = meeting_time(model) * (1 - 1e-3)
     is_hemmed_in = dynamics.varies and dynamics.dimension == 1 and len(dynamics.walls_of(Kind.ABSORB)) == 2
     if end == np.inf:
         require_exits_in_reach(model, dynamics, sample, until, mode)
@@ -171,8 +180,9 @@ def _has_come_to_rest(ensemble: Ensemble) -> bool:
 def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
     """Whether the mean time on a regular line is surely finite. Raises NoDensity if it is surely infinite."""
     x = survey_points(dynamics).reshape(-1, 1)
-    stops, verdicts = x[ex.evaluate(until, x) > 0, 0], []
-    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + [False, True] * bool(dynamics.periodic)
+    stops = x[ex.evaluate(until, x) > 0, 0]
+    verdicts = []
+    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + ([False, True] if dynamics.periodic else [])
     for upper in (False, True):
         if upper not in exits and not ((stops > start[0]) == upper).any():
             verdicts.append(returns_from(End(model, 0, upper)))

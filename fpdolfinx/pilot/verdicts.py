@@ -27,7 +27,7 @@ def collapses(onto: str) -> str:
 
 
 def from_sampling(finding: str) -> NoDensity:
-    remedy = f" {CONFINE}" * (finding in (SPREADS, LEAKS))
+    remedy = f" {CONFINE}" if finding in (SPREADS, LEAKS) else ""
     return NoDensity(f"trial paths suggest that {finding}{remedy} This is evidence from sampling, and not a proof.")
 
 
@@ -57,7 +57,7 @@ def returns_from(end: End) -> bool | None:
 
 def decide_on_a_line(dynamics: Dynamics) -> bool:
     """Whether a regular line surely has a stationary density. Raises NoDensity if it surely has none."""
-    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + [False, True] * bool(dynamics.periodic)
+    exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + ([False, True] if dynamics.periodic else [])
     ends = [End(dynamics, 0, upper) for upper in (False, True) if upper not in exits]
     verdicts = [returns_from(end) for end in ends]
     failing = [end for end, verdict in zip(ends, verdicts, strict=True) if verdict is False]

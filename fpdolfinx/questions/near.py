@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from fpdolfinx.adaptivity.settings import Settings
 from fpdolfinx.errors import BadInput
-from fpdolfinx.output.on_mesh import Solved
+from fpdolfinx.output.on_mesh import FiniteElementResult
 from fpdolfinx.pilot.existence import looks_the_same
 from fpdolfinx.pilot.verdicts import is_a_regular_line
 from fpdolfinx.questions.loading import solving
@@ -22,7 +22,7 @@ def neighbour_of(near: object, task: Task) -> "Neighbour | None":
     """What an earlier result offers. One that was read from files, or that answers another question, offers nothing."""
     if near is None:
         return None
-    if not isinstance(near, Solved):
+    if not isinstance(near, FiniteElementResult):
         raise BadInput(f"{option('near')} must be an earlier result of `{task.command}`, not {type(near).__name__}.")
     if tuple(near._model.state) != task.dynamics.state:
         raise BadInput(f"{option('near')} has the coordinates {', '.join(near._model.state)}, not this model's.")

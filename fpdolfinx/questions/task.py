@@ -23,7 +23,7 @@ from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
-from fpdolfinx.output.on_mesh import Solved
+from fpdolfinx.output.on_mesh import FiniteElementResult
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.quantities import WORST
@@ -67,7 +67,7 @@ class Task:
         """The task with a parameter slightly changed, and not checked again. Any coordinates that it has are kept."""
         task = copy.copy(self)
         task._scope = self._scope.changed({parameter: value})
-        dynamics = self.model._equations.at(task._scope.values)
+        dynamics = self.model._symbolic.at(task._scope.values)
         task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
         task.expect = {text: task._scope.expression(text, time=True) for text in self.expect}
         task._chart = self.dynamics.chart
@@ -128,14 +128,16 @@ class Task:
         return {str(text): self.expression(option(keyword), text, condition=condition) for text in texts}
 
     def vector(self, label: str, values: Any, *, one_for_all: bool = False) -> Array:
-        found, state = inputs.numbers(label, values), self.dynamics.state
+        found = inputs.numbers(label, values)
+        state = self.dynamics.state
         if len(found) != len(state) and not (one_for_all and len(found) == 1):
             raise BadInput(f"{label} needs one number for each of {', '.join(state)}, but has {len(found)}.")
         return np.array(np.broadcast_to(found, len(state)))
 
     def start(self, values: Any) -> Array:
         """A point of the domain: the given one, or else the one nearest the origin."""
-        low, high = self.original.low, self.original.high
+        low = self.original.low
+        high = self.original.high
         if values is None:
             return (
                 self.dynamics.chart.to_model(self.dynamics.home)
@@ -158,7 +160,8 @@ class Task:
 
     def placed(self, point: Array) -> Array:
         """A start in the solver's coordinates."""
-        inner, (low, high) = self.dynamics.chart.to_solver(point), self.dynamics.reach.T
+        inner = self.dynamics.chart.to_solver(point)
+        (low, high) = self.dynamics.reach.T
         if self.dynamics.chart.stretches and not ((inner >= low - 1e-12) & (inner <= high + 1e-12)).all():
             raise BadInput(
                 f"{option('start')}: {self.original.describe(point)} is on a wall that paths cannot leave. "
@@ -204,11 +207,12 @@ class Task:
             "_comm": parallel.chosen_communicator(),
         }
 
-    def finish[R: Solved](
+    def finish[R: FiniteElementResult](
         self, kind: type[R], outcome: "Outcome", settings: Settings, arrays: dict[str, Any], **keys: Any
     ) -> R:
         """The result of a finite element run. Raises NotConverged, with it, if the error is past the limit."""
-        solution, error = outcome.solution, min(float(np.nan_to_num(outcome.error, nan=WORST)), WORST)
+        solution = outcome.solution
+        error = min(float(np.nan_to_num(outcome.error, nan=WORST)), WORST)
         for group in ("expect", "current"):  # Tables need these to know which digits to print.
             scales = [figure.error_scale for key, figure in solution.figures.items() if key[0] == group]
             arrays = arrays | {f"{group}_scales": np.array(scales)}
@@ -227,7 +231,7 @@ class Task:
         if error > settings.limit:
             worst = f" The figure that does not settle is {outcome.worst}." if outcome.worst else ""
             missed = f"the estimated error is {error:.1e}, which is past the tolerance of {settings.limit:g}."
-            within = f" With {option('tol', _rounded_up(error))} it counts as converged." * (error < USEFUL)
+            within = f" With {option('tol', _rounded_up(error))} it counts as converged." if error < USEFUL else ""
             raise not_converged(result, f"{missed}{worst} {outcome.advice}{within}".strip())
         if settings.density_tol and outcome.density_error > settings.density_tol:
             missed = f"the density's error is about {outcome.density_error:.1e}, past {option('density_tol')}."

@@ -10,7 +10,9 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.recordings import cells
 from fpdolfinx.recordings.names import matches
 
-SPACES, NONE = " ", "\x1f"  # The second parts nothing, and so stands for a single column.
+# The second parts nothing, and so stands for a single column.
+SPACES = " "
+NONE = "\x1f"
 SEPARATORS = ("\t", ";", "|", ",", SPACES, NONE)  # A comma may be a decimal mark, so it comes late.
 _UNIT = re.compile(r"\(.*\)|\[.*\]|-?|[mµu]?s|sec|seconds|[cm]?m|rad|deg|°|Nm?|m?V|Hz|%")
 
@@ -40,7 +42,8 @@ def _header_in(rows: list[list[str]], wanted: Sequence[str]) -> tuple[int, Heade
     """The line of names that has most of those which are wanted, and how many it has."""
     is_data = [any(map(cells.looks_like_a_number, row)) for row in rows]
     widths = Counter(_width(row) for row, numeric in zip(rows, is_data, strict=True) if numeric)
-    usual, best = widths.most_common(1)[0][0] if widths else 1, None
+    usual = widths.most_common(1)[0][0] if widths else 1
+    best = None
     for index, row in enumerate(rows):
         found = sum(bool(matches(name, row)) for name in wanted) if not all(map(cells.looks_like_a_number, row)) else 0
         is_above_the_data = not is_data[index] and sum(is_data[:index]) <= sum(is_data) / 2

@@ -20,7 +20,8 @@ from fpdolfinx.recordings.layout import SPACES, header_of, layout_of
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import shorten
 
-MAX_BYTES, MAX_ROWS = 2_000_000_000, 50_000_000
+MAX_BYTES = 2_000_000_000
+MAX_ROWS = 50_000_000
 TOP = 300  # The lines within which the header must stand.
 _COMMENT = re.compile(r"(?m)^[ \t]*#(?!N/A|[A-Z/0]+[!?]|##).*")  # But for a spreadsheet's errors, such as #DIV/0!
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How xlsx and ods files start, and xls files.
@@ -98,10 +99,10 @@ def _from_file(path: Path, wanted: Sequence[str]) -> Table:
 
 def _from_text(source: str, text: str, wanted: Sequence[str]) -> Table:
     *lines, rest = text.split("\n", TOP)
-    lines += [rest] * (len(lines) < TOP)
+    lines += [rest] if len(lines) < TOP else []
     separator, header, mark = layout_of(lines, wanted)
     mark = mark or ("," if separator == ";" else "")
-    body = "\n".join([*lines[header.body :], *[rest] * (len(lines) == TOP)])
+    body = "\n".join([*lines[header.body :], *([rest] if len(lines) == TOP else [])])
     body = _COMMENT.sub("", body) if "#" in body else body
     width = len(header.names)
     spare = 1 + max(line.count(separator) for line in lines) * (separator != SPACES)
@@ -145,7 +146,8 @@ def _from_workbook(source: str, data: bytes, wanted: Sequence[str]) -> Table:
         sheets = pd.read_excel(io.BytesIO(data), None, header=None, engine="calamine", keep_default_na=False)
     except Exception as problem:  # The reader has many kinds of complaint about a damaged file.
         raise BadInput(f"the workbook cannot be read ({shorten(problem)}). Save it again, or as CSV.") from None
-    tables, failure = {}, BadInput("the workbook is empty.")
+    tables = {}
+    failure = BadInput("the workbook is empty.")
     for name, sheet in sheets.items():
         try:
             header = header_of([list(map(cells.tidy, row)) for row in sheet[:TOP].to_numpy()], wanted)

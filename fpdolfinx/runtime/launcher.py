@@ -8,7 +8,8 @@ from typing import NoReturn
 
 from fpdolfinx.errors import Error
 
-MPICH, OPEN_MPI = "MPICH", "Open MPI"
+MPICH = "MPICH"
+OPEN_MPI = "Open MPI"
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 GRACE = 3.0  # The seconds that the first rank gets to report a mismatch. The launcher kills it once another has failed.
 

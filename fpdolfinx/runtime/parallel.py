@@ -174,7 +174,8 @@ def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
     if size() == 1:
         return {job: work(job) for job in jobs}
     near = communicator().Split_type(mpi().COMM_TYPE_SHARED)
-    ranks, count = near.allgather(rank()), size()
+    ranks = near.allgather(rank())
+    count = size()
     ours = [job for place, job in enumerate(jobs) if place % count in ranks]
     counter = mpi().Win.Allocate_shared(8 * (near.rank == 0), comm=near)
 

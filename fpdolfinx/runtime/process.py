@@ -25,7 +25,8 @@ def preserved(environment: Mapping[str, str] | None = None) -> Iterator[None]:
     handlers = {number: ctypes.create_string_buffer(_SIGACTION_BYTES) for number in signal.Signals}
     for number, handler in handlers.items():
         libc.sigaction(number, None, handler)
-    language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
+    language = locale.setlocale(locale.LC_ALL)
+    stack = resource.getrlimit(resource.RLIMIT_STACK)
     variables = dict(os.environ)
     os.environ.update(environment or {})
     try:

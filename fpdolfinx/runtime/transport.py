@@ -11,7 +11,8 @@ from pathlib import Path
 from fpdolfinx.runtime import launcher
 from fpdolfinx.runtime.dependencies import is_from_conda, is_from_pypi
 
-SETTING, TRANSPORT = "MPIR_CVAR_CH4_NETMOD", "ofi"
+SETTING = "MPIR_CVAR_CH4_NETMOD"
+TRANSPORT = "ofi"
 _USERS_CHOICES = (SETTING, "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPI4PY_LIBMPI")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import line
 
-from fpdolfinx.linalg.stepping import Course, Stage, Step, chosen_steps, given_steps
+from fpdolfinx.linalg.stepping import Stage, Step, StepLimits, chosen_steps, given_steps
 from fpdolfinx.model.timeline import timeline
 
 
@@ -31,7 +31,7 @@ class Decay:
 
 
 def course(stops, forcing="0*x"):
-    return Course(0.0, np.array(stops, float), timeline(line(forcing)._dynamics, stops[-1]))
+    return StepLimits(0.0, np.array(stops, float), timeline(line(forcing)._dynamics, stops[-1]))
 
 
 def even_steps(system, count):

@@ -36,6 +36,8 @@ MAKERS = {
         line(0, domain={"x": ["-inf", 1]}, boundaries=[fp.Boundary("out", "x = 1", "absorb")], jumps=[SWEEP_OUT]),
         times=[0.3, 1],
     ),
+    "sensitivity": lambda: fp.passage("collapsing", times=[0.3, 1], sensitivity="B"),
+    "map": lambda: fp.sweep("neuron", vary=["mu=0,1", "sigma=0.5,1"]),
     "fit": lambda: fp.fit("decision", {"rt": [0.5, 0.9, 1.4]}, durations="rt"),
 }
 

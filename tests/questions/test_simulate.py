@@ -3,6 +3,8 @@ import pytest
 from helpers import line, oscillator_at
 
 import fpdolfinx as fp
+from fpdolfinx.model.chart import PLAIN
+from fpdolfinx.montecarlo.codegen import Source
 
 WITH_A_DENSITY = [
     name
@@ -72,3 +74,26 @@ def test_an_unstable_or_unsettled_run_says_so():
     with pytest.raises(fp.NotConverged, match="not settled") as failure:
         fp.simulate(line(0))
     assert failure.value.result.std["x"] > 0
+
+
+def staircase(count):
+    edges = np.linspace(-3, 3, count - 1)
+    wheres = [f"x < {edge}" for edge in edges] + [None]
+    return fp.Model(["x"], [fp.Region(f"r{i}", [f"-{1.1 + i / count}*x"], [1], where=w) for i, w in enumerate(wheres)])
+
+
+def ring_of_modes(count):
+    modes = [f"m{i}" for i in range(count)]
+    regions = [fp.Region(f"r{i}", [f"{np.cos(i + 1)} - x"], [1], mode=mode) for i, mode in enumerate(modes)]
+    jumps = [fp.Jump(f"on {i}", mode, rate=3 + i % 3, to_mode=modes[i - 1]) for i, mode in enumerate(modes)]
+    jumps += [
+        fp.Jump(f"back {i}", mode, when=f"x > {1.5 + i / count}", to=[-i / count]) for i, mode in enumerate(modes)
+    ]
+    return fp.Model(["x"], regions, modes=modes, jumps=jumps)
+
+
+@pytest.mark.parametrize("make", [staircase, ring_of_modes])
+def test_many_regions_and_jumps_are_looked_up_in_tables(make):
+    few, many = (Source(make(count)._dynamics, [], PLAIN, np.ones(1)).text.count("\n") for count in (10, 100))
+    assert many <= few + 90  # Each mode has a line that reports it.
+    assert fp.stationary(make(10), verify=True).agrees

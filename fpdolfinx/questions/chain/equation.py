@@ -74,8 +74,10 @@ def _states(operator: Operator, steady: SteadyState, density: Field, lag: float,
 
 
 def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
-    solution, equation = outcome.solution, replace(outcome.solution.equation, envelope=None)
-    space, q = Discretisation(solution.mesh).space(solution.degree), solution.arrays.get("policy")
+    solution = outcome.solution
+    equation = replace(outcome.solution.equation, envelope=None)
+    space = Discretisation(solution.mesh).space(solution.degree)
+    q = solution.arrays.get("policy")
     if q is None:
         operator = Operator(space, equation)
     else:
@@ -111,7 +113,8 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         figures, exact = _compared(steady, matrix, x, weights, lag, timescales[0])
         if timescales[0] > lag:  # A mode that dies within a step leaves too little to measure.
             slowest = steady.slowest_timescale()
-            figures["slowest",], exact["slowest",] = Quantity(timescales[0]), Quantity(slowest, slowest)
+            figures["slowest",] = Quantity(timescales[0])
+            exact["slowest",] = Quantity(slowest, slowest)
         error = outcome.error + steady.sets.error(steady.relaxation)
     figures |= {("expect", text): Quantity(weights @ ex.evaluate(expr, x)) for text, expr in expect.items()}
     figures |= {("modes", name): Quantity(weights[mode == index].sum()) for index, name in enumerate(dynamics.modes)}
@@ -148,7 +151,8 @@ def _compared(
     steady: SteadyState, matrix: sparse.csr_array, x: Array, weights: Array, lag: float, slowest: float
 ) -> tuple[Quantities, Quantities]:
     """The chain's figures, and the finite elements' autocorrelations to hold its own against."""
-    space, moments = steady.operator.space, Moments(steady.operator, {})
+    space = steady.operator.space
+    moments = Moments(steady.operator, {})
     own = steady.operator.equation.partition.dynamics.chart.to_model(x)
     figures: Quantities = {}
     exact: Quantities = {}
@@ -156,11 +160,14 @@ def _compared(
     checked = np.unique(np.geomspace(1, steps, 40).astype(int))
     for axis, name in enumerate(steady.operator.equation.partition.dynamics.state):
         centred = own[:, axis] - weights @ own[:, axis]
-        variance, carried, found = weights @ centred**2 + TINY, centred, []
+        variance = weights @ centred**2 + TINY
+        carried = centred
+        found = []
         for _ in range(steps):
             carried = matrix @ carried
             found.append((weights * centred) @ carried / variance)
-        figures["mean", name], figures["std", name] = Quantity(weights @ own[:, axis]), Quantity(variance**0.5)
+        figures["mean", name] = Quantity(weights @ own[:, axis])
+        figures["std", name] = Quantity(variance**0.5)
         figures["autocorrelation", name] = Quantity(np.array(found)[checked - 1])
         g = (g := moments.values["mean", name]) - space.integral(g * steady.density)
         exact["autocorrelation", name] = Quantity(autocorrelation(steady, g, lag * checked, 1e-5)[0])

@@ -71,10 +71,8 @@ def chain(
     (50, 50)
     """
     task = Task(Use.CHAIN, model, expect)
-    settings, dimension = (
-        settings_from(1e-2, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        task.dynamics.dimension,
-    )
+    settings = settings_from(1e-2, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    dimension = task.dynamics.dimension
     task = task.solved(settings)
     step = inputs.positive(option("lag"), lag)
     most = (
@@ -103,7 +101,8 @@ def chain(
         )
     outcome = replace(outcome, error=markov.error, worst=markov.worst, advice=advice)
     settings = replace(settings, limit=settings.limit if tol is not None else math.inf)
-    arrays, keys = outcome.solution.kept("density") | markov.arrays, nested(markov.figures, "expect")
+    arrays = outcome.solution.kept("density") | markov.arrays
+    keys = nested(markov.figures, "expect")
     if markov.error > ROUGH:
         keys["message"] = (
             f"The chain is only a rough likeness: its error is {markov.error:.2g}, in {markov.worst}. {advice}"
@@ -117,4 +116,6 @@ def _file_names(actions: list[str]) -> dict[str, str]:
     """A name is kept in its file's name as far as is safe, and numbered if two then look alike."""
     safe = [re.sub(r"[^\w-]", "_", action)[:50] for action in actions]
     repeated = [[each.lower() for each in safe].count(name.lower()) > 1 for name in safe]
-    return {action: f"transition-{safe[i]}{f'.{i + 1}' * repeated[i]}.npz" for i, action in enumerate(actions)}
+    return {
+        action: f"transition-{safe[i]}{(f'.{i + 1}' if repeated[i] else '')}.npz" for i, action in enumerate(actions)
+    }

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 def modes(result: "Chain", figure: Figure) -> None:
     """The stationary distribution, then the slowest right eigenvectors."""
-    x, weights, own = result.points, result._arrays["distribution"], result.point_modes
+    x = result.points
+    weights = result._arrays["distribution"]
+    own = result.point_modes
     likeliest = np.bincount(own, weights).argmax()
     shown = [("stationary probability", weights)]
     time = unit_of(result._model, "time")

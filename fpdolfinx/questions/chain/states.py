@@ -47,11 +47,14 @@ class States:
     def quadrature(self) -> tuple[Array, Array, sparse.csr_array]:
         """Points, their modes, and a matrix of points by states that integrates against each hat."""
         nodes, weights = np.polynomial.legendre.leggauss(3 if self.kept.size > 2000 else 10)
-        nodes, places, matrix = (nodes + 1) / 2, [np.arange(len(self.kept))], sparse.eye_array(len(self.kept))
+        nodes = (nodes + 1) / 2
+        places = [np.arange(len(self.kept))]
+        matrix = sparse.eye_array(len(self.kept))
         for own, turn in zip(self.axes, self.turns, strict=True):
             axis = np.append(own, own[0] + turn) if turn else own
             at = (axis[:-1, None] + np.diff(axis)[:, None] * nodes).ravel()
-            rows, left = np.arange(len(at)), np.repeat(np.arange(len(axis) - 1), len(nodes))
+            rows = np.arange(len(at))
+            left = np.repeat(np.arange(len(axis) - 1), len(nodes))
             shares = (np.diff(axis)[:, None] * weights / 2 * np.array([1 - nodes, nodes])[:, None]).ravel()
             columns = np.concatenate([left, (left + 1) % len(own)])
             matrix = sparse.kron(matrix, sparse.csr_array((shares, (np.tile(rows, 2), columns))), "csr")
@@ -64,8 +67,10 @@ class States:
 
 def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Array, Array]:
     """Places along an axis that cover the density, and a measure in which states are to be evenly spaced."""
-    frame, (x, p) = density.mesh.frame, density.marginal(axis, 2001 if density.mesh.dimension == 1 else 501)
-    xi, p = (x - frame.centre[axis]) / frame.scale[axis], np.maximum(p, 0)
+    frame = density.mesh.frame
+    (x, p) = density.marginal(axis, 2001 if density.mesh.dimension == 1 else 501)
+    xi = (x - frame.centre[axis]) / frame.scale[axis]
+    p = np.maximum(p, 0)
     moment = np.cumsum(p * (1 + xi**2) * np.gradient(xi))
     first, last = np.searchsorted(moment, moment[-1] * np.array([left_out / 8, 1 - left_out / 8]))
     inner = slice(max(first - 1, 0), last + 2)
@@ -75,7 +80,9 @@ def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Ar
 
 def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int, ...]) -> States:
     """At most so many states. `stride` is how far noise spreads a path in one lag, along each coordinate."""
-    mesh, frame, dimension = density.mesh, density.mesh.frame, density.mesh.dimension
+    mesh = density.mesh
+    frame = density.mesh.frame
+    dimension = density.mesh.dimension
     left_out = max(LEFT_OUT, 1 / most) if dimension == 2 else min(LEFT_OUT, 1e3 / most**4) + 1 / most**2
     lines = [_line(density, axis, left_out, stride[axis]) for axis in range(dimension)]
     turns = np.ptp(mesh.points, axis=0) * np.isin(np.arange(dimension), periodic)
@@ -94,7 +101,8 @@ def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int,
     probe = [along(axis, 150 if dimension == 2 else 2000) for axis in range(dimension)]
     height = heights_on(probe)
     weight = (1 + (grid_points(probe) ** 2).sum(axis=-1)) * grid_points([np.gradient(a) for a in probe]).prod(axis=-1)
-    moment, order = (np.maximum(height, 0) * weight).ravel(), np.argsort(height, axis=None)
+    moment = (np.maximum(height, 0) * weight).ravel()
+    order = np.argsort(height, axis=None)
     faint = order[np.searchsorted(np.cumsum(moment[order]), left_out * moment.sum())]
     lowest = height.ravel()[faint] if dimension == 2 else -np.finfo(float).max  # A line with gaps would fall apart.
     extent = np.array([measure[-1] for _, measure in lines])

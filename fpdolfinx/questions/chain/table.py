@@ -16,7 +16,8 @@ SHOWN = 4  # Faster modes are less well resolved by the states.
 
 def distinct_modes(result: "Chain") -> list[tuple[int, float, float | None]]:
     """The index, timescale and period of each slow mode. A complex pair counts once."""
-    scales, periods = result.timescales, result.periods or [None] * len(result.timescales)
+    scales = result.timescales
+    periods = result.periods or [None] * len(result.timescales)
     return [
         (index, scale, period)
         for index, (scale, period) in enumerate(zip(scales, periods, strict=True))
@@ -25,7 +26,8 @@ def distinct_modes(result: "Chain") -> list[tuple[int, float, float | None]]:
 
 
 def tables(result: "Chain") -> list[Table]:
-    (header, rows), time = as_rows(result), unit_of(result._model, "time")
+    (header, rows) = as_rows(result)
+    time = unit_of(result._model, "time")
     for count, (_, scale, period) in enumerate(distinct_modes(result)[:SHOWN], 1):
         shown = to_share(scale, max(result.error, 1e-3))
         rows.append([f"timescale {count}", shown if period is None else f"{shown}, with period {period:.3g}", time])

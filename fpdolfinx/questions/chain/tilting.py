@@ -24,7 +24,8 @@ def _fitted(logarithm: Array, features: Array, ridge: Array) -> tuple[Array, Arr
         weights = np.exp(exponent - peak[:, None])
         return weights / weights.sum(axis=1, keepdims=True), peak + np.log(weights.sum(axis=1)) + tilt**2 @ ridge / 2
 
-    tilt, reach = np.zeros((len(features), len(ridge))), np.ones((len(features), 1))
+    tilt = np.zeros((len(features), len(ridge)))
+    reach = np.ones((len(features), 1))
     weights, objective = weigh(tilt)
     for _ in range(25):
         miss = (weights[:, None] @ features)[:, 0]
@@ -34,7 +35,9 @@ def _fitted(logarithm: Array, features: Array, ridge: Array) -> tuple[Array, Arr
         trial = tilt - reach * np.linalg.solve(curvature + np.diag(ridge), (miss + ridge * tilt)[..., None])[..., 0]
         tried, value = weigh(trial)
         better = value <= objective + 1e-12
-        tilt[better], weights[better], objective[better] = trial[better], tried[better], value[better]
+        tilt[better] = trial[better]
+        weights[better] = tried[better]
+        objective[better] = value[better]
         reach = np.where(better[:, None], np.minimum(3 * reach, 1), reach / 5)
     return weights, tilt
 
@@ -54,7 +57,9 @@ class Wanted(NamedTuple):
 
 def _features(states: States, columns: Array, wanted: Wanted, rows: slice, unit: Array) -> tuple[Array, Array]:
     """Functions of the next state whose means should be 0, and how loosely each is held."""
-    mean, covariance, dimension = wanted.mean[rows], wanted.covariance[rows], unit.shape[1]
+    mean = wanted.mean[rows]
+    covariance = wanted.covariance[rows]
+    dimension = unit.shape[1]
     apart = [states.apart(states.xi[columns, i], mean[:, i, None], i) for i in range(dimension)]
     offsets = [offset / unit[:, i, None] for i, (offset, _) in enumerate(apart)]
     features = [*offsets]
@@ -63,7 +68,8 @@ def _features(states: States, columns: Array, wanted: Wanted, rows: slice, unit:
         features.append((product - covariance[:, i, j, None]) / (unit[:, i] * unit[:, j])[:, None])
     ridge = [1e-5] * dimension + [1e-3] * (len(features) - dimension)
     for mode, chance in enumerate(wanted.chances[rows].T[..., None]):
-        inside, size = states.mode[columns] == mode, np.sqrt(chance * (1 - chance)) + 1e-3
+        inside = states.mode[columns] == mode
+        size = np.sqrt(chance * (1 - chance)) + 1e-3
         features.append((inside - chance) / size)
         features += [
             inside * offsets[i] - (wanted.shifts[rows, mode, i] / unit[:, i])[:, None] for i in range(dimension)
@@ -77,7 +83,8 @@ def tilted(rough: Array, states: States, rows: slice, wanted: Wanted) -> sparse.
 
     They are the clipped rows times the exponential of a quadratic.
     """
-    mean, dimension = wanted.mean[rows], wanted.mean.shape[1]
+    mean = wanted.mean[rows]
+    dimension = wanted.mean.shape[1]
     unit = np.sqrt(np.maximum(np.einsum("rii->ri", wanted.covariance[rows]), (0.5 * states.spacing[rows]) ** 2))
     xi, centre, size = (each.astype(np.float32) for each in (states.xi, mean, unit))  # Enough for a prior.
     distance = sum(states.apart(xi[:, i], centre[:, i, None], i)[1] / size[:, i, None] ** 2 for i in range(dimension))

@@ -26,7 +26,9 @@ from fpdolfinx.runtime.machine import require_memory
 from fpdolfinx.wording import option
 
 BLOCK = 125
-POLE, SOLVES = 6.0, 6  # A rational approximation that is good to about 1e-2.
+# A rational approximation that is good to about 1e-2.
+POLE = 6.0
+SOLVES = 6
 ROUGH_DEGREE = 3  # In a plane this degree gives the rows their shape.
 LINE_PARTS = 8  # On a line a lag is taken in so many parts, which gets the far ends of a row right too, at little cost.
 MATCHED_MODES = 8  # With up to so many modes, each row has exactly the right chance and mean in each.
@@ -68,7 +70,8 @@ def conditional_moments(
 
     A periodic axis is taken as a circle in a plane. Its mean is the direction of the mean there.
     """
-    space, radii = operator.space, states.turns / (2 * np.pi)
+    space = operator.space
+    radii = states.turns / (2 * np.pi)
 
     def later(functions: list[Array]) -> Array:
         if not functions:
@@ -81,23 +84,25 @@ def conditional_moments(
         for each in ([radius * np.cos(xi / radius), radius * np.sin(xi / radius)] if radius else [xi])
     ]
     first, second = np.triu_indices(len(flat))
-    centre, spread = later(flat), np.empty((len(states.xi), len(flat), len(flat)))
+    centre = later(flat)
+    spread = np.empty((len(states.xi), len(flat), len(flat)))
     products = later([flat[i] * flat[j] for i, j in zip(first, second, strict=True)])
     spread[:, first, second] = spread[:, second, first] = products - centre[:, first] * centre[:, second]
     values, vectors = np.linalg.eigh(spread)
     spread = (vectors * np.maximum(values, 0)[:, None]) @ np.swapaxes(vectors, 1, 2)
 
-    mean, tangents, squares = np.empty(states.xi.shape), np.zeros((*states.xi.shape, len(flat))), {}
+    mean = np.empty(states.xi.shape)
+    tangents = np.zeros((*states.xi.shape, len(flat)))
+    squares = {}
     for axis, radius in enumerate(radii):
         at = axis + np.count_nonzero(radii[:axis])
-        mean[:, axis], tangents[:, axis, at] = centre[:, at], 1
+        mean[:, axis] = centre[:, at]
+        tangents[:, axis, at] = 1
         if radius:
             angle = np.arctan2(centre[:, at + 1], centre[:, at])
-            mean[:, axis], tangents[:, axis, at], tangents[:, axis, at + 1] = (
-                radius * angle,
-                -np.sin(angle),
-                np.cos(angle),
-            )
+            mean[:, axis] = radius * angle
+            tangents[:, axis, at] = -np.sin(angle)
+            tangents[:, axis, at + 1] = np.cos(angle)
             squares[axis] = np.maximum(2 * radius * (radius - np.hypot(centre[:, at], centre[:, at + 1])), 0)
     covariance = tangents @ spread @ np.swapaxes(tangents, 1, 2)
     for axis, square in squares.items():
@@ -116,10 +121,8 @@ def _carried_hats(operator: Operator, states: States, lag: float, chosen: Array)
     points, mode, hats = states.quadrature()
     inside = operator.mesh.locate(points, mode)[0] >= 0
     loads = operator.space.basis_at(points[inside], mode=mode[inside]).T @ hats[inside]
-    sources, readers = (
-        sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc()[:, chosen],
-        (operator.glue.G.T @ loads).T,
-    )
+    sources = sparse.csr_array(operator.glue.T.T @ loads)[operator.glue.columns].tocsc()[:, chosen]
+    readers = (operator.glue.G.T @ loads).T
     with Owner() as owner:
         parts = 1 if operator.mesh.dimension == 2 else LINE_PARTS
         shift = POLE * parts / lag
@@ -178,7 +181,8 @@ def transition_matrix(operator: Operator, steady: SteadyState, states: States, l
         lambda: require_memory(needed, f"a chain with {count:,} states", f"Ask for fewer {option('states')}.")
     )
     short = lag / 2**squarings
-    wanted, space = conditional_moments(operator, steady, short, states), operator.space
+    wanted = conditional_moments(operator, steady, short, states)
+    space = operator.space
     with Owner() as owner:
         rough = operator
         if space.mesh.dimension == 2 and space.degree > ROUGH_DEGREE and space.size > len(states.xi):

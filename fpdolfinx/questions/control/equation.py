@@ -29,7 +29,10 @@ FULL_STEPS = 6  # Past these, a switch may swing to and fro, so each step goes o
 SETTLED = 1 / 8  # The share of the tolerance by which the last step may change the policy and its cost.
 DISCOUNTS = (2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01)  # For the first policy, in units of the characteristic rate.
 # The cell Péclet number that added noise keeps to at a switch. It is lowered while coarse cells upset the iteration.
-PECLET, LEAST_PECLET, PECLET_STEP, UPSET = 3.0, 1.5, 1.4, 0.02
+PECLET = 3.0
+LEAST_PECLET = 1.5
+PECLET_STEP = 1.4
+UPSET = 0.02
 SWITCH_ORDER = 2.0  # A switch that is softened over a cell costs the square of the cell's size.
 # Quadrature misplaces a switch by up to this share of its cell. In a plane that averages out along the curve.
 MISPLACED = 0.05
@@ -43,13 +46,14 @@ class Controlled(Operator):
     """
 
     def __init__(self, policies: Policies, equation: Equation, q: Array) -> None:
-        space, actions = policies.space, policies.inside
+        space = policies.space
+        actions = policies.inside
         self.mix = policies.weights(q, space.points, space.mine)
-        slowed = self.mix / actions.loudness
+        slowed = self.mix / actions.relative_trace
         super().__init__(space, equation, partial(policies.coefficients, q), slowed.sum(axis=0))
         self.shares = slowed / self.clock
         scores = q[:, space.mine] @ space.basis.T
-        self.regret = (self.shares * actions.loudness * (scores - scores.min(axis=0))).sum(axis=0)
+        self.regret = (self.shares * actions.relative_trace * (scores - scores.min(axis=0))).sum(axis=0)
         self.has_switch = np.ptp(q[:, space.mine].argmin(axis=0), axis=1) > 0
         self.cost = (self.shares * actions.cost).sum(axis=0)
 
@@ -87,7 +91,8 @@ class ControlProblem:
 
     def _first_policy(self, policies: Policies, equation: Equation, earlier: Solution | None) -> Array:
         """Without a policy for this box, look further and further ahead, which never leans on an unstable one."""
-        space, mesh = policies.space, policies.space.mesh
+        space = policies.space
+        mesh = policies.space.mesh
         if not np.isfinite(policies.at_nodes.cost).all():
             raise BadInput(
                 "an action's cost is not finite everywhere. Change it, or keep the state away with a [domain]."
@@ -98,7 +103,8 @@ class ControlProblem:
             x = mesh.frame.physical(mesh.at(policies.nodes))
             known = Field(earlier.mesh, earlier.degree, earlier.arrays["policy"])
             return known.nearest(x.reshape(-1, mesh.dimension)).reshape(-1, *x.shape[:2])
-        q, fast = policies.greedy(np.zeros(space.copies.shape), 0.0), 0.0
+        q = policies.greedy(np.zeros(space.copies.shape), 0.0)
+        fast = 0.0
         for share in DISCOUNTS:
             with Controlled(policies, equation, q) as operator:
                 fast = fast or operator.rough_rate
@@ -109,7 +115,8 @@ class ControlProblem:
         return q
 
     def _iterate(self, policies: Policies, equation: Equation, indicators: bool, earlier: Solution | None) -> Solution:
-        space, q = policies.space, self._first_policy(policies, equation, earlier)
+        space = policies.space
+        q = self._first_policy(policies, equation, earlier)
         best: Solution | None = None
         cost = None
         for step in range(MAX_STEPS):
@@ -166,7 +173,7 @@ class ControlProblem:
             of_cost = dual_weighted_residual(operator, [(visits, [value / cost.error_scale])], self.discount or 0.0)
             by_cell = np.maximum(by_cell, of_cost) + np.abs(space.distributed.everywhere(softened))
         at_nodes = policies.weights(better, policies.nodes, np.arange(len(space.copies)))
-        in_real_time = solution.arrays["density"] * (at_nodes / policies.at_nodes.loudness).sum(axis=0)
+        in_real_time = solution.arrays["density"] * (at_nodes / policies.at_nodes.relative_trace).sum(axis=0)
         return replace(
             solution,
             figures=solution.figures | {("cost",): cost},

@@ -95,10 +95,8 @@ def control(
     >>> round(best.cost, 2), best.policy([-1, 0, 1]).tolist()
     (1.16, ['right', 'idle', 'left'])
     """
-    settings, task = (
-        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task(Use.CONTROL, model, expect),
-    )
+    settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    task = Task(Use.CONTROL, model, expect)
     if discount is None and start is not None:
         raise BadInput(
             f"{option('start')} matters only with {option('discount')}: the long-run average is the same from anywhere."
@@ -117,7 +115,9 @@ def control(
 
 def _trusted(outcome: "Outcome") -> Array:
     """Rows of low, high and centre, for the part of the box that is clear of its cuts."""
-    mesh, box, own = outcome.solution.mesh, outcome.solution.equation.box, outcome.solution.frame
+    mesh = outcome.solution.mesh
+    box = outcome.solution.equation.box
+    own = outcome.solution.frame
     ends = mesh.bounds.T
     centre = np.clip((own or mesh.frame).centre, *(ends + 1e-3 * np.ptp(ends, axis=0) * [[1], [-1]]))
     return np.vstack([ends + 0.35 * (centre - ends) * (True if box is None else box.cut.T), centre])

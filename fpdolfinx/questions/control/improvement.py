@@ -1,6 +1,6 @@
 """A policy on a mesh, and the coefficients of the equation that it gives.
 
-Time is rescaled by each action's loudness d, so that noises which differ only in size become one. The
+Time is rescaled by each action's relative trace d of D, so that noises which differ only in size become one. The
 best action is then the least of q = (cost - λ + f·∇V)/d, with no second derivative. Only the part E of
 an action's D/d that differs from the mean of the actions' D brings in E:∇∇V.
 """
@@ -26,9 +26,12 @@ class Actions:
 
     def __init__(self, coefficients: Coefficients, points: Array, cells: Cells, nudge: Array | float = 0.0) -> None:
         mesh = coefficients.mesh
-        xi, piece = mesh.at(points, cells) + nudge, mesh.piece[cells]
+        xi = mesh.at(points, cells) + nudge
+        piece = mesh.piece[cells]
         shape = (len(coefficients.laws[0]), *xi.shape)
-        self.drift, divergence, self.cost = np.empty(shape), np.empty(shape), np.empty(shape[:-1])
+        self.drift = np.empty(shape)
+        divergence = np.empty(shape)
+        self.cost = np.empty(shape[:-1])
         diffusion = np.empty((*shape, mesh.dimension))
         for index in np.unique(piece):
             here = piece == index
@@ -37,10 +40,11 @@ class Actions:
                     law, mesh.frame, xi[here]
                 )
                 self.cost[a, here] = ex.evaluate(law.cost, mesh.frame.physical(xi[here]))
-        self.diffusion, self.divergence = diffusion.mean(axis=0), divergence.mean(axis=0)
+        self.diffusion = diffusion.mean(axis=0)
+        self.divergence = divergence.mean(axis=0)
         traces = np.einsum("...ii->...", diffusion) + TINY
-        self.loudness = np.maximum(traces / traces.mean(axis=0), 0.05)
-        self.excess = diffusion / self.loudness[..., None, None] - self.diffusion
+        self.relative_trace = np.maximum(traces / traces.mean(axis=0), 0.05)
+        self.excess = diffusion / self.relative_trace[..., None, None] - self.diffusion
 
     @cached_property
     def proportional(self) -> bool:
@@ -60,7 +64,9 @@ class Policies:
     """
 
     def __init__(self, space: Space, equation: Equation, peclet: float) -> None:
-        self.space, self.peclet, self._own = space, peclet, Coefficients(space.mesh, equation.partition)
+        self.space = space
+        self.peclet = peclet
+        self._own = Coefficients(space.mesh, equation.partition)
         nodes = reference.nodes(space.mesh.dimension, space.degree)
         self.nodes = nodes + 1e-9 * (nodes.mean(axis=0) - nodes)
         self.at_nodes = Actions(self._own, self.nodes, slice(None))
@@ -72,8 +78,9 @@ class Policies:
 
     def greedy(self, value: Array, level: Array | float) -> Array:
         """The policy that is best against a value function. `level` is λ, or βV with a discount."""
-        actions, slope = self.at_nodes, gradient(self.space, value, self.nodes)
-        q = (actions.cost - level + (actions.drift * slope).sum(axis=-1)) / actions.loudness
+        actions = self.at_nodes
+        slope = gradient(self.space, value, self.nodes)
+        q = (actions.cost - level + (actions.drift * slope).sum(axis=-1)) / actions.relative_trace
         if not actions.proportional:
             curvature = gradient(self.space, np.moveaxis(slope, -1, 0), self.nodes)
             q += np.einsum("acnij,icnj->acn", actions.excess, curvature)
@@ -105,9 +112,10 @@ class Policies:
 
     def coefficients(self, q: Array, points: Array, cells: Array) -> tuple[Array, Array, Array]:
         """f, D and ∇·D in rescaled time."""
-        space, weights = self.space, self.weights(q, points, cells)
+        space = self.space
+        weights = self.weights(q, points, cells)
         actions = self.inside if points is space.points else Actions(self._own, points, cells)
-        drift = ((weights / actions.loudness)[..., None] * actions.drift).sum(axis=0)
+        drift = ((weights / actions.relative_trace)[..., None] * actions.drift).sum(axis=0)
         boost = self.boost[..., None, None] if actions is self.inside else 1.0
         if self.at_nodes.proportional:
             return drift, boost * actions.diffusion, actions.divergence

@@ -14,11 +14,9 @@ if TYPE_CHECKING:
 
 
 def policy(result: "Control", figure: Figure) -> None:
-    axes, view, names = (
-        drawing.panels(figure, 1, (7, 4.6))[0],
-        drawing.view_of(result._field("density")),
-        list(result.policy.actions),
-    )
+    axes = drawing.panels(figure, 1, (7, 4.6))[0]
+    view = drawing.view_of(result._field("density"))
+    names = list(result.policy.actions)
     shades = {
         "cmap": ListedColormap(drawing.colours(len(names))),
         "vmin": -0.5,

@@ -20,14 +20,17 @@ class Policy:
     """
 
     def __init__(self, scores: "Field", trusted: Array, actions: list[str]) -> None:
-        self._scores, self._trusted, self.actions = scores, trusted, tuple(actions)
+        self._scores = scores
+        self._trusted = trusted
+        self.actions = tuple(actions)
 
     def _contents(self) -> list[Any]:
         """What ranks compare, to see that they have the same policy."""
         return [self.actions, self._trusted, self._scores.values]
 
     def _indices(self, x: Array) -> Array:
-        (low, high, centre), chart = self._trusted, self._scores.mesh.frame.chart
+        (low, high, centre) = self._trusted
+        chart = self._scores.mesh.frame.chart
         x = np.nan_to_num(chart.to_solver(x), nan=-1e100, posinf=1e100, neginf=-1e100)
         out = np.maximum((x - centre) / (high - centre), (x - centre) / (low - centre)).max(axis=1, initial=1)
         return np.asarray(self._scores.nearest(chart.to_model(centre + (x - centre) / out[:, None])).argmin(axis=0))

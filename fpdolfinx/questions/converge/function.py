@@ -101,20 +101,20 @@ def converge(
     >>> round(fp.converge("multiplicative", degree=2, levels=3).order["x"])
     4
     """
-    settings, task = (
-        settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task(Use.CONVERGE, model, expect),
-    )
+    settings = settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs)
+    task = Task(Use.CONVERGE, model, expect)
     settings = replace(settings, degree=settings.degree or (1 if settings.paper_grid else 2))
     count = (3 if settings.paper_grid else 4) if levels is None else inputs.whole(option("levels"), levels, 2, 40)
     task = task.solved(settings)
-    domain, degree = estimate_domain(task, settings), settings.chosen_degree
+    domain = estimate_domain(task, settings)
+    degree = settings.chosen_degree
     with solving():
         from fpdolfinx.adaptivity.adapt import adapt
         from fpdolfinx.adaptivity.hierarchy import Hierarchy
         from fpdolfinx.fem.discretisation import Discretisation
 
-        partition, problem = task.partition(), long_run_problem(task, replace(settings, aim=STEPPING), {})
+        partition = task.partition()
+        problem = long_run_problem(task, replace(settings, aim=STEPPING), {})
         hierarchy = Hierarchy(partition, domain, settings)
         found: list[tuple[Quantities, int, float]] = []
         hierarchy.require_room(count - 1, degree)

@@ -16,7 +16,7 @@ from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.trajectory import Trajectory
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of
+from fpdolfinx.fem.varying import Varying, step_limits
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.linalg.euler import iterate
 from fpdolfinx.linalg.propagation import Propagator
@@ -31,7 +31,9 @@ STEPPING = 1 / 300  # The share of the tolerance that each segment of time may t
 OVERSTATED = 0.01
 LEAK_OF_ROUNDING = 1e3  # A leak within this factor of the rounding in K is kept out of the density by the stepper.
 HANDING_ON = 0.03  # It counts for more in a density that the next mesh has to take up.
-LEAST_SHARE, MOST_SHARES = 0.1, 10.0  # The least weight of a time between those that were asked for, up to this sum.
+# The least weight of a time between those that were asked for, up to this sum.
+LEAST_SHARE = 0.1
+MOST_SHARES = 10.0
 
 
 class Moment(NamedTuple):
@@ -68,7 +70,8 @@ class EvolutionProblem:
 
     def _steady_course(self, operator: Operator, loads: Array) -> Iterator[Moment]:
         """For coefficients that stay as they are."""
-        first, trap = operator.project(operator.glue.T.T @ loads), operator.flux_through(TRAP)
+        first = operator.project(operator.glue.T.T @ loads)
+        trap = operator.flux_through(TRAP)
         if operator.conserves:
             first /= operator.mass @ first
         # A spread weighs a ripple by the square of its distance, so the steps' error must too.
@@ -90,7 +93,7 @@ class EvolutionProblem:
                 yield Moment(time, time, operator.glue.G @ state.vector, survival, trapped, leaked, state.error)
 
     def _varying_course(self, system: Varying, loads: Array, tol: float) -> Iterator[Moment]:
-        line = system.course.timeline
+        line = system.limits.timeline
         first = system.project(loads)
         trajectory = Trajectory()
         if self.begin == 0:
@@ -99,7 +102,7 @@ class EvolutionProblem:
         yield Moment(self.begin, line.just_after(self.begin), first, 1.0, 0.0, 0.0, 0.0)
         span = 0.1 / system.operator.characteristic_rate(system.space.sample(first))
         has_moved = False
-        for step in trajectory.follow(system, chosen_steps(system, system.course, first, span, tol)):
+        for step in trajectory.follow(system, chosen_steps(system, system.limits, first, span, tol)):
             has_moved |= bool(step.crossed)
             accounts = trajectory.trapped, trajectory.imbalance, trajectory.error
             yield Moment(step.time, line.just_after(step.time), step.vector, 1.0, *accounts, has_moved)
@@ -114,14 +117,17 @@ class EvolutionProblem:
         else:
             stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
             tol = stepping.tolerance(self.tol)
-            with Varying(space, equation, course_of(equation, self.begin, self.times), tol) as system:
+            with Varying(space, equation, step_limits(equation, self.begin, self.times), tol) as system:
                 solution = self._described(system.operator, self._varying_course(system, loads, tol), indicators)
                 last = solution.arrays["density"][-1][space.mine]
                 solution = replace(solution, complaint=trap_complaint(system.trapping, last), stepping=stepping)
         return replace(solution, bias=solution.bias + mislaid)
 
     def _described(self, operator: Operator, course: Iterator[Moment], indicators: bool) -> Solution:
-        space, series, snapshots, frames = operator.space, [], [], {}
+        space = operator.space
+        series = []
+        snapshots = []
+        frames = {}
         sources = ErrorSources(space, indicators=indicators)
         before = self.begin
         error = shares = 0.0
@@ -139,13 +145,12 @@ class EvolutionProblem:
                 figures, sensitivities = moments.measure(density / mass, after_a_jump=just_after > time > 0)
                 series.append(figures | {("mass",): Quantity(max(mass * survival, 0.0))})
                 snapshots.append(nodal)
-                share, weight = 1.0, reach(sensitivities)
+                share = 1.0
+                weight = reach(sensitivities)
             else:  # A time counts by its share of the way to the next one that was asked for.
                 share = (time - before) / (self.times[np.searchsorted(self.times, time)] - self.begin)
-                share, weight = (
-                    max(share, LEAST_SHARE if shares < MOST_SHARES and not moment.has_moved else 0),
-                    1 + length(space.xi) ** 2,
-                )
+                share = max(share, LEAST_SHARE if shares < MOST_SHARES and not moment.has_moved else 0)
+                weight = 1 + length(space.xi) ** 2
                 shares += share
             share = 0 if moment.has_moved and just_after > time else share
             surplus = sources.see(operator, copies / mass, weight, np.sqrt(weight), share)

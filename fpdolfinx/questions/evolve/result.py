@@ -10,7 +10,7 @@ from fpdolfinx import inputs
 from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
-from fpdolfinx.output.on_mesh import Fields, SeriesByName, Solved, snapshot_index
+from fpdolfinx.output.on_mesh import Fields, FiniteElementResult, SeriesByName, snapshot_index
 from fpdolfinx.output.result import Pictures, result
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.output.vtk import write_series
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @result
-class Evolution(Solved):
+class Evolution(FiniteElementResult):
     """A density at several times. With absorption, its statistics are those of the survivors.
 
     Attributes
@@ -59,7 +59,8 @@ class Evolution(Solved):
         ]
 
     def _snapshot(self, time: float | None = None) -> "Field":
-        slabs, index = self._arrays["stage"], snapshot_index(self.times, time) % len(self.times)
+        slabs = self._arrays["stage"]
+        index = snapshot_index(self.times, time) % len(self.times)
         return self._slabs[slabs[index]]("density", index - np.searchsorted(slabs, slabs[index]))
 
     def density(self, points: Any, time: float | None = None, *, mode: str | None = None) -> Array:

@@ -24,7 +24,11 @@ def evolve_in_slabs(
     """The slabs' errors add up. Slab k's arrays are named "k/...", and "stage" has the slab of each snapshot."""
     which = np.searchsorted(list(slabs), problem.times)
     outcomes: list[Outcome] = []
-    arrays, series, begin, mass, start = {"stage": which}, [], 0.0, 1.0, problem.start
+    arrays = {"stage": which}
+    series = []
+    begin = 0.0
+    mass = 1.0
+    start = problem.start
     for index, (end, domain) in enumerate(slabs.items()):
         left = settings.aim - sum(outcome.error for outcome in outcomes)
         tol = max(left / (len(slabs) - index), settings.aim / len(slabs))
@@ -46,7 +50,8 @@ def evolve_in_slabs(
         kept |= {"density": mass * kept["density"][: len(asked)]}
         kept |= placings(partition.dynamics, density=asked, frames=kept["frame_times"])
         arrays |= {f"{index}/{name}": array for name, array in kept.items()}
-        begin, mass = end, figures["mass",].value[-1]
+        begin = end
+        mass = figures["mass",].value[-1]
     worst = max(outcomes, key=lambda outcome: outcome.error)
     figures = {key: Quantity(*np.hstack([each[key] for each in series])) for key in series[0]}
     solution = replace(worst.solution, figures=figures, dofs=max(outcome.solution.dofs for outcome in outcomes))

@@ -145,7 +145,8 @@ def _sampled(dynamics: Dynamics, function: Callable[[Array], Any], grid: Array) 
         if np.abs(x[held]).max() > 5e8:
             raise BadInput("start: the function does not fall off toward infinity, so it is not a density.")
         grid = _grid(dynamics, np.column_stack([(x - 2 * steps)[held].min(axis=0), (x + 2 * steps)[held].max(axis=0)]))
-    random, mass = np.random.default_rng(0), mass / mass.sum()
+    random = np.random.default_rng(0)
+    mass = mass / mass.sum()
     drawn = random.choice(len(x), SIZE, p=mass)
     centre = mass @ x
     return Beginning(

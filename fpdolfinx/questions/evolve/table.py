@@ -11,10 +11,8 @@ if TYPE_CHECKING:
 
 
 def tables(result: "Evolution") -> list[Table]:
-    time, mass = (
-        labelled("time", unit_of(result._model, "time")),
-        [to_error(each, result.error) for each in result.mass],
-    )
+    time = labelled("time", unit_of(result._model, "time"))
+    mass = [to_error(each, result.error) for each in result.mass]
     return [side_by_side([(time, result.times), *as_columns(result), ("mass", mass)], 40)]
 
 

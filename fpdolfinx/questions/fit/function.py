@@ -48,7 +48,8 @@ def _study(model: Model, data: Any, rows: str | None, method: str | None, *kinds
 def _result(model: Model, study: "Study", unknowns: Unknowns, point: Array, started: float, **keys: Any) -> Fit:
     fitted = unknowns.named(point)
     model = model.with_parameters(**fitted)
-    used, values = (model._values | study.scope.in_effect()).keys(), model._scope().values
+    used = (model._values | study.scope.in_effect()).keys()
+    values = model._scope().values
     by_row = set(study.keys.get("conditions", ()))
     return Fit(
         command="fit",
@@ -168,8 +169,10 @@ def fit(
     >>> abs(result.fitted["v"] - 2) < 3 * result.stderr["v"]
     True
     """
-    started, model = time.perf_counter(), as_model(model)
-    unknowns, tol = unknowns_from(model, free or ()), inputs.positive(option("tol"), tol)
+    started = time.perf_counter()
+    model = as_model(model)
+    unknowns = unknowns_from(model, free or ())
+    tol = inputs.positive(option("tol"), tol)
     seed = inputs.whole(option("seed"), seed, 0, 2**64 - 1)
     if method is not None:
         inputs.choice(option("method"), method, "density", "simulate")

@@ -121,7 +121,8 @@ def _change(terms: Array, ahead: Array | Error, behind: Array | Error) -> Array 
 
 def _second_differences(objective: Objective, point: Array, steps: Array, sums: Array, cost: float) -> Array:
     """`sums` adds the costs one step ahead and one behind, for each of the steps."""
-    found, pairs = np.diag(sums - 2 * cost), list(combinations(range(len(steps)), 2))
+    found = np.diag(sums - 2 * cost)
+    pairs = list(combinations(range(len(steps)), 2))
     corners = objective.at([point + sign * (steps[i] + steps[j]) for i, j in pairs for sign in (1, -1)])
     both = np.array([objective.cost(each) for each in corners]).reshape(-1, 2).sum(axis=1)
     with np.errstate(invalid="ignore"):

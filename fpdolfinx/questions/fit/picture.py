@@ -24,13 +24,16 @@ def nothing(result: "Fit", figure: Figure) -> None:
 
 def durations(result: "Fit", figure: Figure) -> None:
     """A panel for each condition. Of two exits, the second is drawn downward."""
-    arrays, names = result._arrays, result.exits or ["any exit"]
+    arrays = result._arrays
+    names = result.exits or ["any exit"]
     panels = drawing.panels(figure, len(arrays["sizes"]), sharex=True)
     for index, axes in enumerate(panels):
         for way, name in enumerate(names):
-            sign, colour = -1 if len(names) == 2 and way else 1, (drawing.INK, drawing.ACCENT, "C2", "C1")[way % 4]
+            sign = -1 if len(names) == 2 and way else 1
+            colour = (drawing.INK, drawing.ACCENT, "C2", "C1")[way % 4]
             name = drawing.plain(name)
-            bars, curve = sign * arrays["bars"][index, way], sign * arrays["curves"][index, way]
+            bars = sign * arrays["bars"][index, way]
+            curve = sign * arrays["curves"][index, way]
             axes.stairs(bars, arrays["edges"], fill=True, color=colour, alpha=0.3, label=f"{name}: data")
             axes.plot(arrays["times"], curve, color=colour, label=f"{name}: model")
         spans = [f"{low:g}" if low == high else f"{low:.3g} to {high:.3g}" for low, high in arrays["ranges"][index].T]
@@ -47,7 +50,8 @@ def durations(result: "Fit", figure: Figure) -> None:
 
 def series(result: "Fit", figure: Figure) -> None:
     """For each series, its spectrum and its histogram."""
-    arrays, columns = result._arrays, [drawing.plain(shorten(name, 30)) for name in result.series or {}]
+    arrays = result._arrays
+    columns = [drawing.plain(shorten(name, 30)) for name in result.series or {}]
     figure.set_size_inches(10, 0.6 + 3.6 * len(columns))
     for index, (left, right) in enumerate(figure.subplots(len(columns), 2, squeeze=False)):
         for axes, x, key in ((left, arrays["frequency"], "psd"), (right, arrays["values"][index], "histogram")):

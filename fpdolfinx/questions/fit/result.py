@@ -73,7 +73,7 @@ class Fit(Result):
     def _warnings(self) -> list[str]:
         found = []
         if self.p_value is not None and self.p_value < UNLIKELY:
-            caveat = ", so the standard errors understate the doubt" * bool(self.fitted)
+            caveat = ", so the standard errors understate the doubt" if self.fitted else ""
             found.append(f"The model does not fit: the data differ from it by more than chance explains{caveat}.")
         if self.undetermined:
             found.append(f"The data do not pin down {', '.join(self.undetermined)}: fix one, or get more data.")

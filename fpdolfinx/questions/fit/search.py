@@ -15,8 +15,12 @@ from fpdolfinx.runtime import progress
 
 POINTS_EACH = 16  # The look over the box has at least so many points for each parameter.
 MORE_LOOKS = 3  # And up to so many more as large, while too few points have an answer.
-STARTS, APART = 3, 0.25  # Descents start from so many of the best points, each this far from the others in the box.
-MOST_DESCENT, MOST_NEWTON = 40, 12  # The bounds on the steps of one descent, and of settling.
+# Descents start from so many of the best points, each this far from the others in the box.
+STARTS = 3
+APART = 0.25
+# The bounds on the steps of one descent, and of settling.
+MOST_DESCENT = 40
+MOST_NEWTON = 12
 ARRIVED = 0.5  # A descent ends within about this many standard errors of its minimum, or of one found before.
 HALVINGS = 5
 
@@ -30,13 +34,16 @@ class Search:
 
     def __init__(self, unknowns: Unknowns, own: Array, seed: int) -> None:
         """`own` is the point of the model's own values."""
-        self.unknowns, self.seed, self.own = unknowns, seed, own
+        self.unknowns = unknowns
+        self.seed = seed
+        self.own = own
         self.point: Array | None = None
         self._lowest = np.inf
 
     def _note(self, point: Array, cost: float, stage: str) -> None:
         if cost < self._lowest:
-            self.point, self._lowest = point, cost
+            self.point = point
+            self._lowest = cost
         self.report(stage)
 
     def report(self, stage: str) -> None:
@@ -61,7 +68,9 @@ class Search:
         count = len(self.own)
         sobol = qmc.Sobol(max(count, 1), seed=self.seed)
         size = 2 ** int(np.ceil(np.log2(POINTS_EACH * count))) if count else 0
-        points, costs, reasons = [self.own], list[float](), []
+        points = [self.own]
+        costs = list[float]()
+        reasons = []
         for _ in range(1 + MORE_LOOKS):
             points += list(sobol.random(size)) if size else []
             while batch := points[len(costs) : len(costs) + POINTS_EACH]:
@@ -74,7 +83,7 @@ class Search:
             if np.isfinite(costs).sum() >= STARTS:
                 break
         if len(reasons) == len(costs):
-            everywhere = f"none of {len(costs)} points within the bounds has an answer. At one, " * bool(count)
+            everywhere = f"none of {len(costs)} points within the bounds has an answer. At one, " if count else ""
             raise type(reasons[0])(f"{everywhere}{reasons[0]}")
         return np.array(points), np.array(costs)
 
@@ -93,7 +102,8 @@ class Search:
             return values[point.tobytes()]
 
         def measure(point: Array) -> Quadratic:
-            terms, steps = terms_at(point), np.where(point < 0.5, step, -step)
+            terms = terms_at(point)
+            steps = np.where(point < 0.5, step, -step)
             assert not isinstance(terms, Error)
             moved = objective.at(point + np.diag(steps))
             changes = [0 * terms if isinstance(each, Error) else each - terms for each in moved]
@@ -130,7 +140,8 @@ class Search:
         point = near.point
         for _ in range(MOST_NEWTON):
             near = quadratic(objective, point, near.information, reach)
-            self.point, move = point, near.best() - point
+            self.point = point
+            move = near.best() - point
             self.report("settling")
             if near.in_standard_errors(move) < within:
                 break

@@ -9,7 +9,8 @@ if TYPE_CHECKING:
 
 
 def _row(result: "Fit", name: str) -> list[str]:
-    stderr, ends = result.stderr[name], result.interval[name]
+    stderr = result.stderr[name]
+    ends = result.interval[name]
     unit = (ends[1] - ends[0]) / 40  # A tenth of a standard error.
     value, low, high = (to_error(each, min(unit, abs(each) / 10)) for each in (result.fitted[name], *ends))
     why = "undetermined" if name in result.undetermined else "on a bound" if name in result.at_bound else "-"

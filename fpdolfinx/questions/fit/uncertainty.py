@@ -40,12 +40,15 @@ def _on_a_ridge(information: Array) -> Array:
 
 def uncertainty(unknowns: Unknowns, estimate: Estimate) -> dict[str, Any]:
     """The keys `stderr`, `interval`, `correlation`, `at_bound` and `undetermined`."""
-    point, near, names = estimate.point, estimate.near, unknowns.names
+    point = estimate.point
+    near = estimate.near
+    names = unknowns.names
     covariance = near.inverse
     if estimate.scatter is not None:
         covariance = covariance @ (estimate.scatter + PRIOR * np.eye(len(point))) @ covariance
     spread = np.sqrt(np.diag(covariance))
-    at_bound, vague = np.minimum(point, 1 - point) < ON_A_BOUND, (spread > VAGUE) | _on_a_ridge(near.information)
+    at_bound = np.minimum(point, 1 - point) < ON_A_BOUND
+    vague = (spread > VAGUE) | _on_a_ridge(near.information)
     ends = [
         unknowns.values(np.where(vague, end, np.clip(point + (2 * end - 1) * Z95 * spread, 0, 1))) for end in (0, 1)
     ]

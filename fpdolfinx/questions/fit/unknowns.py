@@ -82,7 +82,8 @@ def ends_of(label: str, given: Any) -> tuple[float, float]:
 
 
 def unknowns_from(model: Model, free: Free) -> Unknowns:
-    spelling, bounds = {canonical(name): name for name in model.parameters}, {}
+    spelling = {canonical(name): name for name in model.parameters}
+    bounds = {}
     for name, ends in pairs("free", free, "NAME=LOW:HIGH"):
         if canonical(name) not in spelling:
             hint = suggest(name, model.parameters)

@@ -70,17 +70,16 @@ def mesh(
     >>> fp.mesh("two-springs").tags
     {'stiff': 1, 'soft': 2, 'cut': 3, 'switch 1': 4}
     """
-    settings, task = (
-        settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs),
-        Task(Use.MESH, model, expect),
-    )
+    settings = settings_from(1e-4, tol, interface, paper_grid, mesh, refine or 0, degree, max_dofs)
+    task = Task(Use.MESH, model, expect)
     task = task.solved(settings)
     hierarchy = first_hierarchy(task, settings)
     from fpdolfinx.adaptivity.sizing import count_dofs
     from fpdolfinx.meshing.msh import groups_of, write_msh
     from fpdolfinx.meshing.storage import mesh_arrays
 
-    made, degree = hierarchy.mesh(), settings.chosen_degree
+    made = hierarchy.mesh()
+    degree = settings.chosen_degree
     groups = groups_of(made, task.dynamics)
 
     def as_bytes() -> bytes:

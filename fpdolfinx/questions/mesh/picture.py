@@ -18,7 +18,8 @@ _OUTLINE = np.vstack(
 
 
 def mesh(result: "Meshing", figure: Figure) -> None:
-    grid, regions = result._field.mesh, result._model.regions
+    grid = result._field.mesh
+    regions = result._model.regions
     colours = drawing.colours(len(regions))[result._arrays["region"]]
     outlines = grid.frame.physical(
         grid.geometry[:, :2] if grid.dimension == 1 else grid.at(_OUTLINE[:: 4 if grid.curved is None else 1])

@@ -37,7 +37,8 @@ SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain ha
 STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
 # In characteristic times: past the first, rounding starts to show in a passage. Sinks are then put wherever paths stay
 # for longer than the second, and a survival curve is that of the chain of those wells, to about their ratio.
-LONG, HELD = 1e8, 1e4
+LONG = 1e8
+HELD = 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
@@ -83,7 +84,8 @@ class PassageProblem:
 
     def _solve(self, operator: Operator, indicators: bool, earlier: Solution | None) -> Solution:
         times = self.times if earlier is None else earlier.arrays["times"]
-        space, at_start = operator.space, self.start.loads(operator.space, operator.equation.partition)
+        space = operator.space
+        at_start = self.start.loads(operator.space, operator.equation.partition)
         probe = operator.glue.T.T @ at_start
         solver = _inverse(operator)
         first = solver.solve(operator.mass, transpose=True)
@@ -92,7 +94,8 @@ class PassageProblem:
         variance = abs(probe @ second - 1)  # Both are in units of the mean's square, which itself might overflow.
         std = mean * variance**0.5
         figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
-        adjoints, total = [first / mean, second / (2 * variance)], 0.0
+        adjoints = [first / mean, second / (2 * variance)]
+        total = 0.0
         ways = ways_out(operator.equation.partition)
         for way, name in ways.items():
             adjoints.append(solver.solve(operator.flux_through(way), transpose=True))
@@ -101,7 +104,8 @@ class PassageProblem:
             total += chance
 
         visits = solver.solve(probe)  # The time that paths from the start spend at each place.
-        stay, remaining = operator.density(visits), operator.test_function(first)
+        stay = operator.density(visits)
+        remaining = operator.test_function(first)
         rate = operator.characteristic_rate(stay)
         asked = spanning_times(mean, std) if times is None else times
         window = _window(operator, is_a_check=not indicators)
@@ -161,8 +165,9 @@ class PassageProblem:
             imbalance=abs(1 - total - trapped),
             loss=abs(trapped),
             complaint=trap_complaint(operator, stay),
-            hopeless=RARE
-            * bool(mean * rate > LONGEST and (abs(1 - total) > self.tol or mean * rate > 0.01 / FAINTEST)),
+            hopeless=(
+                RARE if mean * rate > LONGEST and (abs(1 - total) > self.tol or mean * rate > 0.01 / FAINTEST) else ""
+            ),
             arrays={
                 "time": operator.nodal(first, test=True),
                 "visits": operator.nodal(visits),
@@ -223,7 +228,8 @@ def _window(operator: Operator, *, is_a_check: bool) -> float:
 
 def _inverse(operator: Operator) -> Solver | Escapes:
     """K factorised; or if some place holds paths for very long, K with sinks in such places."""
-    solver, rate = operator.own(operator.shifted(SHIFT * operator.rough_rate)), operator.rough_rate
+    solver = operator.own(operator.shifted(SHIFT * operator.rough_rate))
+    rate = operator.rough_rate
     if np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG or not (
         wells := find_wells(operator, rate / HELD)
     ):

@@ -14,7 +14,9 @@ from fpdolfinx.quantities import UNREPORTED, Quantities, Quantity
 
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
 CURVES = ("survival", "flux")
-MANY_TIMES, NEARBY = 20, 0.1  # With fewer times, each gets two neighbours that are this share of it away.
+# With fewer times, each gets two neighbours that are this share of it away.
+MANY_TIMES = 20
+NEARBY = 0.1
 
 
 class Atom(NamedTuple):

@@ -60,7 +60,8 @@ def _ending_at_a_wall(dynamics: Dynamics, until: Expr) -> Dynamics | None:
     x = survey_points(dynamics).reshape(-1, dynamics.dimension)
     for wall in dynamics.walls_of(Kind.RESET, Kind.REFLECT):
         step = wall.outward * 1e-12 * (abs(wall.position) or 1e-20) * np.eye(dynamics.dimension)[wall.axis]
-        on_it, inner = wall.foot(x), x[wall.overshoot(x) < 0]
+        on_it = wall.foot(x)
+        inner = x[wall.overshoot(x) < 0]
         holds_inside = ex.evaluate(until, np.vstack([inner, on_it - step])).any()
         if not (wall.track or holds_inside) and ex.evaluate(until, on_it + step).all():
             ending = replace(wall, name="until", kind=Kind.ABSORB, jump=None)
@@ -72,7 +73,8 @@ def _domain(
     task: Task, settings: Settings, start: Array, spread: Array, until: Expr, mode: int
 ) -> tuple[DomainEstimate, float]:
     progress.report("finding where paths go")
-    dynamics, point = task.dynamics, task.placed(start)
+    dynamics = task.dynamics
+    point = task.placed(start)
     sample = scattered(dynamics, point)
     if spread.any():
         drawn = scattered(task.original, start, np.maximum(spread, 1e-9 * np.abs(start) + 1e-12))
@@ -189,7 +191,8 @@ def passage(
     settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
     task = Task(Use.PASSAGE, model)
     widths = task.vector(option("spread"), 0 if spread is None else spread, one_for_all=True)
-    widths, mode = inputs.not_negative(option("spread"), widths), task.mode(start_mode)
+    widths = inputs.not_negative(option("spread"), widths)
+    mode = task.mode(start_mode)
     if until is not None and any(wall.name == "until" for wall in task.dynamics.walls_of(Kind.ABSORB)):
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)

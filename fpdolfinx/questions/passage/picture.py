@@ -14,19 +14,24 @@ if TYPE_CHECKING:
 
 
 def _mean_time(axes: Axes, result: "Passage") -> None:
-    view, bounds = drawing.view_of(result._field("visits"), 1e-5), result._field.mesh.bounds
+    view = drawing.view_of(result._field("visits"), 1e-5)
+    bounds = result._field.mesh.bounds
     if len(view) == 1:
         view = np.where(np.abs(view - bounds) < 0.25 * np.ptp(view, axis=1, keepdims=True), bounds, view)
-    mode, meaning = result._mode(result.start_mode) or 0, labelled("mean time", unit_of(result._model, "time"))
+    mode = result._mode(result.start_mode) or 0
+    meaning = labelled("mean time", unit_of(result._model, "time"))
     drawing.show(axes, result._model, result._resolved("time").in_mode(mode), view, drawing.plain(meaning))
     drawing.switching_curves(axes, result._field.mesh, mode=mode)
     axes.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
     axes.legend(loc="best")
-    axes.set_title("mean time from each start" + " (grey: ended or unresolved)" * (len(view) == 2), fontsize="medium")
+    axes.set_title(
+        "mean time from each start" + (" (grey: ended or unresolved)" if len(view) == 2 else ""), fontsize="medium"
+    )
 
 
 def passage(result: "Passage", figure: Figure) -> None:
-    has_map, time = "time" in result._arrays, drawing.label(result._model, "time")
+    has_map = "time" in result._arrays
+    time = drawing.label(result._model, "time")
     panels = drawing.panels(figure, 1 + has_map + bool(result.flux), (4.8, 4))
     if has_map:
         _mean_time(panels.pop(0), result)

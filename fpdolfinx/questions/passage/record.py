@@ -67,7 +67,7 @@ class Record:
             sums.moments += moments
             sums.visits += visits
             sums.atoms += atoms
-        if step.stages and system.course.timeline.edge_at(step.time):
+        if step.stages and system.limits.timeline.edge_at(step.time):
             self._runs.append([])
             self._after_edges.append((self.time, self.mass))
 

@@ -15,7 +15,8 @@ NODES = np.linspace(-1, 1, 33)  # The samples of a window.
 DEGREE = 7
 # A window reaches this share of its time each way, over the root of the cells along an axis. So it shrinks as the mesh
 # is refined, and yet holds ever more ripples.
-REACH, WIDEST = 3.0, 0.4
+REACH = 3.0
+WIDEST = 0.4
 FOR_A_CHECK = 1.5  # The check's window is so much wider, so that their difference shows the error of the fit too.
 
 

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 
 def tables(result: "Passage") -> list[Table]:
-    time, error = unit_of(result._model, "time"), result.error
+    time = unit_of(result._model, "time")
+    error = result.error
     rows = [
         ["mean time", to_share(result.mean_time, error), time],
         ["std of time", to_share(result.std_time, error), time],

@@ -15,7 +15,7 @@ from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.trajectory import Trajectory
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of
+from fpdolfinx.fem.varying import Varying, step_limits
 from fpdolfinx.linalg.distributed import Owner
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
@@ -27,7 +27,9 @@ DRAINED = 0.01  # Stepping ends once what is left could move the variance by abo
 FADING = 0.5  # The later a path ends the more it weighs in the variance, so the dying density is held to this power.
 FOR_A_FLUX = 0.25  # A flux is a slope of the survival, so steps are held to this share of the usual tolerance.
 REPEATED = 10.0  # The rest is summed as a series once that is in doubt by no more than so many times that share.
-LONGER, MOST_SPANS = 3.0, 25  # If paths outlast a span of time, the next ends this many times later.
+# If paths outlast a span of time, the next ends this many times later.
+LONGER = 3.0
+MOST_SPANS = 25
 OVERSTATED = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
 FIRST_STEP = 1e-4  # As a share of the time by which most paths have ended.
 NEARLY_REPEATS = 0.05  # Once a period changes the density's shape by less than this, later ones keep its time steps.
@@ -51,8 +53,8 @@ class _Draining(Owner):
         self.left = 1.0
 
     def _over(self, begin: float, end: float) -> Varying:
-        course = course_of(self._equation, begin, np.array([end]))
-        self.system = self.own(Varying(self._space, self._equation, course, self._tol))
+        limits = step_limits(self._equation, begin, np.array([end]))
+        self.system = self.own(Varying(self._space, self._equation, limits, self._tol))
         return self.system
 
     def _follow(self, steps: Iterable[Step], delay: float = 0.0) -> list[Step]:
@@ -78,7 +80,7 @@ class _Draining(Owner):
         return taken
 
     def _chosen(self, system: Varying) -> Iterable[Step]:
-        return chosen_steps(system, system.course, self._vector, self._span, self._tol, fading=FADING)
+        return chosen_steps(system, system.limits, self._vector, self._span, self._tol, fading=FADING)
 
     def run(self, start: Start, horizon: float, last: float) -> None:
         """Most paths are thought to have ended by the time `horizon`, and no step can go past the `last`."""
@@ -91,7 +93,7 @@ class _Draining(Owner):
             end = period * max(np.ceil(latest / period), 1)
         system = self._over(0.0, end)
         first = system.project(start.loads(self._space, self._equation.partition))
-        self._follow([Step(0.0, [], np.empty(0), 0.0, *system.cross(system.course.timeline.edges[0], first))])
+        self._follow([Step(0.0, [], np.empty(0), 0.0, *system.cross(system.limits.timeline.edges[0], first))])
         for _ in range(MOST_SPANS):
             self._follow(self._chosen(system) if self.left >= self._enough else ())
             if self.left < self._enough or end == last:
@@ -114,7 +116,7 @@ class _Draining(Owner):
             shape = self._vector / record.mass
             until_now = self.sources.by_cell.copy()
             record.begin_period()
-            again = given_steps(system, system.course, self._vector, steps)
+            again = given_steps(system, system.limits, self._vector, steps)
             steps = self._follow(again if change < NEARLY_REPEATS else self._chosen(system), count * period)
             if self.left < self._enough:
                 return

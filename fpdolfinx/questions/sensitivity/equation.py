@@ -180,7 +180,11 @@ class Differentiated:
             if figures is None:
                 raise _CannotFollow
             sums = {key: total + weight * np.asarray(figures[key].value) for key, total in sums.items()}
-        return {key: Quantity(total / step, np.divide(scales[key], parameter.unit)) for key, total in sums.items()}
+        found = {key: Quantity(total / step, np.divide(scales[key], parameter.unit)) for key, total in sums.items()}
+        for key, (derivative, scale) in found.items():
+            if key[0] == "rate" and abs(solution.figures[key].value) < scales[key]:  # A rate of 0 has no scale.
+                found[key] = Quantity(derivative, max(scale, abs(derivative)))
+        return found
 
     def _moved(self, solution: Solution, parameter: Parameter, step: float) -> Mesh:
         """The solution's mesh for a changed parameter. It is remembered, since the next degree has the same."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.output.on_mesh import ByName, Solved
+from fpdolfinx.output.on_mesh import ByName, FiniteElementResult
 from fpdolfinx.output.result import Pictures, result
 from fpdolfinx.output.tables import Column, Table, to_error
 
@@ -42,7 +42,7 @@ def leaves(tree: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Array]]:
 
 
 @result
-class Differentiable(Solved):
+class Differentiable(FiniteElementResult):
     """A result that may have derivatives.
 
     Attributes
@@ -61,14 +61,14 @@ class Differentiable(Solved):
 
     @property
     def _slopes(self) -> list[Slope]:
-        """The largest first. The mass has none, since it is always 1."""
+        """The largest first. The mass, which is always 1, is left out, and so is the variance, which `std` shows."""
         found = []
         first = 0
         for (parameter, *figure), values in leaves(self.sensitivity or {}):
             scale = self._arrays["sensitivity_scales"][first : first + len(values)]
             first += len(values)
             sign = -1 if self.parameters.get(parameter, 0) < 0 else 1
-            if figure not in (["mass"], ["cycle", "mass"]):
+            if figure not in (["mass"], ["cycle", "mass"], ["variance"]):
                 found.append(Slope(tuple(figure), parameter, values, sign * values / scale, scale))
         return sorted(found, key=lambda slope: -abs(np.nan_to_num(slope.elasticity[slope.largest])))
 

@@ -28,7 +28,8 @@ class Histograms:
         )
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
-        edges, counts = self.edges[axis], self.counts[axis]
+        edges = self.edges[axis]
+        counts = self.counts[axis]
         used = np.flatnonzero(counts[1:-1])
         shown = slice(max(used[0] - 1, 0), used[-1] + 2) if len(used) else slice(None)
         height = self.mass * counts[1:-1] / (max(counts.sum(), 1) * np.diff(edges))

@@ -12,10 +12,8 @@ if TYPE_CHECKING:
 
 def tables(result: "Simulation") -> list[Table]:
     if result.times is not None:
-        time, mass = (
-            labelled("time", unit_of(result._model, "time")),
-            list(map(to_error, result.mass, result.stderr["mass"])),
-        )
+        time = labelled("time", unit_of(result._model, "time"))
+        mass = list(map(to_error, result.mass, result.stderr["mass"]))
         return [side_by_side([(time, result.times), *as_columns(result), ("mass", mass)], 40)]
     rows = [
         [f"{group} {name}", shown[0], number(result.stderr[group][name], 2), unit]
@@ -35,11 +33,12 @@ def facts(result: "Simulation") -> list[str]:
     ]
     if result.times is None:
         found.append(f"burn-in {result.burn_in:g}")
-    return found + [f"{result.escaped:,} escaped"] * bool(result.escaped)
+    return found + ([f"{result.escaped:,} escaped"] if result.escaped else [])
 
 
 def spreadsheets(result: "Simulation") -> dict[str, list[Column]]:
     if result.times is None:
         return {}
-    figures, errors = as_spreadsheet(result.to_dict()), as_spreadsheet(result.stderr, "stderr.")
+    figures = as_spreadsheet(result.to_dict())
+    errors = as_spreadsheet(result.stderr, "stderr.")
     return {"evolution": [("time", result.times), *figures, ("mass", result.mass), *errors]}

@@ -28,7 +28,9 @@ from fpdolfinx.questions.spectrum.resolvent import Poles, Resolvent, between_set
 from fpdolfinx.questions.stationary.equation import describe
 from fpdolfinx.wording import option, shorten
 
-REDUCTION, STEPPING = 1 / 10, 1 / 30  # The shares of the tolerance for the reduced model, and for each step in time.
+# The shares of the tolerance for the reduced model, and for each step in time.
+REDUCTION = 1 / 10
+STEPPING = 1 / 30
 LOCATED = 5  # The number of frequencies at which the mesh's error is located.
 RINGING = 100.0  # The radians of a lasting oscillation that lags of our own choice cover. 101 lags could show no more.
 CONSTANT = 1e-22  # A variance below this share of the mean square is rounding.
@@ -105,7 +107,8 @@ class SpectrumProblem:
 
     def _standardised(self, steady: SteadyState) -> tuple[Array, float]:
         """The variable less its mean and over its standard deviation, at quadrature points, and its variance."""
-        space, values = steady.operator.space, observe(steady.operator, self.text, self.variable)
+        space = steady.operator.space
+        values = observe(steady.operator, self.text, self.variable)
         g = values - space.integral(values * steady.density)
         variance = abs(space.integral(g**2 * steady.density))
         if not variance > CONSTANT * space.integral(values**2 * np.abs(steady.density)):
@@ -120,20 +123,23 @@ class SpectrumProblem:
             solution = describe(steady, Moments(operator, self.expect), indicators=indicators)
             g, variance = self._standardised(steady)
             frequencies, lags = self._ranges(steady, g, earlier)
-            omega, rate = 2 * np.pi * frequencies, steady.characteristic_rate
+            omega = 2 * np.pi * frequencies
+            rate = steady.characteristic_rate
             slow, driven = between_sets(steady, g)
             smoothing = 0.0
             if (speed := _time_derivative(operator.dynamics, self.variable)) is not None:
                 change = steady.sets.split(observe(operator, self.text, speed) / variance**0.5)[1]
                 smoothing = abs(space.integral(change**2 * steady.density)) ** 0.5
                 driven = smoothing * driven + change
-            source, functional = operator.source(driven * steady.density), operator.functional(driven)
+            source = operator.source(driven * steady.density)
+            functional = operator.functional(driven)
             resolvent = Resolvent(steady, source, functional, smoothing)
             floor = ZERO_LEVEL / rate * (omega < QUASI_STATIC * min(steady.relaxation, rate))
             floor = np.maximum(floor, slow.transform(omega).real)
             poles, unsettled, stepping = resolvent.converge(omega, lags, floor, REDUCTION * self.tol)
             poles = poles.plus(slow)
-            psd, floor = 4 * variance * poles.transform(omega).real, 4 * variance * floor
+            psd = 4 * variance * poles.transform(omega).real
+            floor = 4 * variance * floor
             correlation = np.where(lags > 0, poles.correlation(lags), 1.0)
             if stepping > self.tol / 2:
                 correlation, stepping = autocorrelation(steady, g, lags, STEPPING * self.tol)
@@ -155,8 +161,11 @@ class SpectrumProblem:
 
 def _with_own_needs(solution: Solution, resolvent: Resolvent, g: Array, omega: Array, slow: Poles) -> Solution:
     """Add the spectrum's own needs, of the box and of the mesh, to those of the density."""
-    steady, response = resolvent.steady, resolvent.at(omega)
-    operator, pairs, weight = steady.operator, [], g**2
+    steady = resolvent.steady
+    response = resolvent.at(omega)
+    operator = steady.operator
+    pairs = []
+    weight = g**2
     gain = resolvent.smoothing**2 + omega**2 if resolvent.smoothing else 1
     response = response._replace(value=response.value + gain * slow.transform(omega))
     for value, forward, adjoint in zip(*response, strict=True):

@@ -116,10 +116,8 @@ def spectrum(
     >>> [round(power, 2) for power in result.psd]
     [1.28, 5.46]
     """
-    settings, task = (
-        settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs),
-        Task(Use.SPECTRUM, model, expect),
-    )
+    settings = settings_from(1e-3, tol, interface, paper_grid, mesh, refine, degree, max_dofs)
+    task = Task(Use.SPECTRUM, model, expect)
     task = task.solved(settings)
     text = task.dynamics.state[0] if of is None else str(of)
     asked = [

@@ -65,13 +65,21 @@ class Resolvent:
 
     def __init__(self, steady: SteadyState, source: Array, functional: Array, smoothing: float = 0.0) -> None:
         """With a `smoothing` rate, the poles are those of the variable that `Poles.smoothed` gives."""
-        self.steady, self.source, self.functional, self.smoothing = steady, source, functional, smoothing
+        self.steady = steady
+        self.source = source
+        self.functional = functional
+        self.smoothing = smoothing
         height = np.abs(steady.unknowns) / np.abs(steady.unknowns).max() + 1e-12
-        self.forward, self.adjoint = Basis(steady.operator, MOST), Basis(steady.operator, MOST, height)
-        self._K, self._M, self.size = np.zeros((MOST, MOST)), np.zeros((MOST, MOST)), 0
+        self.forward = Basis(steady.operator, MOST)
+        self.adjoint = Basis(steady.operator, MOST, height)
+        self._K = np.zeros((MOST, MOST))
+        self._M = np.zeros((MOST, MOST))
+        self.size = 0
 
     def _extend(self, solver: Solver, count: int) -> None:
-        operator, forward, adjoint = self.steady.operator, self.forward, self.adjoint
+        operator = self.steady.operator
+        forward = self.forward
+        adjoint = self.adjoint
         for _ in range(min(count, MOST - self.size)):
             n = self.size
             u = solver.solve(multiply(operator.M, forward.vectors[-1]) if n else self.source)
@@ -86,7 +94,9 @@ class Resolvent:
 
     def _project(self, known: int) -> None:
         """Add the rows and columns of the vectors after the first so many."""
-        forward, adjoint, n = self.forward.vectors, self.adjoint.vectors, self.size
+        forward = self.forward.vectors
+        adjoint = self.adjoint.vectors
+        n = self.size
         for reduced, matrix in ((self._K, self.steady.operator.K), (self._M, self.steady.operator.M)):
             reduced[:n, known:n] = adjoint @ np.array([multiply(matrix, u) for u in forward[known:]]).T
             rows = np.array([multiply(matrix, z, transpose=True) for z in adjoint[known:]])
@@ -96,7 +106,9 @@ class Resolvent:
         return self.adjoint.vectors @ self.source, self.forward.vectors @ self.functional
 
     def poles(self) -> Poles:
-        n, shift, (source, functional) = self.size, self.steady.characteristic_rate, self._loads()
+        n = self.size
+        shift = self.steady.characteristic_rate
+        (source, functional) = self._loads()
         inverted = np.linalg.solve(
             self._K[:n, :n] + shift * self._M[:n, :n], np.column_stack([self._M[:n, :n], source])
         )
@@ -107,7 +119,8 @@ class Resolvent:
 
     def at(self, omega: Array) -> Response:
         """By direct solves, for a few frequencies."""
-        n, (source, functional) = self.size, self._loads()
+        n = self.size
+        (source, functional) = self._loads()
         matrices = self._K[:n, :n] + 1j * omega[:, None, None] * self._M[:n, :n]
         forward = np.linalg.solve(matrices, source + 0j)
         return Response(forward @ functional, forward, np.linalg.solve(np.swapaxes(matrices, 1, 2), functional + 0j))
@@ -123,7 +136,9 @@ class Resolvent:
             [omega, 3 / np.maximum(lags, lags[lags > 0].min(initial=np.inf)).clip(0.3 / steady.characteristic_rate)]
         )
         band = np.round(np.log(np.maximum(rates, lowest) / lowest) / np.log(BAND)).astype(int)
-        before, changes, known = np.zeros(len(rates)), [np.ones(len(rates))] * FEWEST, 0
+        before = np.zeros(len(rates))
+        changes = [np.ones(len(rates))] * FEWEST
+        known = 0
         self._extend(steady.solver, 2)
         with Owner() as owner:
             solvers = {each: owner.own(steady.operator.shifted(lowest * BAND**each)) for each in np.unique(band)}
@@ -134,7 +149,8 @@ class Resolvent:
                     change[:] = 0
                     break
                 self._project(known)
-                poles, known = self.poles(), self.size
+                poles = self.poles()
+                known = self.size
                 now = np.concatenate([poles.transform(omega).real, poles.correlation(lags) * (lags > 0)])
                 scale = np.concatenate([np.maximum(np.abs(now[: len(omega)]), floor) + TINY, np.ones(len(lags))])
                 changes.append(np.nan_to_num(np.abs(now - before) / scale, nan=1))

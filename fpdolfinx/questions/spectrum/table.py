@@ -10,10 +10,8 @@ if TYPE_CHECKING:
 
 
 def tables(result: "Spectrum") -> list[Table]:
-    frequency, lag = (
-        labelled("frequency", frequency_unit(result._model)),
-        labelled("lag", unit_of(result._model, "time")),
-    )
+    frequency = labelled("frequency", frequency_unit(result._model))
+    lag = labelled("lag", unit_of(result._model, "time"))
     psd = [to_share(value, result.error) for value in result.psd]
     autocorrelation = [to_error(value, result.error) for value in result.autocorrelation]
     return [

@@ -15,7 +15,7 @@ from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.trajectory import Totals, Trajectory
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.varying import Varying, course_of
+from fpdolfinx.fem.varying import Varying, step_limits
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
@@ -33,7 +33,8 @@ LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characte
 
 def _averaged(series: list[Quantities], weights: Array) -> Quantities:
     """Figures over a whole cycle, from those at its moments. A spread also takes in how the mean swings."""
-    found, lists = {}, stacked(series)
+    found = {}
+    lists = stacked(series)
     for key, (values, scales) in lists.items():
         mean = weights @ values
         spread = np.sqrt(abs(weights @ (scales**2 + (values - mean) ** 2))) + TINY
@@ -54,8 +55,8 @@ class CycleProblem:
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
         tol = stepping.tolerance(self.tol)
-        course = course_of(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
-        with Varying(space, equation, course, tol, self._emphasis(space, earlier)) as system:
+        limits = step_limits(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
+        with Varying(space, equation, limits, tol, self._emphasis(space, earlier)) as system:
             memory = earlier.arrays["memory"] if earlier else None
             is_a_check = earlier is not None and earlier.degree >= space.degree and not indicators
             care = FOR_A_CURRENT if equation.partition.dynamics.periodic else 1.0
@@ -77,7 +78,8 @@ class CycleProblem:
         return emphasis
 
     def _described(self, system: Varying, steps: list[Step], left: float, indicators: bool) -> Solution:
-        operator, space = system.operator, system.space
+        operator = system.operator
+        space = system.space
         trajectory = Trajectory()
         series = []
 
@@ -96,8 +98,8 @@ class CycleProblem:
         below_zero = max((-value / scale for key, (value, scale) in flows.items() if key[0] != "current"), default=0.0)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
 
-        line = system.course.timeline
-        shown = [step for step in (steps[-1], *steps[:-1]) if step.time in system.course.stops]
+        line = system.limits.timeline
+        shown = [step for step in (steps[-1], *steps[:-1]) if step.time in system.limits.stops]
         cycle = []
         sources = ErrorSources(space, indicators=indicators)
         for time, step in zip(phases(self.period), shown, strict=True):
@@ -133,7 +135,8 @@ class CycleProblem:
 
     def _flows(self, operator: Operator, density: Array, totals: Totals) -> Quantities:
         """The rates, the currents and the tails. A rate or a tail below 0 is all error, however the degrees agree."""
-        dynamics, least = operator.dynamics, LEAST_RATE * operator.characteristic_rate(density)
+        dynamics = operator.dynamics
+        least = LEAST_RATE * operator.characteristic_rate(density)
         figures: Quantities = {}
         for index, jump in enumerate(dynamics.jumps):
             rate = totals["rate", index] / self.period

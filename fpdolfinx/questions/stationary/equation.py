@@ -161,7 +161,7 @@ def describe(
         imbalance=abs(float(operator.leak @ steady.unknowns)) / steady.characteristic_rate,
         loss=trapped and trapped / min(steady.slowest, steady.characteristic_rate),
         complaint=trap_complaint(operator, density),
-        hopeless=SPLIT * steady.split,
+        hopeless=(SPLIT if steady.split else ""),
         frame=moments.frame(density),
         has_wells=steady.wells is not None,
         arrays={"density": nodal},
@@ -171,7 +171,7 @@ def describe(
 def _well_pairs(steady: SteadyState) -> list[tuple[Array, list[Array]]]:
     """Densities and adjoints for the error of the wells' shares, or else of how long far wells hold their paths."""
     if wells := steady.wells:
-        return [(stay, [z]) for stay, z in zip(wells.stays, wells.adjoints, strict=True)]
+        return [(stay, [z]) for stay, z in zip(wells.occupations, wells.adjoints, strict=True)]
     return [_holding(steady, well) for well in steady.operator.equation.wells]
 
 
@@ -180,7 +180,8 @@ def _holding(steady: SteadyState, well: Frame) -> tuple[Array, list[Array]]:
 
     A coarse mesh lets a deep well leak, and then the figures and their adjoints show nothing of it.
     """
-    operator, shape = steady.operator, well_shape(steady.operator, well)
+    operator = steady.operator
+    shape = well_shape(steady.operator, well)
     stay = steady.solver.solve(operator.source(shape - steady.density))
     stay -= (operator.mass @ stay) * steady.unknowns
     held = operator.functional(shape)

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def cycle(result: "Stationary", figure: Figure) -> None:
-    figures, model = result.cycle or {}, result._model
+    figures = result.cycle or {}
+    model = result._model
     times = np.append(figures["times"], len(figures["times"]) * figures["times"][1])
     for axes, name in zip(drawing.panels(figure, len(model.state), (5, 3.6)), model.state, strict=True):
         mean, std = (np.append(figures[group][name], figures[group][name][0]) for group in ("mean", "std"))
@@ -27,7 +28,8 @@ def cycle(result: "Stationary", figure: Figure) -> None:
 
 
 def animate(result: "Stationary", path: Path) -> None:
-    times, fields = np.array((result.cycle or {})["times"]), result._field
+    times = np.array((result.cycle or {})["times"])
+    fields = result._field
     view = views_of(result._model, [fields("frames", index) for index in range(0, len(times), 3)])[1]
     mesh = None if "placing/frames" in fields.arrays else fields.mesh
     write_animation(path, result._model, times, partial(fields.at, "frames"), view, mesh, loops=True)

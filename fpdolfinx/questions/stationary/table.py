@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 
 def tables(result: "Stationary") -> list[Table]:
-    table, other = as_rows(result), result.simulated or {}
+    table = as_rows(result)
+    other = result.simulated or {}
     if "stderr" not in other:
         return [table]
     rows = []

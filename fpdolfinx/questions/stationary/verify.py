@@ -16,7 +16,8 @@ from fpdolfinx.runtime import parallel, progress
 
 def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]:
     """The keys `simulated` and `agrees`."""
-    dynamics, observed = task.dynamics, list(task.expect.values())
+    dynamics = task.dynamics
+    observed = list(task.expect.values())
     request = Request(task.start(None), np.zeros(dynamics.dimension), may_move=True)
     schedule = parallel.from_root(lambda: make_schedule(dynamics, request))
 

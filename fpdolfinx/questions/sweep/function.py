@@ -177,7 +177,8 @@ def sweep(
     points = parallel.from_root(
         lambda: {index: point for index, each in enumerate(recipes) if (point := checkpoints.get(each))}
     )
-    resumed, last = len(points), dict[str, Any]()
+    resumed = len(points)
+    last = dict[str, Any]()
 
     def solve(index: int) -> Point:
         with progress.within(f"{described(places[index])}, value {index + 1} of {len(places)}"):
@@ -204,8 +205,10 @@ def sweep(
 
 
 def _collected(task: Task, grid: Grid, tails: list[str], keys: dict[str, Any], points: list[Point]) -> Sweep:
-    dynamics, contents = task.dynamics, [point.content for point in points]
-    outcome, messages = [each["status"] for each in contents], [each.get("message") for each in contents]
+    dynamics = task.dynamics
+    contents = [point.content for point in points]
+    outcome = [each["status"] for each in contents]
+    messages = [each.get("message") for each in contents]
     if set(outcome) == {BadInput.status}:
         raise BadInput(str(messages[0]))
     names = {

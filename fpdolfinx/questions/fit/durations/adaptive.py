@@ -6,8 +6,8 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, NotConverged
-from fpdolfinx.questions.fit.durations.clock import Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
+from fpdolfinx.questions.fit.durations.time_grid import Solve, TimeGrid, cubic
 from fpdolfinx.questions.fit.objective import TOLERANCES, USABLE
 from fpdolfinx.questions.passage.function import passage
 
@@ -16,9 +16,10 @@ RIPPLES = 1e-4  # The share of the tolerance, times the peak, below which a flux
 
 
 def adaptively(
-    experiment: Experiment, parameters: Mapping[str, float], setting: Setting, clock: Clock, level: int
+    experiment: Experiment, parameters: Mapping[str, float], setting: Setting, grid: TimeGrid, level: int
 ) -> Solve:
-    steps, tol = TIMES * (level + 1), TOLERANCES[level]
+    steps = TIMES * (level + 1)
+    tol = TOLERANCES[level]
     try:
         result = passage(
             experiment.model.with_parameters(**parameters),
@@ -26,7 +27,7 @@ def adaptively(
             spread=setting.spread,
             start_mode=experiment.start_mode,
             until=experiment.until_text,
-            times=clock.times(steps)[1:],
+            times=grid.times(steps)[1:],
             tol=tol,
         )
     except NotConverged as problem:
@@ -38,11 +39,11 @@ def adaptively(
             "there, and `fit` cannot take the model. Smooth the step or the jump that causes it."
         )
     fluxes = np.array([(result.flux or {}).get(name, np.zeros(steps)) for name in experiment.exits])
-    peak = fluxes.sum(axis=0).max() + 1 / clock.edges[-1]
+    peak = fluxes.sum(axis=0).max() + 1 / grid.edges[-1]
     logs = np.log(np.vstack([fluxes + RIPPLES * tol * peak, np.add(result.survival, RIPPLES * tol)]))
 
     def curves(at: Array) -> Array:
-        which, share = clock.hand(at)
+        which, share = grid.locate(at)
         return cubic(logs, steps, which, steps * share - 1)
 
     return Solve(curves, 0.0)

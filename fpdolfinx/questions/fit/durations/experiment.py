@@ -57,7 +57,7 @@ class Experiment:
                     raise BadInput(f"it is {value:g}, and must be within [{low:g}, {high:g}].")
             return value
 
-        dynamics = self.model._equations.at(values)
+        dynamics = self.model._symbolic.at(values)
         sides = zip(self.start or (), dynamics.low, dynamics.high, strict=False)
         start = tuple(number("start", *each) for each in sides) or tuple(dynamics.home.tolist())
         spread = tuple(number("spread", each, 0) for each in self.spread)
@@ -81,7 +81,8 @@ def _entries(given: Any) -> list[Any]:
 def experiment_from(
     model: Model, start: Any, spread: Any, start_mode: str | None, until: str | None, offset: Any, lapse: Any
 ) -> Experiment:
-    scope, count = model._scope(), len(model.state)
+    scope = model._scope()
+    count = len(model.state)
 
     def live(keyword: str, given: Any) -> Expr:
         with place(option(keyword)):
@@ -101,7 +102,7 @@ def experiment_from(
     with place(option("start_mode")):
         if start_mode is not None:
             mode_of(model, start_mode)
-    exits = [wall.name for wall in model._dynamics.walls_of(Kind.ABSORB)] + ["until"] * (until is not None)
+    exits = [wall.name for wall in model._dynamics.walls_of(Kind.ABSORB)] + (["until"] if until is not None else [])
     if not exits:
         raise BadInput(f"nothing ends a trial. Give {option('until', 'x > 1')}, or an absorbing [[boundary]].")
     first = None if start is None else vector("start", start)

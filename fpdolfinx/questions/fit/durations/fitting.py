@@ -8,11 +8,11 @@ import numpy as np
 
 from fpdolfinx.errors import BadInput, Error
 from fpdolfinx.questions.fit.durations import interval
-from fpdolfinx.questions.fit.durations.clock import LOWEST
 from fpdolfinx.questions.fit.durations.experiment import Experiment
 from fpdolfinx.questions.fit.durations.goodness import Comparison
 from fpdolfinx.questions.fit.durations.likelihood import BEYOND, Likelihood
 from fpdolfinx.questions.fit.durations.passages import Adaptive, OnAnInterval
+from fpdolfinx.questions.fit.durations.time_grid import LOWEST
 from fpdolfinx.questions.fit.durations.trials import Trials
 from fpdolfinx.questions.fit.objective import Objective, Quadratic, corrected
 from fpdolfinx.questions.fit.search import Search
@@ -23,10 +23,14 @@ from fpdolfinx.wording import option
 
 # The differences of the descent, as a share of the box, and those of settling, in standard errors: for the method on
 # an interval, which is smooth in the parameters, and for the adaptive one, which is not.
-STEP, REACH = {True: 1e-6, False: 3e-3}, {True: 0.1, False: 0.5}
+STEP = {True: 1e-6, False: 3e-3}
+REACH = {True: 0.1, False: 0.5}
 SETTLED = 0.4  # The share of the tolerance that the last step may take.
 GAIN = 3.0  # A level's error is at most the change from the last over this, as it has at least order 2.
-CAUTION, RESOLVED, SEARCH_LEVELS = 1.0, 0.06, 3  # A search that ends in more doubt than this is run a level finer.
+# A search that ends in more doubt than this is run a level finer.
+CAUTION = 1.0
+RESOLVED = 0.06
+SEARCH_LEVELS = 3
 # The log-likelihood itself is held to the tolerance, or with many trials to this share of its own spread, which is
 # about the root of their number.
 OF_ITS_SPREAD = 0.02
@@ -34,7 +38,9 @@ OF_ITS_SPREAD = 0.02
 
 def _likelihood(experiment: Experiment, trials: Trials, unknowns: Unknowns, horizon: float | None) -> Likelihood:
     """The quick method is chosen if it suits the model at points all through the box."""
-    typical, longest, verdicts = float(np.median(trials.durations)), float(trials.durations.max()), []
+    typical = float(np.median(trials.durations))
+    longest = float(trials.durations.max())
+    verdicts = []
     points = [unknowns.point_of(experiment.model), *(np.full(len(unknowns.names), share) for share in (0.23, 0.71))]
     for index, point in enumerate(points):
         with suppress(BadInput):
@@ -60,10 +66,12 @@ def _explore(likelihood: Likelihood, search: Search) -> tuple[Quadratic, int]:
 def _polish(likelihood: Likelihood, search: Search, tol: float) -> tuple[Quadratic, int, float]:
     """Settle at one level after another. Gives the last expansion, its level, and the error."""
     near, first = _explore(likelihood, search)
-    is_smooth, before = likelihood.passages.is_smooth, None
+    is_smooth = likelihood.passages.is_smooth
+    before = None
     first += is_smooth
     for level in range(first, likelihood.levels):
-        objective, earlier = _objective(likelihood, level), near.best()
+        objective = _objective(likelihood, level)
+        earlier = near.best()
         with progress.within(f"accuracy {level + 1}"):
             if is_smooth and level > first:
                 objective = corrected(_objective(likelihood, first), objective, near.point, STEP[is_smooth])
@@ -71,10 +79,8 @@ def _polish(likelihood: Likelihood, search: Search, tol: float) -> tuple[Quadrat
             drift = np.inf if before is None else abs(objective.cost(objective.at([near.point])[0]) - before)
             near, left = search.settle(objective, near, REACH[is_smooth], SETTLED * tol)
         drift /= GAIN * max(1, OF_ITS_SPREAD * len(likelihood.trials.durations) ** 0.5)
-        error, before = (
-            max(near.in_standard_errors(near.best() - earlier) / GAIN, drift, left),
-            objective.cost(near.terms),
-        )
+        error = max(near.in_standard_errors(near.best() - earlier) / GAIN, drift, left)
+        before = objective.cost(near.terms)
         if error < tol:
             break
     return near, level, error
@@ -85,13 +91,13 @@ def fit_durations(
 ) -> Estimate:
     likelihood = _likelihood(experiment, trials, search.unknowns, horizon)
     near, level, error = _polish(likelihood, search, tol)
-    objective, advice = (
-        _objective(likelihood, level),
-        f"Try a larger {option('tol')}.",
-    )
-    point, terms = near.best(), objective.at([near.best()])[0]
+    objective = _objective(likelihood, level)
+    advice = f"Try a larger {option('tol')}."
+    point = near.best()
+    terms = objective.at([near.best()])[0]
     if isinstance(terms, Error) or objective.cost(terms) > objective.cost(near.terms) + tol:
-        point, terms = near.point, near.terms
+        point = near.point
+        terms = near.terms
     if impossible := int((terms < LOWEST + 1).sum()):
         error = max(error, 1.0)
         advice = (

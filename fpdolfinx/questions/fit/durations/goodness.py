@@ -16,9 +16,12 @@ from fpdolfinx.questions.fit.durations.trials import RUNNING, Trials
 from fpdolfinx.questions.fit.objective import Objective, Quadratic, quadratic
 
 MOST_CLASSES = 9  # More conditions than this are pooled with their neighbours.
-SPANS, PER_SPAN = (3, 12), 25  # The limits on the spans of time in each class, and the trials that one is sized for.
+# The limits on the spans of time in each class, and the trials that one is sized for.
+SPANS = (3, 12)
+PER_SPAN = 25
 FEWEST = 8.0  # Cells are joined until they expect so many trials, below which χ² is a poor guide.
-POINTS, BARS = 1200, 40
+POINTS = 1200
+BARS = 40
 SHOWN = 0.995  # The picture ends at this quantile of the durations.
 
 
@@ -37,17 +40,21 @@ class Comparison:
 
     def _curves(self, point: Array, group: int) -> tuple[Array, Array]:
         """Times, and the logarithms of the densities and of the survival at them."""
-        typical, longest = self.likelihood.typical, self.likelihood.longest
+        typical = self.likelihood.typical
+        longest = self.likelihood.longest
         times = typical * np.sinh(np.linspace(0, np.arcsinh(longest / typical), POINTS))
         return times, self.likelihood.distribution(point, group, self.level)(times)
 
     def _cells(self, point: Array, edges: list[Array]) -> tuple[Array, Array]:
         """The observed and the expected counts, by class, exit and span. `edges` are those of each group's spans."""
-        trials, observed, expected = self.likelihood.trials, dict[int, Array](), dict[int, Array]()
+        trials = self.likelihood.trials
+        observed = dict[int, Array]()
+        expected = dict[int, Array]()
         for group, (members, own) in enumerate(zip(trials.members, _classes(trials), strict=True)):
             times, logs = self._curves(point, group)
             hazards = cumulative_trapezoid(np.exp(np.minimum(logs[:-1] - logs[-1], 50)), times, initial=0)
-            durations, taken = trials.durations[members], trials.exit[members]
+            durations = trials.durations[members]
+            taken = trials.exit[members]
             exposed = [
                 [np.interp(np.minimum(durations, edge), times, each).sum() for edge in edges[group]] for each in hazards
             ]
@@ -58,7 +65,8 @@ class Comparison:
 
     def _edges(self, point: Array) -> list[Array]:
         """Spans that the model finds equally likely, up to each group's longest duration."""
-        trials, found = self.likelihood.trials, []
+        trials = self.likelihood.trials
+        found = []
         classes = _classes(trials)
         counts = np.clip(np.bincount(classes[trials.group]) // PER_SPAN, *SPANS)
         for group, own in enumerate(classes):
@@ -72,11 +80,13 @@ class Comparison:
         """That of the χ² which is left when the parameters have done their best for these cells."""
         edges = self._edges(point)
         expected = self._cells(point, edges)[1]
-        cell, held = np.zeros(len(expected), int), 0.0
+        cell = np.zeros(len(expected), int)
+        held = 0.0
         for index in range(1, len(cell)):
             held += expected[index - 1]
             is_full = held >= FEWEST and expected[index:].sum() >= FEWEST
-            cell[index], held = cell[index - 1] + is_full, 0.0 if is_full else held
+            cell[index] = cell[index - 1] + is_full
+            held = 0.0 if is_full else held
 
         def residuals(at: Array) -> Array:
             seen, due = (np.bincount(cell, each) for each in self._cells(at, edges))
@@ -91,17 +101,19 @@ class Comparison:
     def for_the_picture(self, point: Array) -> dict[str, Array]:
         """By class and exit, as densities over all of the class's trials: the data's bars, and the model's curves."""
         trials = self.likelihood.trials
-        classes, last = _classes(trials), np.quantile(trials.durations, SHOWN)
-        sizes, edges, times = (
-            np.bincount(classes[trials.group]),
-            np.linspace(0, last, BARS + 1),
-            np.linspace(0, last, 300),
-        )
+        classes = _classes(trials)
+        last = np.quantile(trials.durations, SHOWN)
+        sizes = np.bincount(classes[trials.group])
+        edges = np.linspace(0, last, BARS + 1)
+        times = np.linspace(0, last, 300)
         ways = len(self.likelihood.experiment.exits) if trials.is_by_exit else 1
-        bars, curves = np.zeros((len(sizes), ways, BARS)), np.zeros((len(sizes), ways, len(times)))
+        bars = np.zeros((len(sizes), ways, BARS))
+        curves = np.zeros((len(sizes), ways, len(times)))
         for group, (members, own) in enumerate(zip(trials.members, classes, strict=True)):
-            durations, taken = trials.durations[members], trials.exit[members]
-            logs, order = self.likelihood.distribution(point, group, self.level), np.sort(durations[taken == RUNNING])
+            durations = trials.durations[members]
+            taken = trials.exit[members]
+            logs = self.likelihood.distribution(point, group, self.level)
+            order = np.sort(durations[taken == RUNNING])
             # A trial that was given up can no longer end, so its share of the curve is taken off from then on.
             lost = np.append(0, np.cumsum(np.exp(np.minimum(-logs(order)[-1], 50))))[np.searchsorted(order, times)]
             curves[own] += np.exp(logs(times)[:-1]) * np.maximum(len(members) - lost, 0) / sizes[own]

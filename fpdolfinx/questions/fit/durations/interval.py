@@ -19,12 +19,14 @@ from fpdolfinx.model.forcing import in_time
 from fpdolfinx.model.ito import with_fixed_sides
 from fpdolfinx.model.timeline import timeline
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.questions.fit.durations.clock import LOWEST, Clock, Solve, cubic
 from fpdolfinx.questions.fit.durations.experiment import Setting
 from fpdolfinx.questions.fit.durations.stepping import drain
+from fpdolfinx.questions.fit.durations.time_grid import LOWEST, Solve, TimeGrid, cubic
 from fpdolfinx.wording import option
 
-CELLS, STEPS = 16, 32  # On each side of the start, and in each round of the clock, at level 0. Each level doubles both.
+# On each side of the start, and between each two edges in time, at level 0. Each level doubles both.
+CELLS = 16
+STEPS = 32
 MOST_EDGES = 8
 REACH = 5.0  # An open side is cut this many spreads of free diffusion out, and further at each level.
 CLOSED = 1e-6  # Ends that have met are kept this share of their first distance apart, which lets all paths out.
@@ -40,7 +42,9 @@ class End(NamedTuple):
 
 def _ends(setting: Setting) -> list[End]:
     """The ends of the interval that holds the start."""
-    ends, (start,), until = [End(-np.inf), End(np.inf)], setting.start, setting.until
+    ends = [End(-np.inf), End(np.inf)]
+    (start,) = setting.start
+    until = setting.until
     for wall in setting.dynamics.walls:
         ends[wall.upper] = End(wall.position, wall.name if wall.kind is Kind.ABSORB else None, wall.track)
     for level in (level for switch in switches([until]) for level in zero_levels(switch)):
@@ -80,26 +84,31 @@ def suits(setting: Setting, end: float, typical: float) -> bool:
     moving = with_fixed_sides(dynamics)
     if any(moving.steps(wall, *edge[1:]) for edge in line.edges for wall in moving.walls if moves):
         return False
-    passed = np.diff(np.searchsorted(line.knots, _clock(setting, end, typical).times(2 * STEPS)))
+    passed = np.diff(np.searchsorted(line.knots, _time_grid(setting, end, typical).times(2 * STEPS)))
     return bool(passed.max() <= 2)
 
 
-def _clock(setting: Setting, end: float, typical: float) -> Clock:
+def _time_grid(setting: Setting, end: float, typical: float) -> TimeGrid:
     edges = timeline(setting.dynamics, end).edge_times if setting.dynamics.varies else np.zeros(1)
-    return Clock(np.append(edges[edges < end], end), typical)
+    return TimeGrid(np.append(edges[edges < end], end), typical)
 
 
 def _nodes(setting: Setting, ends: list[End], end: float, typical: float, level: int) -> Array:
     """The finer of the two sets of nodes at time 0. One is the start, and they spread out toward a far end."""
-    (start,), (spread,), dynamics = setting.start, setting.spread, setting.dynamics
+    (start,) = setting.start
+    (spread,) = setting.spread
+    dynamics = setting.dynamics
     near = 2 * min((abs(each.position - start) for each in ends if each.exit), default=np.inf) + spread
     drift, noise = dynamics.coefficients(np.array([[start]]))
-    near, sides = min(near, spread + np.sqrt((noise**2).sum() * typical)) or near, []
+    near = min(near, spread + np.sqrt((noise**2).sum() * typical)) or near
+    sides = []
     for sign, each in zip((-1, 1), ends, strict=True):
-        distance, count = abs(each.position - start), CELLS * 2 ** (level + 1)
+        distance = abs(each.position - start)
+        count = CELLS * 2 ** (level + 1)
         if distance == np.inf:
             free = REACH * (np.sqrt((noise**2).sum() * end) + spread) + max(sign * drift[0, 0], 0) * end
-            distance, count = (near + free) * 1.5**level, 2 * count
+            distance = (near + free) * 1.5**level
+            count = 2 * count
         shares = np.arange(1, count + 1 if distance else 0) / count
         sides.append(start + sign * near * np.sinh(np.arcsinh(distance / near) * shares))
     return np.concatenate([sides[0][::-1], [start], sides[1]])
@@ -128,33 +137,41 @@ def _moved(nodes: Array, ends: list[End], times: Array) -> Array:
 
 
 def _solved(setting: Setting, ends: list[End], nodes: Array, times: Array) -> Array:
-    dynamics, faces, velocity = setting.dynamics, nodes[None], 0.0
+    dynamics = setting.dynamics
+    faces = nodes[None]
+    velocity = 0.0
     middles = (times[1:] + times[:-1])[: None if dynamics.varies else 1, None] / 2
     if any(end.track for end in ends):
         moved = _moved(nodes, ends, times)
         faces = (moved[1:] + moved[:-1]) / 2
         velocity = np.diff(moved[:, 1:] + moved[:, :-1], axis=0) / (2 * np.diff(times)[:, None])
     shape = len(middles), len(nodes) - 1
-    x, t = np.broadcast_to((faces[:, 1:] + faces[:, :-1]) / 2, shape), np.broadcast_to(middles, shape)
+    x = np.broadcast_to((faces[:, 1:] + faces[:, :-1]) / 2, shape)
+    t = np.broadcast_to(middles, shape)
     drift, noise = dynamics.coefficients(x.reshape(-1, 1), t=t.ravel())
     diffusion = (noise**2).sum(axis=(1, 2)).reshape(shape) / 2
     if not (np.isfinite(drift).all() and ((diffusion > 0) & (diffusion < np.inf)).all()):
         raise BadInput("the drift and the noise must be finite, and the noise not 0, between the exits.")
-    width, absorbs = np.diff(faces) + np.zeros(shape), np.array([bool(end.exit) for end in ends])
+    width = np.diff(faces) + np.zeros(shape)
+    absorbs = np.array([bool(end.exit) for end in ends])
     first = _masses(nodes, setting.start[0], setting.spread[0])
     return np.maximum(drain(first, drift.reshape(shape) - velocity, diffusion, width, times, absorbs), LOWEST)
 
 
 def on_an_interval(setting: Setting, exits: list[str], end: float, typical: float, level: int) -> Solve:
     """The curves up to the time `end`, for durations near `typical`."""
-    ends, clock, steps = _ends(setting), _clock(setting, end, typical), STEPS * 2**level
+    ends = _ends(setting)
+    grid = _time_grid(setting, end, typical)
+    steps = STEPS * 2**level
     if not any(each.exit for each in ends):
         raise BadInput("no path can reach an exit.")
-    nodes, times = _nodes(setting, ends, end, typical, level), clock.times(2 * steps)
-    fine, coarse = _solved(setting, ends, nodes, times), _solved(setting, ends, nodes[::2], times[::2])
+    nodes = _nodes(setting, ends, end, typical, level)
+    times = grid.times(2 * steps)
+    fine = _solved(setting, ends, nodes, times)
+    coarse = _solved(setting, ends, nodes[::2], times[::2])
 
     def curves(at: Array) -> Array:
-        which, share = clock.hand(at)
+        which, share = grid.locate(at)
         logs = cubic(fine, 2 * steps, which, 2 * steps * share - 0.5)
         logs += np.tanh((logs - cubic(coarse, steps, which, steps * share - 0.5)) / 3)  # Far apart, neither is right.
         found = np.full((len(exits) + 1, len(at)), LOWEST)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.questions.fit.durations.clock import LOWEST, Solve
 from fpdolfinx.questions.fit.durations.experiment import Delay, Experiment, Setting
 from fpdolfinx.questions.fit.durations.passages import Passages
+from fpdolfinx.questions.fit.durations.time_grid import LOWEST, Solve
 from fpdolfinx.questions.fit.durations.trials import Trials
 from fpdolfinx.questions.fit.unknowns import Unknowns
 
@@ -46,13 +46,15 @@ class Likelihood:
         return self._recorded(*self._solve(point, group, level))
 
     def _recorded(self, solve: Solve, delay: Delay) -> Callable[[Array], Array]:
-        curves, (offset, lapse) = solve.curves, delay
+        curves = solve.curves
+        (offset, lapse) = delay
 
         def logarithms(durations: Array) -> Array:
             times = durations - offset
             logs = curves(np.maximum(times, 0))
             if (early := times <= 0).any():  # The slope leads the search back from an offset that is too long.
-                logs[:-1, early], logs[-1, early] = LOWEST * (1 - times[early] / self.typical), 0
+                logs[:-1, early] = LOWEST * (1 - times[early] / self.typical)
+                logs[-1, early] = 0
             if not self.trials.is_by_exit:
                 logs = np.array([np.logaddexp.reduce(logs[:-1]), logs[-1]])
             if not lapse:
@@ -65,7 +67,8 @@ class Likelihood:
 
     def by_trial(self, level: int, point: Array, caution: float = 0.0) -> Array:
         """With `caution`, each loses that multiple of its solve's squared doubt, so that error never pays."""
-        found, trials = np.empty(len(self.trials.durations)), self.trials
+        found = np.empty(len(self.trials.durations))
+        trials = self.trials
         for group, members in enumerate(trials.members):
             solve, delay = self._solve(point, group, level)
             logs = self._recorded(solve, delay)(trials.durations[members])

@@ -7,9 +7,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from fpdolfinx.questions.fit.durations.adaptive import adaptively
-from fpdolfinx.questions.fit.durations.clock import Clock, Solve
 from fpdolfinx.questions.fit.durations.experiment import Experiment, Setting
 from fpdolfinx.questions.fit.durations.interval import on_an_interval
+from fpdolfinx.questions.fit.durations.time_grid import Solve, TimeGrid
 from fpdolfinx.questions.fit.objective import TOLERANCES
 
 
@@ -46,4 +46,4 @@ class Adaptive:
     is_smooth: ClassVar[bool] = False
 
     def __call__(self, parameters: Mapping[str, float], setting: Setting, end: float, level: int) -> Solve:
-        return adaptively(self.experiment, parameters, setting, Clock(np.array([0, end]), self.typical), level)
+        return adaptively(self.experiment, parameters, setting, TimeGrid(np.array([0, end]), self.typical), level)

@@ -15,20 +15,29 @@ def drain(mass: Array, speed: Array, diffusion: Array, width: Array, times: Arra
     `mass` is by node. The coefficients are by step and cell, with one row if they do not vary. The unknown is Dρ, and
     the flux across a cell is central, and turns smoothly to upwind where the cell's Péclet number passes 2.
     """
-    last, out = len(mass) - 1, np.empty((3, len(times) - 1))
-    right, left = np.empty(last), np.empty(last)
-    capacity, pivot, u, source = np.empty(last + 1), np.empty(last + 1), np.empty(last + 1), np.empty(last + 1)
-    low, high = int(absorbs[0]), last - int(absorbs[1])
-    mass, u[:] = mass.copy(), 0.0
+    last = len(mass) - 1
+    out = np.empty((3, len(times) - 1))
+    right = np.empty(last)
+    left = np.empty(last)
+    capacity = np.empty(last + 1)
+    pivot = np.empty(last + 1)
+    u = np.empty(last + 1)
+    source = np.empty(last + 1)
+    low = int(absorbs[0])
+    high = last - int(absorbs[1])
+    mass = mass.copy()
+    u[:] = 0.0
     before = mass[low : high + 1].sum()
     for step in range(len(times) - 1):
         if step < len(speed):
             capacity[:] = 0.0
             for j in range(last):
-                h, d = width[step, j], diffusion[step, j]
+                h = width[step, j]
+                d = diffusion[step, j]
                 half = speed[step, j] * h / (2 * d)
                 spreading = np.sqrt(np.sqrt(1 + half**4))
-                left[j], right[j] = max(spreading - half, 0.0) / h, max(spreading + half, 0.0) / h
+                left[j] = max(spreading - half, 0.0) / h
+                right[j] = max(spreading + half, 0.0) / h
                 capacity[j] += h / (2 * d)
                 capacity[j + 1] += h / (2 * d)
         span = GAMMA * (times[step + 1] - times[step])
@@ -44,13 +53,16 @@ def drain(mass: Array, speed: Array, diffusion: Array, width: Array, times: Arra
                 carried = span * right[j] * u[j] if j < last else 0.0
             for j in range(high - 1, low - 1, -1):
                 u[j] += span * left[j] * pivot[j] * u[j + 1]
-            below, above = below + weight * left[0] * u[1], above + weight * right[last - 1] * u[last - 1]
+            below = below + weight * left[0] * u[1]
+            above = above + weight * right[last - 1] * u[last - 1]
             for j in range(low, high + 1):
                 source[j] = mass[j] + (1 - GAMMA) / GAMMA * (capacity[j] * u[j] - mass[j])
         after = 0.0
         for j in range(low, high + 1):
             mass[j] = capacity[j] * u[j] * (before > 1e-150)  # Numbers near underflow are very slow.
             after += mass[j]
-        out[0, step], out[1, step] = np.log(abs(below) + TINY), np.log(abs(above) + TINY)
-        out[2, step], before = (np.log(abs(before) + TINY) + np.log(abs(after) + TINY)) / 2, abs(after)
+        out[0, step] = np.log(abs(below) + TINY)
+        out[1, step] = np.log(abs(above) + TINY)
+        out[2, step] = (np.log(abs(before) + TINY) + np.log(abs(after) + TINY)) / 2
+        before = abs(after)
     return out

@@ -25,7 +25,8 @@ def study_of_durations(model: Model, data: Any, rows: str | None, method: str | 
     horizon = None if given["horizon"] is None else inputs.positive(option("horizon"), given["horizon"])
     passage = (given[name] for name in ("start", "spread", "start_mode", "until", "offset", "lapse"))
     experiment = experiment_from(model, *passage)
-    column, exits = str(given["durations"]), None if given["exits"] is None else str(given["exits"])
+    column = str(given["durations"])
+    exits = None if given["exits"] is None else str(given["exits"])
     trials, left_out = read(
         data,
         [column, exits],

@@ -82,7 +82,9 @@ def _durations(table: Table, column: str) -> Array:
 
 def _parameter_columns(table: Table, model: Model, taken: list[str]) -> dict[str, str]:
     """The column that sets each parameter, of those that have one."""
-    names, used, found = list(model.parameters), [table.column(name) for name in taken], {}
+    names = list(model.parameters)
+    used = [table.column(name) for name in taken]
+    found = {}
     for index, column in enumerate(table.names):
         if index not in used and len(meant := matches(column, names)) > 1:
             raise BadInput(f"{table.source}: the column '{shorten(column)}' fits two parameters. Spell it as one does.")
@@ -97,9 +99,12 @@ def trials_from(
     """`names` are those of the model's exits."""
     if codes and exits is None:
         raise BadInput(f"{option('codes')} explains the column of {option('exits')}. Name that too.")
-    times, meanings = np.concatenate([_durations(table, durations) for table in tables]), _meanings(codes, names)
+    times = np.concatenate([_durations(table, durations) for table in tables])
+    meanings = _meanings(codes, names)
     taken = [np.zeros(len(times), int)] if exits is None else [_exits(each, exits, meanings, names) for each in tables]
-    columns = [_parameter_columns(table, model, [durations, *[exits] * (exits is not None)]) for table in tables]  # type: ignore[list-item]
+    columns = [
+        _parameter_columns(table, model, [durations, *([exits] if exits is not None else [])]) for table in tables
+    ]
     varied = [name for name in model.parameters if any(name in own for own in columns)]
     values = np.zeros((len(times), len(varied)))
     for place, name in enumerate(varied):

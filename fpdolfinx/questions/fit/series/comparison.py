@@ -6,21 +6,26 @@ from dataclasses import replace
 import numpy as np
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.questions.fit.series.chance import drawn_sums
-from fpdolfinx.questions.fit.series.imitation import Imitation
+from fpdolfinx.questions.fit.series.covariance import drawn_sums
+from fpdolfinx.questions.fit.series.simulated_moments import SimulatedMoments
 
-BANDS, BARS = 36, 32
-SHOWN, MARGIN = (0.002, 0.998), 0.15  # The histogram spans these quantiles of the data, and this share more each way.
+BANDS = 36
+BARS = 32
+# The histogram spans these quantiles of the data, and this share more each way.
+SHOWN = (0.002, 0.998)
+MARGIN = 0.15
 
 
-def for_the_picture(imitation: Imitation, parameters: Mapping[str, float]) -> dict[str, Array]:
+def for_the_picture(moments: SimulatedMoments, parameters: Mapping[str, float]) -> dict[str, Array]:
     """`psd` and `histogram` have the data, the model's mean and the ends of its 95% range, each by series."""
-    design = imitation.design.with_bands(BANDS)
-    statistics, view = replace(design.statistics, levels=[]), design.statistics.view
+    design = moments.design.with_bands(BANDS)
+    statistics = replace(design.statistics, levels=[])
+    view = design.statistics.view
     data = np.hstack([np.hstack(list(view.trusted(each))) for each in design.pieces.values()])
     low, high = np.quantile(data, SHOWN, axis=1)
     span = np.where(high > low, high - low, statistics.scale)
-    low, width = low - MARGIN * span, (1 + 2 * MARGIN) * span / BARS
+    low = low - MARGIN * span
+    width = (1 + 2 * MARGIN) * span / BARS
 
     def measure(x: Array) -> Array:
         bar = np.clip((view.trusted(x) - low[:, None]) / width[:, None] + 1, 0, BARS + 1).astype(int)
@@ -28,7 +33,7 @@ def for_the_picture(imitation: Imitation, parameters: Mapping[str, float]) -> di
         counts = np.bincount(bar.ravel(), minlength=len(x) * len(low) * (BARS + 2)).reshape(len(x), -1, BARS + 2)
         return np.column_stack([statistics.of(x), counts[..., 1:-1].reshape(len(x), -1)])
 
-    sums, mean = drawn_sums(imitation.pool(parameters, measure), design.counts.values(), imitation.seed)
+    sums, mean = drawn_sums(moments.pool(parameters, measure), design.counts.values(), moments.seed)
     seen = sum(measure(each).sum(axis=0) for each in design.pieces.values())
     rows = np.array([seen, mean, *np.maximum(np.quantile(sums, [0.025, 0.975], axis=0), 0)])
     power, counts = (part.reshape(4, len(low), -1) for part in np.split(rows, [statistics.powers], axis=1))

@@ -14,8 +14,11 @@ from fpdolfinx.wording import option
 
 # A long record is cut into pieces that count as independent. Each spans so many correlation times, within these limits
 # on its samples.
-MEMORIES, PIECE = 50, (4096, 131_072)
-BANDS, BY_POWER = 12, 6  # Bands that are even in the logarithm, and more edges that share the power evenly.
+MEMORIES = 50
+PIECE = (4096, 131_072)
+# Bands that are even in the logarithm, and more edges that share the power evenly.
+BANDS = 12
+BY_POWER = 6
 FEWEST_BINS = 4  # A band has so many frequencies over all records, which makes its log power about normal.
 FEW_PIECES = 32
 LEVELS = (0.08, 0.35, 0.65, 0.92)  # The quantiles at which the histogram is measured.
@@ -94,11 +97,13 @@ def _edges(pieces: dict[int, Array], view: View, count: int) -> Array:
             f"{frequency[frequency > 0].min():.3g} to {frequency.max():.3g}. Widen it."
         )
     kept = kept[np.argsort(frequency[kept])]
-    frequency, share = frequency[kept], np.cumsum((power[:, kept] / (power[:, kept].sum(1)[:, None] + TINY)).mean(0))
+    frequency = frequency[kept]
+    share = np.cumsum((power[:, kept] / (power[:, kept].sum(1)[:, None] + TINY)).mean(0))
     by_power = frequency[np.searchsorted(share, share[-1] * np.arange(1, BY_POWER) / BY_POWER)]
     wanted = np.sort([*np.geomspace(frequency[0], frequency[-1], count + 1)[1:-1], *by_power])
     longest = view.frequencies(max(pieces))
-    below, edges = np.append(0, np.cumsum(repeats[kept])), [frequency[0] * (1 - 1e-9)]
+    below = np.append(0, np.cumsum(repeats[kept]))
+    edges = [frequency[0] * (1 - 1e-9)]
     for edge in wanted * (1 + 1e-9):
         start, here = below[np.searchsorted(frequency, [edges[-1], edge])]
         in_longest = np.diff(np.searchsorted(longest, [edges[-1], edge, frequency[-1] * (1 + 1e-9)])).min()
@@ -110,12 +115,16 @@ def _edges(pieces: dict[int, Array], view: View, count: int) -> Array:
 def design_for(records: list[Array], view: View, *, shapes: bool) -> Design:
     """Without `shapes`, only the spectrum is compared."""
     trusted = [view.trusted(each) for each in records]
-    memory, by_length = _memory(trusted), dict[int, list[Array]]()
+    memory = _memory(trusted)
+    by_length = dict[int, list[Array]]()
     for record in records:
         for piece in np.array_split(record, max(record.shape[1] // int(np.clip(MEMORIES * memory, *PIECE)), 1), 1):
             by_length.setdefault(piece.shape[1], []).append(piece)
-    pieces, pooled = {length: np.array(by_length[length]) for length in sorted(by_length)}, np.hstack(trusted)
-    edges, centre, scale = _edges(pieces, view, BANDS), pooled.mean(axis=1), pooled.std(axis=1)
+    pieces = {length: np.array(by_length[length]) for length in sorted(by_length)}
+    pooled = np.hstack(trusted)
+    edges = _edges(pieces, view, BANDS)
+    centre = pooled.mean(axis=1)
+    scale = pooled.std(axis=1)
     if not scale.all():
         raise BadInput(f"nothing is left of a series after {option('filter')} and {option('band')}. Change them.")
     levels = [np.unique(each) for each in (np.quantile(pooled, LEVELS, axis=1).T - centre[:, None]) / scale[:, None]]

@@ -71,7 +71,8 @@ def records_from(
     tables: list[tuple[Table, Table]], columns: list[str], clock: str | None, rate: float | None, records: str | None
 ) -> Records:
     """Each table comes as it was read, and with only its chosen rows."""
-    found, spacings = [], list[float]()
+    found = []
+    spacings = list[float]()
     for whole, table in tables:
         remedy = f"A series may have no gap: fill it, or part the record there with {option('records')}."
         values = np.array([table.numbers(column, remedy) for column in columns])

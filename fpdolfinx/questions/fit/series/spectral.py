@@ -12,7 +12,7 @@ from fpdolfinx.errors import NotConverged
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.objective import USABLE
 from fpdolfinx.questions.fit.series.design import Design
-from fpdolfinx.questions.fit.series.imitation import Observer
+from fpdolfinx.questions.fit.series.simulated_moments import Observer
 from fpdolfinx.questions.fit.series.statistics import expected_periodogram
 from fpdolfinx.questions.spectrum.function import solve_spectrum
 from fpdolfinx.questions.task import Task
@@ -47,17 +47,21 @@ def expected_sums(
     observer: Observer, design: Design, parameters: Mapping[str, float], tol: float, neighbours: dict[str, Any]
 ) -> Array:
     """Each series is solved from its last mesh, which is kept among the `neighbours`."""
-    statistics, model = design.statistics, observer.model.with_parameters(**parameters)
+    statistics = design.statistics
+    model = observer.model.with_parameters(**parameters)
     shapes = [each.text for each in statistics.shapes([_Formula(text) for text in observer.texts])]
-    lags, settings = np.arange(max(design.counts)) * statistics.view.spacing, Settings(tol, tol)
-    powers, means = [], list[float]()
+    lags = np.arange(max(design.counts)) * statistics.view.spacing
+    settings = Settings(tol, tol)
+    powers = []
+    means = list[float]()
     for text in observer.texts:
         task = Task(Use.SERIES, model, [] if means else shapes).solved(settings)
         outcome = solve_spectrum(task, settings, text, statistics.edges, lags[:2], neighbours.get(text))
         neighbours[text] = outcome.neighbour
         if not outcome.error < USABLE:
             raise NotConverged(f"the spectrum of {text} has an error of {outcome.error:.1e}. {outcome.advice}")
-        covariance, figures = outcome.solution.arrays["poles"].correlation(lags), outcome.solution.figures
+        covariance = outcome.solution.arrays["poles"].correlation(lags)
+        figures = outcome.solution.figures
         means = means or [float(figures["expect", shape].value) for shape in shapes]
         by_length = (n * statistics.in_bands(expected_periodogram(covariance[:m]), m) for m, n in design.counts.items())
         powers.append(np.sum(list(by_length), axis=0))

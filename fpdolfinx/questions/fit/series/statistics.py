@@ -39,11 +39,13 @@ def periodogram(x: Array) -> Array:
 
 def expected_periodogram(covariance: Array) -> Array:
     """The mean of `periodogram` for a process with this autocovariance, at lags of 0, 1, ... samples."""
-    length, window = len(covariance), taper(len(covariance))
+    length = len(covariance)
+    window = taper(len(covariance))
     padded = fft.rfft(window, 2 * length)
     lagged = covariance * fft.irfft(np.abs(padded) ** 2)[:length]
     smoothed = fft.irfft(padded * fft.rfft(np.concatenate([covariance, [0], covariance[:0:-1]])))[:length]
-    with_mean, leak = fft.rfft(window * smoothed), fft.rfft(window) / window.sum()
+    with_mean = fft.rfft(window * smoothed)
+    leak = fft.rfft(window) / window.sum()
     plain = 2 * fft.rfft(lagged).real - lagged[0]
     return np.asarray(plain - 2 * (leak.conj() * with_mean).real + np.abs(leak) ** 2 * with_mean[0].real)
 
@@ -117,5 +119,6 @@ class Statistics:
 
     def compared(self, sums: Array, samples: int) -> Array:
         """Sums over all records, on scales where chance moves them about normally."""
-        power, shape = sums[..., : self.powers], sums[..., self.powers :]
+        power = sums[..., : self.powers]
+        shape = sums[..., self.powers :]
         return np.concatenate([np.log(np.abs(power) + TINY), np.arcsinh(shape / samples)], axis=-1)

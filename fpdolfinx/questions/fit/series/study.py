@@ -16,8 +16,8 @@ from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.series.design import design_for
 from fpdolfinx.questions.fit.series.fitting import SeriesFit
-from fpdolfinx.questions.fit.series.imitation import Observer
 from fpdolfinx.questions.fit.series.records import records_from
+from fpdolfinx.questions.fit.series.simulated_moments import Observer
 from fpdolfinx.questions.fit.series.statistics import View, with_gain
 from fpdolfinx.questions.fit.study import Study, read
 from fpdolfinx.questions.fit.uncertainty import Estimate
@@ -50,7 +50,9 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
     """`given` holds the options that are for series."""
     Task(Use.SERIES if method == "density" else Use.SIMULATED_SERIES, model)
     method = "simulate" if model._dynamics.lags or model._dynamics.dimension > 2 else method
-    named, scope, series = pairs("series", given["series"], "COLUMN=EXPRESSION"), model._scope(), []
+    named = pairs("series", given["series"], "COLUMN=EXPRESSION")
+    scope = model._scope()
+    series = []
     for column, text in named:
         with place(f"{option('series')} {shorten(column)}"):
             series.append(scope.live(text))
@@ -69,7 +71,8 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
     (records, spacing), left_out = read(
         data, [*columns, clock, apart], rows, lambda tables: records_from(tables, columns, clock, rate, apart)
     )
-    view, fixed = View(spacing, band, bool(given["centre"])), {}
+    view = View(spacing, band, bool(given["centre"]))
+    fixed = {}
     if given["filter"] is not None:
         gain, used = _gain(model, given["filter"], view)
         records = [with_gain(record, spacing, gain) for record in records]

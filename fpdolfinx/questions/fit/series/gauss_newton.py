@@ -9,8 +9,8 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.questions.fit.objective import TOLERANCES, Objective, Quadratic
 from fpdolfinx.questions.fit.search import Search, moved
-from fpdolfinx.questions.fit.series.chance import Chance
-from fpdolfinx.questions.fit.series.imitation import Imitation
+from fpdolfinx.questions.fit.series.covariance import MomentCovariance
+from fpdolfinx.questions.fit.series.simulated_moments import SimulatedMoments
 from fpdolfinx.questions.fit.series.spectral import expected_sums
 from fpdolfinx.runtime import progress
 
@@ -20,7 +20,9 @@ SLOPE_ERROR = 0.1  # The share of a last step by which the slopes' own error may
 RATIO = 4  # Between the time steps of the three runs that are extrapolated.
 LEFT_ORDER = {False: 1.5, True: 0.5}  # The order of what extrapolation leaves, by whether paths meet walls or jump.
 # Sampling moves a value by NOISE/√copies standard errors: 1.37 from extrapolating, times 1.5 to be safe.
-NOISE, NOISE_SHARE = 2.0, 0.8  # The second is the share of the tolerance that this may take.
+# The second is the share of the tolerance that this may take.
+NOISE = 2.0
+NOISE_SHARE = 0.8
 TRIAL_SHARE = 1 / 12  # The size of the runs that come before the full one.
 JUDGING_COPIES = 256  # Enough for a p-value, where no parameter is free.
 MOST_WORK = 2e11  # The bound on the time steps of one run, which is some twenty minutes.
@@ -42,18 +44,20 @@ def _shift(near: Quadratic, change: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Finish:
-    imitation: Imitation
-    chance: Chance
+class GaussNewton:
+    moments: SimulatedMoments
+    covariance: MomentCovariance
     quick: Objective
     search: Search
     tol: float
 
     def _next(self, near: Quadratic) -> tuple[Array, float]:
         """The point to go to, and the error that it has from the slopes."""
-        target, here = near.best(), None
+        target = near.best()
+        here = None
         while np.abs(target - near.point).max(initial=0) > LINEAR:
-            here, there = self.quick.at([near.point])[0] if here is None else here, self.quick.at([target])[0]
+            here = self.quick.at([near.point])[0] if here is None else here
+            there = self.quick.at([target])[0]
             has_answers = isinstance(here, np.ndarray) and isinstance(there, np.ndarray)
             if has_answers and self.quick.cost(near.terms + there - here) < self.quick.cost(near.terms):
                 break
@@ -67,8 +71,8 @@ class Finish:
         self.search.report(f"solving for the spectrum to {tol:g}")
         with progress.listening(None):
             values = self.search.unknowns.named(point)
-            return self.chance.against_sums(
-                expected_sums(self.imitation.observer, self.imitation.design, values, tol, neighbours)
+            return self.covariance.against_sums(
+                expected_sums(self.moments.observer, self.moments.design, values, tol, neighbours)
             )
 
     def by_spectrum(self, near: Quadratic) -> End:
@@ -80,10 +84,8 @@ class Finish:
                 near = moved(near, point, self._from_spectrum(point, TOLERANCES[level], neighbours))
                 if self._next(near)[1] < self.tol / 2:
                     break
-            rough, near = (
-                near.terms,
-                moved(near, near.point, self._from_spectrum(near.point, TOLERANCES[level + 1], neighbours)),
-            )
+            rough = near.terms
+            near = moved(near, near.point, self._from_spectrum(near.point, TOLERANCES[level + 1], neighbours))
             point, left = self._next(near)
             if (error := float(np.hypot(_shift(near, near.terms - rough), left))) < self.tol:
                 break
@@ -96,23 +98,25 @@ class Finish:
         values = self.search.unknowns.named(point)
 
         def run(coarser: int, share: float = 1.0) -> Array:
-            own = replace(self.imitation, stride=stride // RATIO**coarser, copies=share * copies, stream=4 + coarser)
-            return self.chance.residuals(own.expected(values))
+            own = replace(self.moments, stride=stride // RATIO**coarser, copies=share * copies, stream=4 + coarser)
+            return self.covariance.residuals(own.expected(values))
 
-        fine, middle = run(0), run(1)
+        fine = run(0)
+        middle = run(1)
         near = moved(near, point, fine + (fine - middle) / (RATIO - 1))
         try:
             coarse = run(2, 1 / RATIO)
         except NoDensity:  # The model may be unstable at so long a step.
             return near, _shift(near, fine - middle) / (RATIO - 1)
-        dynamics = self.imitation.observer.at(values)[0]
+        dynamics = self.moments.observer.at(values)[0]
         change = _shift(near, near.terms - middle - (middle - coarse) / (RATIO - 1))
         order = LEFT_ORDER[bool(dynamics.walls or dynamics.jumps)]
         return near, max(change - 2 * NOISE / copies**0.5, 0) / (RATIO**order - 1)
 
     def by_simulation(self, near: Quadratic) -> End:
-        self.imitation.require_settled(self.search.unknowns.named(near.point))
-        stride, samples = RATIO**2 * -(-self.imitation.stride // RATIO), self.imitation.design.samples
+        self.moments.require_settled(self.search.unknowns.named(near.point))
+        stride = RATIO**2 * -(-self.moments.stride // RATIO)
+        samples = self.moments.design.samples
         wanted = (NOISE / (NOISE_SHARE * self.tol)) ** 2 if len(near.point) else JUDGING_COPIES
         for _ in range(MOST_STEPS):  # Small runs find the time step, and take out the quick one's bias.
             copies = min(wanted, MOST_WORK / (samples * stride))
@@ -123,7 +127,8 @@ class Finish:
         for _ in range(MOST_STEPS):
             copies = min(wanted, MOST_WORK / (samples * stride))
             near, bias = self._from_paths(near, stride, copies)
-            (point, left), noise = self._next(near), NOISE / copies**0.5 if len(near.point) else 0.0
+            (point, left) = self._next(near)
+            noise = NOISE / copies**0.5 if len(near.point) else 0.0
             if (error := float(np.linalg.norm([noise, bias, left]))) < self.tol or copies < wanted:
                 break
             stride *= 2 if bias > left else 1

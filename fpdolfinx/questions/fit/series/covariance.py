@@ -1,4 +1,4 @@
-"""How chance moves the statistics, found by drawing data sets from a pool of simulated pieces."""
+"""The covariance of the statistics, found by drawing data sets from a pool of simulated pieces."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,9 +19,12 @@ SHRINKAGE = 0.02
 
 def drawn_sums(pool: list[Array], counts: Iterable[int], seed: int) -> tuple[Array, Array]:
     """The sums over the pieces of many data sets, and their mean."""
-    random, sums, mean = np.random.default_rng(seed), np.zeros((DRAWS, pool[0].shape[1])), np.zeros(pool[0].shape[1])
+    random = np.random.default_rng(seed)
+    sums = np.zeros((DRAWS, pool[0].shape[1]))
+    mean = np.zeros(pool[0].shape[1])
     for pieces, count in zip(pool, counts, strict=True):
-        drawn, centre = min(count, MOST_DRAWN), pieces.mean(axis=0)
+        drawn = min(count, MOST_DRAWN)
+        centre = pieces.mean(axis=0)
         total = sum(pieces[random.permutation(max(DRAWS, len(pieces)))[:DRAWS] % len(pieces)] for _ in range(drawn))
         sums += (total - drawn * centre) * np.sqrt(count / drawn)
         mean += count * centre
@@ -29,14 +32,14 @@ def drawn_sums(pool: list[Array], counts: Iterable[int], seed: int) -> tuple[Arr
 
 
 @dataclass(frozen=True)
-class Chance:
+class MomentCovariance:
     """`misfits` are those of data sets that the model itself has made."""
 
     design: Design
     misfits: Array
 
     @classmethod
-    def of(cls, design: Design, pool: list[Array], seed: int) -> "Chance":
+    def of(cls, design: Design, pool: list[Array], seed: int) -> "MomentCovariance":
         sums, mean = (design.compared(each) for each in drawn_sums(pool, design.counts.values(), seed))
         return cls(design, sums - mean)
 
@@ -56,7 +59,7 @@ class Chance:
         return np.asarray((self.misfits - self._bias) @ self._whitening.T)
 
     def residuals(self, expected: Array) -> Array:
-        """Those of the data, given `Imitation.expected`. If the model is true, each has a variance of about 1."""
+        """Those of the data, given `SimulatedMoments.expected`. Under the model, each has a variance near 1."""
         return np.asarray(self._whitening @ (self.design.misfit(expected) - self._bias * (not self.design.is_short)))
 
     def against_sums(self, sums: Array) -> Array:

@@ -32,7 +32,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Equations:
+class SymbolicDynamics:
     """What a model says for any values of its parameters. `domain` holds the two ends of each coordinate."""
 
     state: tuple[str, ...]
@@ -75,7 +75,7 @@ class Equations:
             ends = evaluated(self.domain[axis][0], values), evaluated(self.domain[axis][1], values)
             low, high = map(_at_first, ends)
             if not low < high:
-                at_first = " at time 0, or no path could start" * any(map(ex.varies, ends))
+                at_first = " at time 0, or no path could start" if any(map(ex.varies, ends)) else ""
                 raise BadInput(f"the low end ({low:g}) must be below the high end ({high:g}){at_first}.")
         if axis in self.periodic and (math.isinf(high - low) or any(map(ex.varies, ends))):
             raise BadInput(
@@ -102,7 +102,7 @@ class Equations:
         """The declared sides in their order, then the other finite ones, which reflect."""
         plain = [
             Wall(
-                f"{name} = {_at_first(end):g}" + " at first" * ex.varies(end),
+                f"{name} = {_at_first(end):g}" + (" at first" if ex.varies(end) else ""),
                 axis,
                 bool(upper),
                 _at_first(end),

@@ -35,7 +35,7 @@ class Observer:
 
     def at(self, parameters: Mapping[str, float]) -> tuple[Dynamics, list[Expr]]:
         values = self.scope.values_with(parameters)
-        return self.model._equations.at(values), [evaluated(each, values) for each in self.series]
+        return self.model._symbolic.at(values), [evaluated(each, values) for each in self.series]
 
     def schedule(self, parameters: Mapping[str, float]) -> Schedule:
         """The time step, burn-in and start that suit the model at these values."""
@@ -45,7 +45,7 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Imitation:
+class SimulatedMoments:
     """About `copies` of the data, with `stride` time steps a sample. Each `stream` has its own random numbers."""
 
     observer: Observer
@@ -58,7 +58,8 @@ class Imitation:
 
     def _blocks[T](self, parameters: Mapping[str, float], count: int, work: Callable[[Block], T]) -> list[T]:
         dynamics, series = self.observer.at(parameters)
-        dt, start = self.design.statistics.view.spacing / self.stride, self.schedule.start
+        dt = self.design.statistics.view.spacing / self.stride
+        start = self.schedule.start
         schedule = replace(
             self.schedule,
             start=np.clip(start, dynamics.low, dynamics.high),
@@ -80,7 +81,8 @@ class Imitation:
 
     def _record(self, block: Block, length: int) -> Array:
         """The next so many samples, by path, series and time."""
-        dt, first = self.design.statistics.view.spacing / self.stride, len(block.x) + 2
+        dt = self.design.statistics.view.spacing / self.stride
+        first = len(block.x) + 2
         x = np.empty((LANES, len(self.observer.series), length))
         for at in range(0, length, CHUNK):
             x[..., at : at + CHUNK] = block.advance(min(CHUNK, length - at), self.stride, dt)[:, first:][
@@ -106,7 +108,8 @@ class Imitation:
 
     def expected(self, parameters: Mapping[str, float]) -> Array:
         """The mean of the data's statistics under the model; or unless the data are short, those of the mean sums."""
-        design, counts = self.design, self.design.counts.values()
+        design = self.design
+        counts = self.design.counts.values()
         if not design.is_short:
             pool = self.pool(parameters, lambda x: design.statistics.of(x).mean(axis=0, keepdims=True))
             return design.compared(
