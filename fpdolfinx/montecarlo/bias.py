@@ -19,13 +19,15 @@ from fpdolfinx.wording import option
 
 RATIO = 4  # Between one step and the next.
 LOWEST_ORDER = 0.4  # The lowest weak order that is allowed for. Walls give 1/2, and singular ones a little less.
+WORST_USUAL_ORDER = 0.5  # That at a wall, or where the noise jumps.
 CHANCE = 3.0  # A change within this many of its standard errors may be noise.
 MOST_SHORTENINGS = 2
 
 type Run = Callable[[Schedule], Estimates]
 
 
-def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, key: Key, order: int) -> Array:
+def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, key: Key, order: float) -> Array:
+    """`order` is the highest that is believed. It is taken unless the runs show a lower one."""
     value = fine.values[key]
     noise = np.sqrt(2) * np.nan_to_num(fine.stderr[key])
     if middle is None:
@@ -35,7 +37,8 @@ def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, k
         return np.asarray(np.maximum(near - CHANCE * noise, 0) / (RATIO**LOWEST_ORDER - 1))
     far = np.nan_to_num(np.abs(coarse.values[key] - value))
     # With the bias b at order p, the changes are b (r - 1) and b (r² - 1) for r = RATIO^p.
-    ratio = np.clip(far / (np.maximum(near - 2 * noise, 0) + TINY) - 1, RATIO**LOWEST_ORDER, RATIO**order)
+    shown = np.where(near > CHANCE * noise, near, np.maximum(near - 2 * noise, 0))
+    ratio = np.clip(far / (shown + TINY) - 1, RATIO**LOWEST_ORDER, RATIO**order)
     return np.asarray(np.maximum(far, (near - CHANCE * noise) * (ratio + 1)) / (ratio**2 - 1))
 
 
@@ -46,10 +49,10 @@ def _coarser(run: Run, schedule: Schedule, times: int) -> Estimates | None:
         return None
 
 
-def measured_bias(run: Run, schedule: Schedule, fine: Estimates) -> dict[Key, Array]:
-    """That of the estimates `fine`, which are for this schedule."""
+def most_bias(run: Run, schedule: Schedule, fine: Estimates) -> dict[Key, Array]:
+    """How large the bias of the estimates `fine` may be, with no trust in the scheme's own order."""
     middle, coarse = (_coarser(run, schedule, times) for times in (1, 2))
-    return {key: _bias(fine, middle, coarse, key, schedule.order) for key in fine.values}
+    return {key: _bias(fine, middle, coarse, key, WORST_USUAL_ORDER) for key in fine.values}
 
 
 def with_small_bias(

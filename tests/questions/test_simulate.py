@@ -97,3 +97,11 @@ def test_many_regions_and_jumps_are_looked_up_in_tables(make):
     few, many = (Source(make(count)._dynamics, [], PLAIN, np.ones(1)).text.count("\n") for count in (10, 100))
     assert many <= few + 90  # Each mode has a line that reports it.
     assert fp.stationary(make(10), verify=True).agrees
+
+
+def test_a_bias_of_order_one_half_is_not_taken_for_one_of_order_one():
+    result = fp.simulate("noise-jump")
+    assert (
+        abs(result.occupancy["loud"] - 1 / 3)
+        < 3 * result.stderr["occupancy"]["loud"] + result.bias["occupancy"]["loud"]
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fpdolfinx.errors import NoDensity
-from fpdolfinx.montecarlo.bias import measured_bias
+from fpdolfinx.montecarlo.bias import most_bias
 from fpdolfinx.montecarlo.estimates import Estimates, forgetful_run, long_run
 from fpdolfinx.montecarlo.paths import Simulator
 from fpdolfinx.montecarlo.schedule import Request, Schedule, make_schedule
@@ -27,7 +27,7 @@ def cross_check(task: Task, figures: Quantities, error: float) -> dict[str, Any]
     try:
         with progress.within("verifying"):
             schedule, fine = forgetful_run(run, schedule, request)
-            bias = measured_bias(run, schedule, fine)
+            bias = most_bias(run, schedule, fine)
     except NoDensity as problem:
         return {"simulated": {"status": problem.status, "message": str(problem)}, "agrees": False}
     gap = {key: value - figures[key].value for key, value in fine.values.items()}
