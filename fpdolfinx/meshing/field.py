@@ -32,6 +32,7 @@ class Field:
 
     Those of a density are per unit of the solver's coordinates. `cusps` are the walls at which it is infinite.
     Unless one `mode` is chosen, the modes' values are added. `turns` has each periodic axis and its two ends.
+    A marginal is found at about so many `lines`.
     """
 
     mesh: Mesh
@@ -41,6 +42,7 @@ class Field:
     cusps: tuple[Cusp, ...] = ()
     mode: int | None = None
     turns: tuple[tuple[int, float, float], ...] = ()
+    lines: int = 2001
 
     def _in(self, cell: Array, local: Array) -> Array:
         found = np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local))
@@ -130,9 +132,10 @@ class Field:
         x = mesh.frame.original(mesh.at(points)).reshape(-1, mesh.dimension)
         return x, anticlockwise(x, cells), values.reshape(*values.shape[:-2], -1)
 
-    def marginal(self, axis: int, count: int = 2001) -> tuple[Array, Array]:
+    def marginal(self, axis: int, count: int | None = None) -> tuple[Array, Array]:
         """Positions along a coordinate, closest where the mesh is, and the integral across the other."""
         mesh = self.mesh
+        count = count or self.lines
         knots = np.sort(mesh.points[:, axis])
         even = np.linspace(knots[0], knots[-1], 4 * count)
         share = np.interp(even, knots, np.linspace(0, 1, len(knots))) * 2 + np.linspace(0, 1, len(even))

@@ -1,6 +1,6 @@
 """The reference interval and triangle: Lagrange bases and quadrature, from Basix."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ with needing("DOLFINx"):
 
 GEOMETRY_DEGREE = 4
 MANY = 1000  # Past so many points, products in NumPy are several times as quick as Basix.
+FEW = 100  # No set of nodes or of quadrature points has more.
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 FACET_CORNERS = {1: np.array([[0], [1]]), 2: np.array([[1, 2], [0, 2], [0, 1]])}
 
@@ -30,7 +31,21 @@ def values(degree: int, points: Array) -> Array:
     """The basis at reference points: points by functions."""
     if points.shape[1] == 2 and len(points) > MANY:
         return np.asarray(_bernstein(degree, points) @ _from_bernstein(degree))
-    return np.asarray(element(points.shape[1], degree).tabulate(0, np.ascontiguousarray(points))[0, :, :, 0])
+    return _tabulated(degree, 0, points)[0]
+
+
+def _tabulated(degree: int, derivatives: int, points: Array) -> Array:
+    """Solves ask for the same few points again and again, so those tables are kept."""
+    if len(points) > FEW:
+        return np.asarray(element(points.shape[1], degree).tabulate(derivatives, np.ascontiguousarray(points))[..., 0])
+    return _table(degree, derivatives, points.shape[1], np.asarray(points, float).tobytes())
+
+
+@lru_cache(256)
+def _table(degree: int, derivatives: int, dimension: int, points: bytes) -> Array:
+    table = element(dimension, degree).tabulate(derivatives, np.frombuffer(points).reshape(-1, dimension).copy())
+    table.flags.writeable = False
+    return np.asarray(table[..., 0])
 
 
 def _bernstein(degree: int, points: Array) -> Array:
@@ -50,7 +65,7 @@ def _from_bernstein(degree: int) -> Array:
 
 def slopes(degree: int, points: Array) -> Array:
     """The basis's reference gradients: directions by points by functions."""
-    return np.asarray(element(points.shape[1], degree).tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0])
+    return _tabulated(degree, 1, points)[1:]
 
 
 @cache

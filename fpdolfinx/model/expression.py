@@ -1,5 +1,6 @@
 """Expression trees, and their values on arrays of points."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
@@ -59,6 +60,7 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
     "!=": np.not_equal,
 }
 LOGIC: dict[str, Callable[..., Any]] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}  # For two numbers, these beat NumPy's.
 _CONDITIONS = COMPARISONS | LOGIC
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -116,6 +118,8 @@ def names(expr: Expr) -> list[str]:
 def apply(op: str, *args: Expr) -> Expr:
     """The node for an operation, worked out at once if its arguments are numbers."""
     if all(arg.op == "number" for arg in args):
+        if op in _ARITHMETIC:
+            return number(_ARITHMETIC[op](args[0].value, args[1].value))
         with np.errstate(all="ignore"):
             return number(value_of(Expr(op, args), None))
     if op == "*" and ZERO in args:

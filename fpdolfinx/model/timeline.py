@@ -1,10 +1,12 @@
 """A model's timeline: the edges at which anything jumps, and the knots that follow its forcing in between."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +68,8 @@ class Timeline:
 
     def edge_at(self, time: float) -> Edge | None:
         """The edge that is at a time, to rounding."""
-        _, before, after = self._columns
-        index = int(np.searchsorted(before, time * (1 + SAME_TIME), "right")) - 1
-        return self.edges[index] if time * (1 - SAME_TIME) <= after[index] else None
+        edge = self.edges[bisect_right(self.edges, time * (1 + SAME_TIME), key=attrgetter("before")) - 1]
+        return edge if time * (1 - SAME_TIME) <= edge.after else None
 
     def next_edge(self, time: float) -> Edge | None:
         """The first edge that is later than a time by more than rounding."""

@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 DPI = 130
+COMPRESSION = 3  # The usual 6 takes twice as long, for a tenth fewer bytes.
 
 
 class _ShownOnce(Figure):
@@ -37,4 +38,4 @@ def write_pictures(drawings: dict[str, Callable[[Figure], None]], folder: Path) 
         for name, draw in drawings.items():
             figure = Figure(layout="constrained")
             draw(figure)
-            figure.savefig(folder / f"{name}.png", dpi=DPI)
+            figure.savefig(folder / f"{name}.png", dpi=DPI, pil_kwargs={"compress_level": COMPRESSION})

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 DOUBTFUL = 0.1  # A picture leaves out any cell in which two degrees differ by more than this share of the field's size.
 SOFTENED = 0.15  # And for times and costs, this share of the box next to a cut, which turns paths back early.
+DRAWN_LINES = 600  # Across a plane, for the marginals in a picture. That is about one for each pixel.
 DENSITIES = ("density", "frames", "visits")
 
 type ByName = dict[str, float]
@@ -123,9 +124,8 @@ class Steady(FiniteElementResult, OnMesh):
     def _pictures(self) -> Pictures:
         from fpdolfinx.output.density_pictures import long_run_pictures
 
-        return long_run_pictures(
-            self._model, "stationary density", self._density, self._field.mesh, self._resolved("density")
-        )
+        density = self._density if len(self._model.state) == 1 else replace(self._density, lines=DRAWN_LINES)
+        return long_run_pictures(self._model, "stationary density", density, density.mesh, self._resolved("density"))
 
     def _write_fields(self, folder: Path) -> None:
         write_fields(folder / "density.vtu", density=self._density)

@@ -29,7 +29,8 @@ def _last_approach(wall: Wall) -> float:
     times = np.union1d(line.knots, [edge.after for edge in line.edges])
     with np.errstate(invalid="ignore"):
         moves = np.diff(wall.outward * in_time(wall.track, times))
-    return float(times[1:][moves < 0].max(initial=0))
+    last = float(times[1:][moves < 0].max(initial=0))
+    return last if (moves[times[1:] > last] > 0).any() else np.inf
 
 
 def _lead(ensemble: Ensemble) -> float:

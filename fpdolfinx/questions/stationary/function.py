@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 
 COARSER = 1.2  # The estimate for a stationary density is about three times as sharp as others, so cells may be larger.
+USUAL_TOL = 1e-4
 
 
 def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -> DomainEstimate:
@@ -51,7 +52,7 @@ def long_run_problem(task: Task, settings: Settings, tails: Mapping[str, Expr]) 
 
 
 def usual_tol(task: Task) -> float:
-    return 1e-3 if task.period else 1e-4
+    return 1e-3 if task.period else USUAL_TOL
 
 
 def pose_long_run(task: Task, tails: Mapping[str, Expr]) -> Posed:
@@ -151,7 +152,7 @@ def stationary(
     if density_tol is not None:
         settings = replace(settings, density_tol=inputs.positive(option("density_tol"), density_tol, below=2))
     solved = task.solved(settings)
-    settings = replace(settings, coarser=1.0 if task.period or density_tol else COARSER)
+    settings = replace(settings, coarser=1.0 if task.period or density_tol or settings.aim < USUAL_TOL else COARSER)
     tails = solved.expressions("tail", tail, condition=True)
     outcome = solve_stationary(solved, settings, tails, near=near, sensitivity=sensitivity)
     keys, arrays = sensitivity_keys(outcome, settings.limit, [("cycle", "times")])
