@@ -58,10 +58,12 @@ def _sides_to_widen(estimate: Enrichment, tol: float) -> Array:
 
 
 def _is_lagging(history: list[Enrichment], tol: float) -> bool:
-    """Whether a solve in time has gained little from its last refinement. Its rounds cost too much to creep on."""
-    if len(history) < 2 or history[-1].solution.stepping is None:
+    """Whether the last two refinements have gained little, or for a solve in time, which costs more, the last one."""
+    rounds = 2 if history[-1].solution.stepping is None else 1
+    if len(history) <= rounds:
         return False
-    return history[-2].mesh_error > tol and history[-1].mesh_error > LAGGING * history[-2].mesh_error
+    before = history[-1 - rounds].mesh_error
+    return before > tol and history[-1].mesh_error > LAGGING * before
 
 
 def _refined(meshes: Meshes, estimate: Enrichment, tol: float, widen: Array, *, is_lagging: bool) -> Plan:

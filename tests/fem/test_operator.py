@@ -50,7 +50,7 @@ def test_a_parameter_that_moves_a_curve_or_a_wall_is_refused(model, change):
         assembled(space_for(model), model.with_parameters(**change))
 
 
-def test_parameters_stay_live_in_a_model._symbolic():
+def test_parameters_stay_live_in_a_models_equations():
     model = fp.load("oscillator")
     assert ex.parameter("gamma") in ex.walk(model._symbolic.laws[0].drift[1])
     assert (
