@@ -19,6 +19,7 @@ from fpdolfinx.meshing.field import Field
 MOST_PERIODS = 60
 MOST_GRIDS = 3
 SKETCH = 50.0  # The first periods only get near the cycle, so their steps may have this many times the error.
+NEARLY_CLOSED = 3.0  # On a later mesh, such steps close the cycle to within so many times the aim.
 OUTGROWN = 3.0  # A grid of times is chosen afresh if some step's error has grown to this many tolerances.
 SLOWEST = 1e-9  # The correction for slow modes treats none as slower than this share of the characteristic rate.
 # The steps that show how fast the search converges, and the slowest ratio allowed for.
@@ -173,6 +174,10 @@ def closed_cycle(system: Varying, memory: Memory | None, tol: float, aim: float,
         search = _Search(system, mean, memory)
         if memory is None:
             search.on_one_grid(SKETCH * tol, SKETCH * aim)
+        elif (
+            memory.secants is not None and not gain
+        ):  # A new mesh has slow modes to learn, and long steps serve for that.
+            search.on_one_grid(SKETCH * tol, NEARLY_CLOSED * aim)
         for _ in range(MOST_GRIDS):
             steps, left = search.on_one_grid(tol, aim, gain)
             if left >= aim or max(step.error for step in steps) < OUTGROWN * tol:

@@ -18,6 +18,7 @@ MOST_RESTARTS = 60  # The bound on an eigensolver's work.
 # MUMPS is the quicker for a matrix with more entries than this, or for one whose rows are as full as jumps make them.
 SMALL = 1_500_000
 SPARSE_ROW = 80
+FEW_UNKNOWNS = 30_000
 ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
     "mat_mumps_icntl_6": 0,  # No column permutation.
@@ -88,8 +89,8 @@ def is_small(matrix: Any) -> bool:
 
 
 def _ordering(matrix: Any) -> str:
-    """Minimum degree is far quicker to find than nested dissection, and as good for a small matrix."""
-    if is_small(matrix) and PETSc.Sys.hasExternalPackage("amd"):
+    """Minimum degree is far quicker to find than nested dissection, and nearly as good for a small matrix."""
+    if matrix.getSize()[0] < FEW_UNKNOWNS and PETSc.Sys.hasExternalPackage("amd"):
         return "amd"
     return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
