@@ -192,8 +192,10 @@ def _with_steps_alike(
     whole = LEFT_IN_FINE * difference(finer.figures, check.figures)[0]
     if extras.groups:
         solution = replace(solution, extras=extras._replace(error=extras.error + whole))
-    # The check's own error, such as that of an unclosed cycle, is in that change too. Finer steps would not help it.
-    of_steps = max(error, whole) - LEFT_IN_FINE * (check.error + finer.error)
+    of_steps = max(error, whole)
+    if difference(solution.figures, finer.figures)[0] > tol:
+        # The mesh is still at fault. A check then closes its cycle only roughly, which finer steps would not mend.
+        of_steps -= LEFT_IN_FINE * (check.error + finer.error)
     return replace(solution, error=error), replace(finer, stepping=check.stepping.tightened(of_steps, tol))
 
 
