@@ -167,42 +167,43 @@ def from_root[T](work: Callable[[], T]) -> T:
 
 
 def share_out[T](work: Callable[[int], T], jobs: list[int]) -> dict[int, T]:
-    """Every job's value, on every rank. Each is done by one rank alone, and a rank that is free takes the next.
+    """Every job's value, on every rank. Each is done by one rank alone.
 
-    Computers get fixed shares, since a busy rank may be slow to answer one on another computer.
+    A rank has a run of neighbouring jobs, since each may start from the one before. When those are done it helps the
+    other ranks on its computer. A busy rank may be slow to answer one on another.
     """
     if size() == 1:
         return {job: work(job) for job in jobs}
     near = communicator().Split_type(mpi().COMM_TYPE_SHARED)
-    ranks = near.allgather(rank())
-    count = size()
-    ours = [job for place, job in enumerate(jobs) if place % count in ranks]
-    counter = mpi().Win.Allocate_shared(8 * (near.rank == 0), comm=near)
+    runs = [jobs[len(jobs) * each // size() : len(jobs) * (each + 1) // size()] for each in near.allgather(rank())]
+    counters = mpi().Win.Allocate_shared(8 * len(runs) * (near.rank == 0), 8, comm=near)
 
-    def exchange(number: int, operation: Any) -> int:
+    def exchange(run: int, number: int, operation: Any) -> int:
         before = array("q", [0])
-        counter.Fetch_and_op(array("q", [number]), before, 0, op=operation)
-        counter.Flush(0)
+        counters.Fetch_and_op(array("q", [number]), before, 0, run, op=operation)
+        counters.Flush(0)
         return before[0]
 
     def own_share() -> dict[int, T] | Error:
         done = {}
         try:
             with alone():
-                while (place := exchange(1, mpi().SUM)) < len(ours):
-                    done[ours[place]] = work(ours[place])
+                for run in (*range(near.rank, len(runs)), *range(near.rank)):
+                    while (place := exchange(run, 1, mpi().SUM)) < len(runs[run]):
+                        done[runs[run][place]] = work(runs[run][place])
         except Error as problem:
-            exchange(len(ours), mpi().SUM)  # The others take no more.
+            for run in range(len(runs)):  # The others take no more.
+                exchange(run, len(jobs), mpi().SUM)
             return problem
         return done
 
-    counter.Lock_all(mpi().MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
-    if near.rank == 0:
-        exchange(0, mpi().REPLACE)
+    counters.Lock_all(mpi().MODE_NOCHECK)  # A lock for each exchange would wait until the first rank is idle.
+    for run in range(len(runs)) if near.rank == 0 else ():
+        exchange(run, 0, mpi().REPLACE)
     near.Barrier()
     share = own_share()
-    counter.Unlock_all()
-    counter.Free()  # This waits for the others, so it is skipped when an interrupt ends the job.
+    counters.Unlock_all()
+    counters.Free()  # This waits for the others, so it is skipped when an interrupt ends the job.
     near.Free()
     return {job: value for each in _gathered(share) for job, value in each.items()}
 
