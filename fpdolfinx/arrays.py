@@ -23,7 +23,19 @@ def between(ends: Array, count: int) -> Array:
 
 def length(vectors: Array) -> Array:
     """Euclidean lengths along the last axis."""
+    if vectors.shape[-1] == 2:  # NumPy is slow along so short an axis.
+        return np.sqrt(vectors[..., 0] * vectors[..., 0] + vectors[..., 1] * vectors[..., 1])
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def by_component(shape: tuple[int, ...], components: int = 1) -> Array:
+    """An empty array of vectors or matrices, whose last so many axes vary the slowest in memory.
+
+    Arithmetic on it then runs along its long axes, which is several times as quick, and the results keep that layout.
+    """
+    leading = len(shape) - components
+    stored = np.empty((*shape[leading:], *shape[:leading]))
+    return stored.transpose(*range(components, len(shape)), *range(components))
 
 
 def members_of(group: Array) -> list[Array]:

@@ -108,7 +108,7 @@ def tails(operator: Operator, weighted: Array) -> Array:
     box = operator.equation.box
     space = operator.space
     sums = np.zeros((space.mesh.dimension, 2, 3))
-    if box is None:
+    if box is None or not box.cut.any():
         return sums[..., 0]
     bounds = box.scaled(space.mesh.frame)
     mass = weighted * space.weights

@@ -5,7 +5,7 @@ from typing import Any
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.stabilisation import add_stabilisation, stabilisation_of
+from fpdolfinx.fem.stabilisation import stabilisation, stabilisation_of
 from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, multiply
 
@@ -24,9 +24,8 @@ class Balance(Owner):
         self._others: list[Any] = []
         self.matrix: Any = None
         if not matrix_free:
-            self.matrix = self.own(space.over_cells(forms.balance, inside=inside))
-            if strengths is not None:
-                add_stabilisation(self.matrix, space, strengths)
+            added = None if strengths is None else stabilisation(space, strengths)
+            self.matrix = self.own(space.over_cells(forms.balance, inside=inside, added=added))
 
     def add(self, term: Any, *, within_cells: bool) -> None:
         """Add a matrix, which becomes this object's to destroy. One that acts `within_cells` needs no new entries."""

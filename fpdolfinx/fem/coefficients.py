@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, by_component
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.partition import Partition, scaled_coefficients, smooth_laws
 from fpdolfinx.geometry.tags import CUT, is_guard, jump_tag, wall_tag
@@ -48,15 +48,16 @@ class Coefficients:
     def __call__(self, points: Array, cells: Cells = ALL, action: int = 0) -> tuple[Array, Array, Array]:
         """f, D and ∇·D at reference points of cells, in the frame's coordinates."""
         mesh = self.mesh
-        xi = mesh.at(points, cells)
+        cells = np.arange(len(mesh.cells))[cells]
         tags = mesh.piece[cells]
-        drift = np.empty(xi.shape)
-        divergence = np.empty(xi.shape)
-        diffusion = np.empty((*xi.shape, mesh.dimension))
+        shape = (len(cells), len(points), mesh.dimension)
+        drift = by_component(shape)
+        divergence = by_component(shape)
+        diffusion = by_component((*shape, mesh.dimension), 2)
         for tag in np.unique(tags):
             here = tags == tag
             drift[here], diffusion[here], divergence[here] = scaled_coefficients(
-                self.laws[tag][action], mesh.frame, xi[here]
+                self.laws[tag][action], mesh.frame, mesh.at(points, cells[here])
             )
         return drift, diffusion, divergence
 

@@ -20,8 +20,8 @@ STILL = 1e-7  # A normal speed below this share of the cell's largest speed is 0
 
 def pack(b: Array, diffusion: Array) -> Array:
     """b and D in the order that the forms read them."""
-    rows, columns = np.triu_indices(b.shape[-1])
-    return np.concatenate([b, diffusion[..., rows, columns]], axis=-1)
+    axes = range(b.shape[-1])
+    return np.stack([*(b[..., i] for i in axes), *(diffusion[..., i, j] for i in axes for j in axes[i:])], axis=-1)
 
 
 @dataclass(frozen=True)

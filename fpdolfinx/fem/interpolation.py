@@ -40,14 +40,18 @@ def _places(mesh: Mesh) -> tuple[Array, Array]:
         ]
     )
     inner = reference.quadrature(mesh.dimension, 6)[0]
-    xi = mesh.at(inner, cells)[np.arange(len(cells)), random.integers(len(inner), size=len(cells))]
+    cells, points = np.divmod(np.unique(cells * len(inner) + random.integers(len(inner), size=len(cells))), len(inner))
+    xi = mesh.at(inner, cells)[np.arange(len(cells)), points]
     return mesh.frame.physical(xi), mesh.mode[cells]
 
 
 def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
     """All that K is linear in: times by points by entries of f, D and the rates."""
     shape = len(times), len(x), -1
-    x, mode, t = np.tile(x, (len(times), 1)), np.tile(mode, len(times)), np.repeat(times, len(x))
+    when, where = np.divmod(np.arange(len(times) * len(x)), len(x))
+    x = x[where]
+    mode = mode[where]
+    t = times[when]
     drift, noise = dynamics.coefficients(x, mode=mode, t=t)
     columns = [drift, np.einsum("nik,njk->nij", noise, noise).reshape(len(x), -1)]
     for jump in (jump for jump in dynamics.jumps if jump.rate is not None):
@@ -57,7 +61,8 @@ def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
     entries = np.hstack(columns)
     if dynamics.has_timed_guards:
         entries[dynamics.guard_at(x, mode, t) >= 0] = 0
-    if not (finite := np.isfinite(entries).all(axis=1)).all():
+    if not np.isfinite(entries).all():
+        finite = np.isfinite(entries).all(axis=1)
         raise BadInput(f"the drift, the noise or a rate is not finite at time {t[~finite][0]:.4g}. Change it.")
     return entries.reshape(shape)
 

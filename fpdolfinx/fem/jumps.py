@@ -3,7 +3,7 @@
 That flux is λρ inside the cells for a random jump, and whatever reaches its facets for a guard or a reset wall.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class Arrivals(NamedTuple):
     tallies: Array
 
 
+@cache
 def _along_facets(degree: int, dimension: int) -> tuple[Array, Array]:
     """Shares of the way along a facet, and the matrix that takes values there to those at its nodes.
 

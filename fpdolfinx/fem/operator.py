@@ -24,7 +24,7 @@ from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import exit_tags, is_inner, jump_tag
-from fpdolfinx.linalg.distributed import Owner, add_up, diagonal, distribute, multiply, sandwich
+from fpdolfinx.linalg.distributed import Owner, add_up, diagonal, distribute, multiply
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.meshing import reference
@@ -117,7 +117,8 @@ class Operator(Pencil):
         safeguards = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
         softening, self.stabilisation = safeguards
         self.safeguards = safeguards if space.size <= LARGEST_KEPT else None
-        self.diffusion += softening[..., None] * np.eye(self.mesh.dimension)
+        for axis in range(self.mesh.dimension):
+            self.diffusion[..., axis, axis] += softening[..., axis]
         tags = own.border_tags if jumps is None else None
         self.borders = facet_conditions(
             self.mesh, self.dynamics, space.degree, coefficients, own.is_landing, equation.interface, tags
@@ -187,8 +188,8 @@ class Operator(Pencil):
         return [jump_tag(self.dynamics, index) for index in range(len(self.dynamics.jumps))]
 
     def _check_finite(self) -> None:
-        finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
-        if not finite.all():
+        if not (np.isfinite(self.b).all() and np.isfinite(self.diffusion).all()):
+            finite = np.isfinite(self.b).all(axis=-1) & np.isfinite(self.diffusion).all(axis=(-1, -2))
             cell, point = np.argwhere(~finite)[0]
             dynamics = self.equation.partition.dynamics
             raise BadInput(
@@ -230,7 +231,7 @@ class Operator(Pencil):
         return self.space.over_facets(form, chosen, self.borders.coefficients)
 
     def _glued(self, matrix: Any) -> Any:
-        return self.own(sandwich(self.glue.T, matrix, self.glue.G, self.glue.columns))
+        return self.own(self.glue.glued(matrix))
 
     @cached_property
     def _ways(self) -> dict[int, Array]:
@@ -337,11 +338,11 @@ class Operator(Pencil):
 
     def functional(self, values: Array | float) -> Array:
         """The vector whose product with a density's unknowns is ∫ g ρ."""
-        return np.asarray(self.glue.G.T @ self.space.load(values * self.clock))
+        return np.asarray(self.glue.for_densities @ self.space.load(values * self.clock))
 
     def source(self, values: Array) -> Array:
         """∫ w g for each test function w."""
-        return np.asarray(self.glue.T.T @ self.space.load(values))
+        return np.asarray(self.glue.for_tests @ self.space.load(values))
 
     def test_function(self, unknowns: Array) -> Array:
         """w at this rank's quadrature points."""

@@ -1,7 +1,6 @@
 """The finite element space in which each piece has its own nodes. It serves any model that fits its mesh."""
 
 import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +11,7 @@ from scipy.spatial import KDTree
 from fpdolfinx.arrays import Array
 from fpdolfinx.fem import forms
 from fpdolfinx.fem.backend import dolfinx, numbered_space
+from fpdolfinx.fem.bound_form import BoundForm, CellMatrices
 from fpdolfinx.fem.compiling import compiled
 from fpdolfinx.fem.distributed_mesh import DistributedMesh
 from fpdolfinx.linalg.distributed import add_up, gather
@@ -23,30 +23,6 @@ from fpdolfinx.runtime import parallel
 # A space with more copies than this keeps no bound form, whose coefficients would add a twentieth to the peak memory.
 LARGEST_KEPT = 200_000
 MOST_KEPT = 32  # The bound on the forms of one space. Those over facets differ as the flow through them turns.
-
-
-@dataclass
-class _Bound:
-    """A form that is tied to a mesh and a space, and the functions that it reads its coefficients from."""
-
-    form: Any
-    functions: list[Any]
-    is_kept: bool = False
-    pattern: Any = None
-
-    def matrix(self) -> Any:
-        """The caller destroys it. The sparsity pattern is found only for the first.
-
-        On several ranks none is kept, since a PETSc object must then be destroyed by all at once.
-        """
-        if self.pattern is None:
-            matrix = dolfinx.fem.petsc.assemble_matrix(self.form)
-        else:
-            matrix = dolfinx.fem.petsc.assemble_matrix(self.pattern.duplicate(), self.form)
-        matrix.assemble()
-        if self.is_kept and self.pattern is None and matrix.comm.size == 1:
-            self.pattern = matrix.duplicate()
-        return matrix
 
 
 class Space:
@@ -75,7 +51,9 @@ class Space:
             owner = owner[order]
         self.copies = copies
         self.rows = slice(*np.searchsorted(owner, [comm.rank, comm.rank + 1]).tolist())
-        local = copies[self.mine]
+        self.own_copies = copies if np.array_equal(self.mine, np.arange(len(copies))) else copies[self.mine]
+        """Those of this rank's cells."""
+        local = self.own_copies.copy()
         foreign = owner[local] != comm.rank
         ghosts, ghost = np.unique(local[foreign], return_inverse=True)
         owned = self.rows.stop - self.rows.start
@@ -85,7 +63,7 @@ class Space:
         self._space = numbered_space(distributed.dolfinx, self._symbols.element, index_map, local)
         self.points, self.reference_weights = reference.quadrature(mesh.dimension, forms.quadrature_order(degree))
         self.basis = reference.values(degree, self.points)
-        self._bound: dict[Any, _Bound] = {}
+        self._bound: dict[Any, BoundForm] = {}
         self.factoriser = Factoriser()
         self.patterns: dict[bytes, Any] = {}
         """The ways in which the copies have been glued, by the conditions that led to each."""
@@ -109,7 +87,7 @@ class Space:
         index_map = dolfinx.common.IndexMap(parallel.communicator(), shape[0] * shape[1])
         return dolfinx.fem.Function(numbered_space(self.distributed.dolfinx, symbol.ufl_element(), index_map, dofs))
 
-    def _bind(self, form: Any, values: dict[Any, Array], rank: int, chosen: Array | None) -> _Bound:
+    def _bind(self, form: Any, values: dict[Any, Array], rank: int, chosen: Array | None) -> BoundForm:
         cells: Array | slice = slice(None)
         subdomains = {}
         if chosen is not None:
@@ -119,9 +97,9 @@ class Space:
         functions = {symbol: self._function(symbol, each.shape, cells) for symbol, each in values.items()}
         code = compiled(form, self.mesh.dimension, self.degree, self.mesh.geometry_degree)
         bound = dolfinx.fem.create_form(code, [self._space] * rank, self.distributed.dolfinx, subdomains, functions, {})
-        return _Bound(bound, list(functions.values()))
+        return BoundForm(bound, list(functions.values()), self.own_copies, self.distributed.comm)
 
-    def _ready(self, form: Any, values: dict[Any, Array], rank: int = 2, chosen: Array | None = None) -> _Bound:
+    def _ready(self, form: Any, values: dict[Any, Array], rank: int = 2, chosen: Array | None = None) -> BoundForm:
         """The bound form, with these values of its coefficients. It is over the cells, or over the `chosen` borders."""
         key = form, None if chosen is None else chosen.tobytes()
         bound = self._bound.get(key) or self._bind(form, values, rank, chosen)
@@ -133,10 +111,12 @@ class Space:
         self.distributed.place_nodes()
         return bound
 
-    def over_cells(self, form: Any, *, inside: Array | None = None, scalar: Array | None = None) -> Any:
+    def over_cells(
+        self, form: Any, *, inside: Array | None = None, scalar: Array | None = None, added: CellMatrices | None = None
+    ) -> Any:
         """Assemble a form, given its coefficients at the quadrature points of this rank's cells."""
         given = {self._symbols.inside: inside, self._symbols.scalar: scalar}
-        return self._ready(form, {symbol: each for symbol, each in given.items() if each is not None}).matrix()
+        return self._ready(form, {symbol: each for symbol, each in given.items() if each is not None}).matrix(added)
 
     def over_facets(self, form: Any, chosen: Array, on_facets: Array) -> Any:
         """Assemble a form over some sides of the tagged facets, given its coefficients at the nodes of their cells.
@@ -148,7 +128,7 @@ class Space:
 
     def action(self, form: Any, inside: Array, copies: Array) -> Array:
         """Assemble a form over the cells that acts on a given function, as a vector on the copies."""
-        values = {self._symbols.inside: inside, self._symbols.given: copies[self.copies[self.mine]]}
+        values = {self._symbols.inside: inside, self._symbols.given: copies[self.own_copies]}
         vector = dolfinx.fem.assemble_vector(self._ready(form, values, 1).form)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return gather(vector.array[: self.rows.stop - self.rows.start])
@@ -199,7 +179,7 @@ class Space:
 
     def sample(self, copies: Array) -> Array:
         """A function's values at this rank's quadrature points."""
-        return copies[self.copies[self.mine]] @ self.basis.T
+        return copies[self.own_copies] @ self.basis.T
 
     def load(self, values: Array | float) -> Array:
         """∫ w g for each copy w, given g at this rank's quadrature points."""
@@ -207,7 +187,7 @@ class Space:
 
     def summed(self, by_node: Array) -> Array:
         """For each copy, the sum of what the cells of all ranks give it."""
-        return np.asarray(add_up(np.bincount(self.copies[self.mine].ravel(), by_node.ravel(), self.size)))
+        return np.asarray(add_up(np.bincount(self.own_copies.ravel(), by_node.ravel(), self.size)))
 
     def integral(self, values: Array) -> float:
         return float(add_up(np.vdot(self.weights, values)))

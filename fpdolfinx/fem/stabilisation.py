@@ -6,15 +6,16 @@ of the low moments exact, and fade with the cell's Péclet number as the mesh is
 """
 
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array, length
+from fpdolfinx.fem.bound_form import CellMatrices
 from fpdolfinx.fem.forms import quadrature_order
 from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.frame import Box
-from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
 
@@ -51,15 +52,17 @@ def filters(dimension: int, degree: int, top: int) -> Array:
     return found
 
 
-def strengths(space: Space, b: Array, diffusion: Array) -> Array:
-    """The weight of each filter in each of this rank's cells, given b and D at the quadrature points."""
+def strengths(space: Space, b: Array, trace_of_D: Array) -> Array:
+    """The weight of each filter in each of this rank's cells, given the coefficients at the quadrature points."""
     corners = space.mesh.points[space.mesh.cells[space.mine]]
-    velocity = np.moveaxis(b @ inverse(corners[:, 1:] - corners[:, :1]), -1, 0)
+    back = inverse(corners[:, 1:] - corners[:, :1])
+    axes = range(space.mesh.dimension)
+    velocity = [sum(b[..., i] * back[:, i, r, None] for i in axes) for r in axes]
     crossings = reduce(np.maximum, map(np.abs, [*velocity, sum(velocity)])).mean(axis=1)
     edges = length(corners[:, [-1, -1, 1]] - corners[:, [1, 0, 0]])
     longest = edges.max(axis=1)
     volume = space.weights.sum(axis=1)
-    peclet = length(b).mean(axis=1) * longest / (np.einsum("cpii->cp", diffusion).mean(axis=1) + 1e-200)
+    peclet = length(b).mean(axis=1) * longest / (trace_of_D.mean(axis=1) + 1e-200)
     thin = 2 * volume < THIN * longest**2
     base = crossings * volume * np.minimum(peclet / PECLET, 1)
     swept = np.minimum(peclet / SWEPT, 1) * ~thin * (space.degree >= 4)
@@ -70,18 +73,13 @@ def strengths(space: Space, b: Array, diffusion: Array) -> Array:
     return found
 
 
-def add_stabilisation(matrix: Any, space: Space, strength: Array) -> None:
-    """Add the stabilisation to a matrix on the copies."""
-    table = filters(space.mesh.dimension, space.degree, space.degree).reshape(5, -1)
-    rows = space.copies[space.mine].astype(PETSc.IntType)
-    for part in (slice(start, start + 4096) for start in range(0, len(rows), 4096)):
-        matrix.setValuesRCV(rows[part], rows[part], strength[part] @ table, PETSc.InsertMode.ADD)
-    matrix.assemble()
+def stabilisation(space: Space, strength: Array) -> CellMatrices:
+    return CellMatrices(space.own_copies, strength, filters(space.mesh.dimension, space.degree, space.degree))
 
 
 def stabilisation_of(copies: Array, space: Space, strength: Array) -> Array:
     """The stabilisation, which is symmetric, times a vector on the copies."""
-    filtered = copies[space.copies[space.mine]] @ filters(space.mesh.dimension, space.degree, space.degree)
+    filtered = copies[space.own_copies] @ filters(space.mesh.dimension, space.degree, space.degree)
     return space.summed(np.einsum("cf,fcn->cn", strength, filtered))
 
 
@@ -98,11 +96,11 @@ def safeguards_for(space: Space, box: Box | None, b: Array, diffusion: Array) ->
     Without it probability would pile up on the cut in a layer that no mesh resolves, and feed growing modes.
     Whatever lies in the band is counted as error.
     """
-    softening = np.zeros(b.shape)
+    softening = np.zeros_like(b)
     if box is not None:
         bounds = box.scaled(space.mesh.frame)
         for axis, upper in np.argwhere(box.cut):
             band = BAND * np.ptp(bounds[axis])
             nearness = np.maximum(1 - np.abs(space.xi[..., axis] - bounds[axis, upper]) / band, 0)
             softening[..., axis] += band * nearness**2 * np.maximum(b[..., axis] * (1 if upper else -1), 0)
-    return Safeguards(softening, strengths(space, b, diffusion + softening[..., None] * np.eye(b.shape[-1])))
+    return Safeguards(softening, strengths(space, b, trace(diffusion) + sum(np.moveaxis(softening, -1, 0))))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,22 +25,34 @@ COMPLEX = 1e-6
 MASSLESS = 1e-9
 
 
+class Approach(NamedTuple):
+    """Roughly the `slowest` rate of decay. The density is `split` if rounding hides the shares of its parts."""
+
+    slowest: float
+    split: bool
+
+
 @dataclass(frozen=True)
 class SteadyState:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
-    `solver` inverts K, and `slowest` is roughly the rate at which the density is approached. It is `split` if
-    rounding hides how its parts share the probability. It has `wells` if their shares were found from sinks.
+    `solver` inverts K. It has `wells` if their shares were found from sinks.
     """
 
     operator: Operator
     solver: Solver
     unknowns: Array
     density: Array
-    slowest: float
-    split: bool
     wells: Wells | None = None
     is_polished: bool = False
+
+    @cached_property
+    def approach(self) -> "Approach":
+        """How the density is approached. Raises NoDensity if parts of the domain exchange no probability."""
+        if wells := self.wells:
+            rates = np.abs(wells.transfer).sum(axis=1) / np.abs(wells.occupations @ self.operator.mass)
+            return Approach(float(rates.max()) + TINY, wells.is_reducible)
+        return _approach(self)
 
     @cached_property
     def source(self) -> Array:
@@ -83,7 +96,7 @@ class SteadyState:
     def relaxation(self) -> float:
         """Roughly the slowest rate within the metastable sets. There `solver` inverts K, as no sink takes anything."""
         if not self.wells:
-            return self.slowest
+            return self.approach.slowest
         operator = self.operator
         mode = self.sets.fast_part(operator.project(operator.source(_stirred(operator, self.density))))
         for _ in range(2):
@@ -116,8 +129,10 @@ class SteadyState:
 def _stirred(operator: Operator, density: Array) -> Array:
     """A disturbance of a density that has a part in each slow mode, at quadrature points."""
     xi = operator.space.xi
-    centred = xi - add_up((operator.space.weights * density).ravel() @ xi.reshape(-1, xi.shape[-1]))
-    return np.asarray(density * (np.tanh(centred @ [0.7, 0.4][: xi.shape[-1]]) + 0.3 * np.cos(length(centred))))
+    weights = operator.space.weights * density
+    centred = xi - add_up([np.vdot(weights, xi[..., axis]) for axis in range(xi.shape[-1])])
+    slanted = sum(slope * centred[..., axis] for axis, slope in enumerate((0.7, 0.4)[: xi.shape[-1]]))
+    return np.asarray(density * (np.tanh(slanted) + 0.3 * np.cos(length(centred))))
 
 
 def steady_state(operator: Operator) -> SteadyState:
@@ -130,27 +145,31 @@ def steady_state(operator: Operator) -> SteadyState:
     if abs(value.imag) > COMPLEX * abs(value) or not abs(mass) > MASSLESS * np.abs(operator.mass) @ np.abs(unknowns):
         raise SolverFailure("the null vector has no mass on this mesh, so it is not a density. Try a finer mesh.")
     unknowns = unknowns / mass
-    density = operator.density(unknowns)
+    return SteadyState(operator, solver, unknowns, operator.density(unknowns))
 
-    at_rest = operator.pace * operator.source(density)
+
+def _approach(steady: SteadyState) -> Approach:
+    operator = steady.operator
+    at_rest = operator.pace * steady.source
 
     def without_mass(load: Array) -> Array:
         return np.asarray(load - load.sum() / at_rest.sum() * at_rest)
 
     # Two steps of inverse iteration from a disturbance of mass 0 give the next slowest rate well enough.
     # SLEPc would need some thirty solves to converge on it, as it is often one of a complex pair.
-    stirred = _stirred(operator, density) + sum(well_shape(operator, well) for well in operator.equation.wells)
+    stirred = _stirred(operator, steady.density) + sum(well_shape(operator, well) for well in operator.equation.wells)
     load = without_mass(operator.pace * operator.source(stirred))
     sizes = []
     for _ in range(2):
-        mode = solver.solve(load)
-        mode -= (operator.mass @ mode) * unknowns
+        mode = steady.solver.solve(load)
+        mode -= (operator.mass @ mode) * steady.unknowns
         load = without_mass(operator.pace * operator.source(operator.density(mode)))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + TINY)
-    if split := bool(slowest < RESOLVED * (shift + operator.rounding @ np.abs(mode) / (sizes[1] + TINY))):
+    blur = SHIFT * operator.rough_rate + operator.rounding @ np.abs(mode) / (sizes[1] + TINY)
+    if split := bool(slowest < RESOLVED * blur):
         _require_connected(operator)
-    return SteadyState(operator, solver, unknowns, density, slowest, split)
+    return Approach(slowest, split)
 
 
 def long_run_state(operator: Operator, *, rare: float = RARE, has_wells: bool = False) -> SteadyState:
@@ -166,7 +185,8 @@ def long_run_state(operator: Operator, *, rare: float = RARE, has_wells: bool = 
         except SolverFailure:
             if len(operator.equation.wells) < 2:  # Otherwise deep wells may be what has spoilt it.
                 raise
-    wells = find_wells(operator, slow) if plain is None or plain.split or plain.slowest < slow else None
+    may_have_wells = plain is None or plain.approach.split or plain.approach.slowest < slow
+    wells = find_wells(operator, slow) if may_have_wells else None
     if wells and len(wells.places) > 1:
         return _aggregated(operator, wells)
     return plain or steady_state(operator)
@@ -176,8 +196,7 @@ def _aggregated(operator: Operator, wells: Wells) -> SteadyState:
     """The density, aggregated over its metastable sets."""
     unknowns = wells.shares @ wells.occupations
     unknowns /= operator.mass @ unknowns
-    slowest = float((np.abs(wells.transfer).sum(axis=1) / np.abs(wells.occupations @ operator.mass)).max()) + TINY
-    return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), slowest, wells.is_reducible, wells)
+    return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), wells)
 
 
 def well_shape(operator: Operator, well: Frame) -> Array:

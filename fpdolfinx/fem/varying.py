@@ -50,6 +50,7 @@ class Varying(Owner):
         self.limits = limits
         self._tol = SOLVES * tol
         self._far = emphasis + 1 + length(space.xi) ** 2  # A spread weighs an error by the square of its distance.
+        self._masses = space.load(1.0)
         self._edges = self.own(EdgeMaps(space, equation.partition))
 
         line = limits.timeline
@@ -83,7 +84,7 @@ class Varying(Owner):
         return self.space.integral(np.abs(self.space.sample(vector)) * self._far)
 
     def mass(self, vector: Array) -> float:
-        return self.space.integral(self.space.sample(vector))
+        return float(self._masses @ vector)
 
     def project(self, loads: Array) -> Array:
         """The density with these integrals against the copies' functions."""

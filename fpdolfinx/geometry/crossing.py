@@ -15,7 +15,7 @@ def normal_diffusion(diffusion: Array, normal: Array) -> Array:
 
 
 def trace(diffusion: Array) -> Array:
-    return np.asarray(np.einsum("...ii->...", diffusion))
+    return np.asarray(sum(diffusion[..., axis, axis] for axis in range(diffusion.shape[-1])))
 
 
 def noise_crosses(diffusion: Array, normal: Array, strength: Array | None = None) -> Array:

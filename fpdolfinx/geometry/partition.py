@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, by_component
 from fpdolfinx.geometry.curves import Level
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.landings import landing_levels
@@ -182,9 +182,9 @@ def scaled_coefficients(law: Law, frame: Frame, xi: Array) -> tuple[Array, Array
     """f, D and ∇·D of a smooth law, in the frame's coordinates."""
     x = frame.physical(xi)
     scale = frame.scale
-    drift = np.empty(xi.shape)
-    divergence = np.zeros(xi.shape)
-    diffusion = np.empty((*xi.shape, len(scale)))
+    drift = by_component(xi.shape)
+    divergence = np.zeros_like(drift)
+    diffusion = by_component((*xi.shape, len(scale)), 2)
     with np.errstate(all="ignore"):
         for i, row in enumerate(law.diffusion):
             drift[..., i] = ex.value_of(law.drift[i], x) / scale[i]

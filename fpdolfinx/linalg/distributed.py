@@ -29,7 +29,8 @@ def gather(local: Array) -> Array:
 
 def add_up(local: Any) -> Any:
     """The sum over ranks, taken in one order so that every rank gets the same bits."""
-    return gather(np.asarray(local, dtype=float)[None]).sum(axis=0)
+    own = np.array(local, dtype=float)
+    return own[()] if parallel.size() == 1 else gather(own[None]).sum(axis=0)
 
 
 class Owner:
@@ -59,7 +60,8 @@ class Owner:
             self.destroy()
 
 
-def _from_rows(mine: sparse.csr_array, height: int, columns: slice) -> Any:
+def from_rows(mine: sparse.csr_array, height: int, columns: slice) -> Any:
+    """A PETSc matrix from this rank's rows."""
     mine.sort_indices()
     size = ((mine.shape[0], height), (columns.stop - columns.start, mine.shape[1]))
     indices = (part.astype(PETSc.IntType, copy=False) for part in (mine.indptr, mine.indices))
@@ -71,34 +73,7 @@ def _from_rows(mine: sparse.csr_array, height: int, columns: slice) -> Any:
 
 def distribute(matrix: Any, rows: slice, columns: slice) -> Any:
     """A PETSc matrix from a SciPy one that every rank holds. The slices are this rank's share."""
-    return _from_rows(sparse.csr_array(matrix)[rows], matrix.shape[0], columns)
-
-
-def _compact(matrix: Any) -> sparse.csr_array:
-    """With 32-bit indices, or a product would widen those of the far larger matrix beside it."""
-    matrix = sparse.csr_array(matrix)
-    return sparse.csr_array(
-        (matrix.data, *(part.astype(PETSc.IntType) for part in (matrix.indices, matrix.indptr))), matrix.shape
-    )
-
-
-def sandwich(left: sparse.csr_array, matrix: Any, right: sparse.csr_array, share: slice) -> Any:
-    """leftᵀ matrix right, of which this rank owns the rows `share`.
-
-    Each rank multiplies its own rows, and passes on the few that belong to others. PETSc's general
-    product takes longer on two ranks than on one.
-    """
-    spread = _compact(left[slice(*matrix.getOwnershipRange())].T)
-    product = local_rows(matrix) @ _compact(right)
-    own = spread[share]
-    if parallel.size() > 1:
-        foreign = np.flatnonzero(np.diff(spread.indptr))
-        foreign = foreign[(foreign < share.start) | (foreign >= share.stop)]
-        rows, values = zip(*parallel.communicator().allgather((foreign, spread[foreign] @ product)), strict=True)
-        place = sparse.eye_array(left.shape[1], format="csc")[:, np.concatenate(rows)].tocsr()[share]
-        own = _compact(sparse.hstack([own, place]))
-        product = sparse.vstack([product, *values], format="csr")
-    return _from_rows(own @ product, left.shape[1], share)
+    return from_rows(sparse.csr_array(matrix)[rows], matrix.shape[0], columns)
 
 
 def through(action: Any, source: Any, target: Any, vector: Array) -> Array:

@@ -43,7 +43,7 @@ class Pencil(Owner):
         """K + shift M, factorised, for single vectors or `for_blocks` of them. The caller destroys it."""
         matrix = self.K.copy()
         matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        solver = Solver(matrix) if for_blocks else self._factorise(matrix)
+        solver = Solver(matrix, scaling=False) if for_blocks else self._factorise(matrix)
         solver.keep(matrix)
         return solver
 
@@ -65,7 +65,7 @@ class Pencil(Owner):
                 solver.own(matrix)
                 return solver
             try:
-                solver = self._factorise(self.K)
+                solver = self._factorise(self.K, few_solves=True)
             finally:
                 self.K.setDiagonal(own)
         solver.ksp.getPC().setReusePreconditioner(True)

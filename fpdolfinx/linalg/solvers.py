@@ -15,9 +15,6 @@ from fpdolfinx.wording import option
 
 PREFIX = "fpdolfinx_"
 MOST_RESTARTS = 60  # The bound on an eigensolver's work.
-# MUMPS is the quicker for a matrix with more entries than this, or for one whose rows are as full as jumps make them.
-SMALL = 1_500_000
-SPARSE_ROW = 80
 FEW_UNKNOWNS = 30_000
 ITERATIVE_TOLERANCE = 1e-12  # For a user's iterative solver, whose error the estimate does not see.
 _MUMPS = {
@@ -26,6 +23,7 @@ _MUMPS = {
     "mat_mumps_icntl_14": 60,  # Room for pivoting, in percent of MUMPS's estimate of its workspace.
     "mat_mumps_icntl_20": 0,  # Right-hand sides are dense.
 }
+_UNSCALED = {"mat_mumps_icntl_8": 0}
 _MORE_WORKSPACE = (200, 1000, 5000)  # The percentages that are tried in turn if that was too little.
 # Values of INFOG(1), from the section on error diagnostics in the MUMPS users' guide.
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
@@ -84,10 +82,6 @@ def is_direct() -> bool:
     return bool(options.getString("ksp_type", "preonly") == "preonly" and options.getString("pc_type", "lu") == "lu")
 
 
-def is_small(matrix: Any) -> bool:
-    return bool(matrix.getInfo()["nz_used"] < min(SMALL, SPARSE_ROW * matrix.getSize()[0]))
-
-
 def _ordering(matrix: Any) -> str:
     """Minimum degree is far quicker to find than nested dissection, and nearly as good for a small matrix."""
     if matrix.getSize()[0] < FEW_UNKNOWNS and PETSc.Sys.hasExternalPackage("amd"):
@@ -122,10 +116,11 @@ def _mumps_status(ksp: Any) -> int:
 class Solver(Owner):
     """A factorised matrix. One that needs no `pivoting`, such as M, gets PETSc's own LU, whose solves are quicker."""
 
-    def __init__(self, matrix: Any, *, pivoting: bool = True) -> None:
+    def __init__(self, matrix: Any, *, pivoting: bool = True, scaling: bool = True) -> None:
+        """Without `scaling` of its rows and columns, blocks are solved for more quickly, but less accurately."""
         super().__init__()
         for overrides in ({}, *({"mat_mumps_icntl_14": percent} for percent in _MORE_WORKSPACE)):
-            status = self._factorise(matrix, pivoting, overrides)
+            status = self._factorise(matrix, pivoting, overrides if scaling else overrides | _UNSCALED)
             if status not in _WORKSPACE_TOO_SMALL:
                 break
             self.destroy()
@@ -145,6 +140,14 @@ class Solver(Owner):
         except PETSc.Error as problem:
             _raise_for(problem)
         return _mumps_status(self.ksp)
+
+    def factorise_again(self) -> bool:
+        """For new values in the same matrix. False if that fails."""
+        try:
+            self.ksp.getPC().setUp()
+        except PETSc.Error as problem:
+            _raise_for(problem)
+        return bool(self.ksp.getPC().getFailedReason() == 0)
 
     def keep(self, matrix: Any) -> None:
         """Take over the matrix that was factorised, from a caller who has no more use for it."""

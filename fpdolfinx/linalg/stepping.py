@@ -192,7 +192,7 @@ def chosen_steps(
             raise SolverFailure("the density grows without bound on this mesh. Try a finer one, or a wider start.")
         step = _step(system, limits, now, end, before)
         error = step.error / (first_size * size**fading + TINY)
-        growth = float(np.clip(np.nan_to_num(0.9 * (tol / (error + 1e-9 * tol)) ** 0.25), 0.1, 4))
+        growth = min(max(0.9 * (tol / (error + 1e-9 * tol)) ** 0.25, 0.1), 4.0) if error < np.inf else 0.1
         if error <= tol:
             before = _crossed(system, limits, step._replace(error=error))
             yield before

@@ -173,10 +173,9 @@ class Field:
         corners = self.mesh.at(points)[:, small].reshape(-1, 3, 2)
         order = np.argsort(corners[..., axis], axis=1)[..., None]
         along = np.take_along_axis(corners[..., axis], order[..., 0], axis=1)
-        carried = np.concatenate(
-            [corners[..., 1 - axis, None], np.tile(points[small], (len(self.mesh.cells), 1, 1))], axis=2
-        )
-        carried = np.take_along_axis(carried, order, axis=1)
+        across = np.take_along_axis(corners[..., 1 - axis], order[..., 0], axis=1)
+        local = np.take_along_axis(np.tile(points[small], (len(self.mesh.cells), 1, 1)), order, axis=1)
+        carried = np.array([across, local[..., 0], local[..., 1]]).reshape(3, -1)
         first = np.searchsorted(at, along[:, 0])
         last = np.searchsorted(at, along[:, 2])
         counts = (last - first) * np.repeat(np.isin(self.mesh.mode, self.modes), len(small))
@@ -189,12 +188,17 @@ class Field:
                 + np.arange(len(triangle))
                 - np.repeat(np.cumsum(counts[block]) - counts[block], counts[block])
             )
-            side = (at[line] >= along[triangle, 1]) * 1
+            corner = 3 * triangle
+            middle = corner + (at[line] >= along.take(corner + 1))
             ends = []
-            for a, b in ((0, 2), (side, side + 1)):
-                share = (at[line] - along[triangle, a]) / (along[triangle, b] - along[triangle, a])
-                ends.append(carried[triangle, a] + share[:, None] * (carried[triangle, b] - carried[triangle, a]))
-            for node, weight in zip(nodes[:, 0], weights, strict=True):
-                values = self._in(triangle // len(small), (ends[0] + node * (ends[1] - ends[0]))[:, 1:])
-                totals += np.bincount(line, weight * values * np.abs(ends[1] - ends[0])[:, 0], len(at))
+            for a, b in ((corner, corner + 2), (middle, middle + 1)):
+                share = (at[line] - along.take(a)) / (along.take(b) - along.take(a))
+                ends.append((1 - share) * carried.take(a, axis=1) + share * carried.take(b, axis=1))
+            span = ends[1] - ends[0]
+            basis = sum(
+                weight * reference.values(self.degree, (ends[0] + node * span)[1:].T)
+                for node, weight in zip(nodes[:, 0], weights, strict=True)
+            )
+            means = np.einsum("pn,pn->p", self.values[triangle // len(small)], basis)
+            totals += np.bincount(line, means * np.abs(span[0]), len(at))
         return totals

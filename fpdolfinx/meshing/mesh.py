@@ -189,7 +189,8 @@ class Mesh:
 
     def at(self, points: Array, cells: Cells = ALL) -> Array:
         """The images of reference points: cells by points by coordinates."""
-        return reference.values(self.geometry_degree, points) @ self.geometry[cells]
+        by_coordinate = self.geometry[cells].transpose(2, 0, 1)
+        return np.asarray(by_coordinate @ reference.values(self.geometry_degree, points).T).transpose(1, 2, 0)
 
     def linear(self, values: Array) -> Array:
         """Values at the geometry nodes of each cell, interpolated from those at the points."""
@@ -200,7 +201,8 @@ class Mesh:
         """Cells by points by coordinates by directions. Straight cells have one for all points."""
         slopes = reference.slopes(self.geometry_degree, points[:1] if self.curved is None else points)
         nodes = self.geometry[cells]
-        return np.stack([slope @ (nodes - nodes[:, :1]) for slope in slopes], axis=-1)
+        by_coordinate = (nodes - nodes[:, :1]).transpose(2, 0, 1)
+        return np.array([by_coordinate @ slope.T for slope in slopes]).transpose(2, 3, 1, 0)
 
     def normals(self, points: Array, cells: Array, local: Array) -> Array:
         """Outward unit normals of one facet of each cell, carried to reference points."""

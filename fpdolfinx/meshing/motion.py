@@ -228,7 +228,9 @@ class _Extension:
         every = np.arange(size)
         values = np.concatenate([diagonal * (1 + ROUNDING), -stiffness, -stiffness, blocks.ravel()])
         places = np.concatenate([every, first, second, rows]), np.concatenate([every, second, first, columns])
-        self._factors = splu(sparse.csc_array((values, places), (size, size)), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        matrix = sparse.csc_array((values, places), (size, size))
+        matrix.eliminate_zeros()
+        self._factors = splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options={"SymmetricMode": True})
 
     def __call__(self, moves: Array) -> Array:
         load = np.bincount(self._held.ravel(), (self._pull * moves[:, None]).ravel(), self._factors.shape[0])

@@ -50,12 +50,17 @@ def _table(degree: int, derivatives: int, dimension: int, points: bytes) -> Arra
 
 def _bernstein(degree: int, points: Array) -> Array:
     """The products of so many barycentric coordinates."""
-    powers = np.ones((degree + 1, 3, len(points)))
-    powers[1] = 1 - points.sum(axis=1), *points.T
+    powers = np.empty((degree + 1, 3, len(points)))
+    powers[0] = 1
+    powers[1] = 1 - points[:, 0] - points[:, 1], *points.T
     for power in range(2, degree + 1):
-        powers[power] = powers[power - 1] * powers[1]
-    pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
-    return np.array([powers[degree - i - j, 0] * powers[i, 1] * powers[j, 2] for i, j in pairs]).T
+        np.multiply(powers[power - 1], powers[1], out=powers[power])
+    products = np.empty(((degree + 1) * (degree + 2) // 2, len(points)))
+    pairs = ((i, j) for i in range(degree + 1) for j in range(degree + 1 - i))
+    for product, (i, j) in zip(products, pairs, strict=True):
+        np.multiply(powers[degree - i - j, 0], powers[i, 1], out=product)
+        product *= powers[j, 2]
+    return products.T
 
 
 @cache

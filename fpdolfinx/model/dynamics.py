@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import Array
+from fpdolfinx.arrays import Array, by_component
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.chart import PLAIN, Chart
@@ -17,6 +17,7 @@ from fpdolfinx.model.walls import Kind, Wall
 type DriftAndNoise = Callable[[Array], tuple[Array, Array]]
 """f and Σ at a list of points."""
 
+MOST_FROZEN = 64  # The times for which the frozen dynamics are kept. Each degree and each mesh asks for the same ones.
 LONGER_SPAN = 1000.0
 ROUNDING = 1e-13  # A change of position below this share of it may be rounding.
 
@@ -199,7 +200,17 @@ class Dynamics:
         """The dynamics frozen as they are at one time."""
         if not self.varies:
             return self
+        if t not in self._frozen:
+            if len(self._frozen) == MOST_FROZEN:
+                self._frozen.clear()
+            self._frozen[t] = self._frozen_at(t)
+        return self._frozen[t]
 
+    @cached_property
+    def _frozen(self) -> dict[float, "Dynamics"]:
+        return {}
+
+    def _frozen_at(self, t: float) -> "Dynamics":
         def frozen(expr: Expr) -> Expr:
             return ex.substitute(expr, {ex.TIME: ex.number(t)})
 
@@ -264,8 +275,8 @@ class Dynamics:
         self, x: Array, chosen: Array | None = None, mode: Array | int = 0, t: Array | float = FIRST_INSTANT
     ) -> tuple[Array, Array]:
         """f and Σ at a list of points, under any `chosen` actions. The last region also serves where none holds."""
-        drift = np.empty(x.shape)
-        noise = np.zeros((*x.shape, self.channels))
+        drift = by_component(x.shape)
+        noise = by_component((*x.shape, self.channels), 2)
         with np.errstate(all="ignore"):
             for index, law in reversed(list(enumerate(self.laws))):
                 here = law is self.laws[-1] or (law.holds(x, mode, t) if chosen is None else chosen == index)

@@ -76,9 +76,9 @@ class Ensemble:
         if dynamics.is_hybrid:
             x, self.mode = land(dynamics, x, mode, strict=False)[:2]
         self._program = Program(dynamics, len(x))
-        walls = dynamics.bounds
-        walls[dynamics.periodic, :] = -np.inf, np.inf
-        self._stepper = Stepper(len(x), dynamics.channels, walls)
+        self._walls = dynamics.bounds
+        self._walls[dynamics.periodic, :] = -np.inf, np.inf
+        self._stepper = Stepper(len(x), dynamics.channels, self._walls)
         self._pacing = Pacing(dynamics)
         self._averaging = Averaging(dynamics)
         self.random = np.random.default_rng(0)
@@ -207,9 +207,7 @@ class Ensemble:
     def _within_walls(self, x: Array) -> Array:
         if not self.dynamics.walls:
             return x
-        inside = np.clip(x, self.dynamics.low, self.dynamics.high)
-        inside[:, self.dynamics.periodic] = x[:, self.dynamics.periodic]
-        return np.asarray(inside)
+        return np.asarray(np.minimum(np.maximum(x, self._walls[:, 0]), self._walls[:, 1]))
 
     def _intensities(self, x: Array) -> Array:
         """The rate of each jump, for each path."""
@@ -257,7 +255,8 @@ class Ensemble:
                 due[past] = dynamics.jumps.index(wall.jump)
             elif past.any():
                 x[past] = wall.reflected(x[past], noise[past])
-        ended |= ex.evaluate(self.until, x, now) > 0
+        if self.until != ex.ZERO:
+            ended |= ex.evaluate(self.until, x, now) > 0
         if (due >= 0).any():
             landing = land(dynamics, x, self.mode, np.where(ended, -1, due), now, until=self.until, strict=False)
             x, self.mode = landing[:2]
@@ -279,7 +278,8 @@ class Ensemble:
             return last
         if ended.any():
             self.survival *= 1 - ended.mean()
-            survivors = self.random.choice(np.flatnonzero(~ended), ended.sum())
+            running = np.flatnonzero(~ended)
+            survivors = running[self.random.integers(len(running), size=len(x) - len(running))]
             x[ended] = x[survivors]
             self.mode[ended] = self.mode[survivors]
         return self._within_walls(x)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpdolfinx.arrays import Array, grid_points, length
+from fpdolfinx.arrays import Array, length
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.walls import Kind
@@ -14,7 +14,8 @@ def _drift(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:
     """Past a wall that reflects, the flow points back in. Past any other there is none."""
     x = frame.physical(xi.reshape(-1, xi.shape[-1]))
     drift = dynamics.coefficients(np.clip(x, dynamics.low, dynamics.high))[0] / frame.scale
-    drift[(dynamics.wrapped(x) != x).any(axis=1)] = np.nan  # Other turns only repeat this one.
+    if dynamics.periodic:
+        drift[(dynamics.wrapped(x) != x).any(axis=1)] = np.nan  # Other turns only repeat this one.
     for wall in dynamics.walls:
         past = wall.overshoot(x) > 0
         along = length(np.delete(drift[past], wall.axis, axis=1)) + 1e-100
@@ -29,18 +30,19 @@ def _turning(drift: Array) -> Array:
         before, after = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
         low = np.minimum(low[before], low[after])
         high = np.maximum(high[before], high[after])
-    return np.asarray(((low <= 0) & (high > 0)).all(axis=-1))
+    return np.asarray(np.logical_and.reduce(np.moveaxis((low <= 0) & (high > 0), -1, 0)))
 
 
 def zeros(dynamics: Dynamics, frame: Frame, near: float, far: float) -> Array:
     """Where the drift may vanish between two distances, from a polar grid and ever finer ones in its cells."""
     plane = dynamics.dimension == 2
 
-    def placed(polar: Array) -> Array:
+    def placed(logarithm: Array, angle: Array | None = None) -> Array:
         """From the logarithm of the distance, which on a line bears the sign, and in a plane the angle."""
-        if not plane:
-            return np.asarray(near * np.sign(polar) * np.exp(np.abs(polar)))
-        return np.asarray(near * np.exp(polar[..., :1]) * np.stack([np.cos(polar[..., 1]), np.sin(polar[..., 1])], -1))
+        if angle is None:
+            return np.asarray(near * np.sign(logarithm) * np.exp(np.abs(logarithm)))[..., None]
+        distance = near * np.exp(logarithm)
+        return np.moveaxis(np.array([distance * np.cos(angle), distance * np.sin(angle)]), 0, -1)
 
     reach = np.log(far / near)
     corners, width = (
@@ -48,12 +50,13 @@ def zeros(dynamics: Dynamics, frame: Frame, near: float, far: float) -> Array:
     )
     for parts in np.array([[200, 128], [6, 6], [6, 6]] if plane else [[20_000], [30]]):
         width = width / parts
-        grids = np.expand_dims(corners, tuple(range(1, len(parts) + 1))) + width * grid_points(
-            [np.arange(count + 1) for count in parts]
-        )
-        corners = grids[np.nonzero(_turning(_drift(dynamics, frame, placed(grids))))]
+        steps = np.ix_(*(np.arange(count + 1) for count in parts))
+        first = np.expand_dims(corners.T, tuple(range(2, len(parts) + 2)))
+        grids = placed(*(start + size * step for start, size, step in zip(first, width, steps, strict=True)))
+        grid, *place = np.nonzero(_turning(_drift(dynamics, frame, grids)))
+        corners = corners[grid] + width * np.column_stack(place)
         corners = corners[np.argsort(np.abs(corners[:, 0]), kind="stable")[:MOST]]
-    return placed(corners + width / 2)
+    return placed(*(corners + width / 2).T)
 
 
 def is_equilibrium(dynamics: Dynamics, frame: Frame, xi: Array) -> Array:

@@ -40,8 +40,9 @@ def _without_points(ensemble: Ensemble) -> Ensemble:
     if not (ensemble.dynamics.varies and ensemble.dynamics.jumps):
         return ensemble
     kept = [0]
-    for step, x in enumerate(ensemble.history[1:], 1):
-        if (x.std(axis=0) >= GATHERED * ensemble.history[kept[-1]].std(axis=0)).all():
+    spreads = np.std(ensemble.history, axis=1)
+    for step, spread in enumerate(spreads[1:], 1):
+        if (spread >= GATHERED * spreads[kept[-1]]).all():
             kept.append(step)
     ensemble.keep(kept)
     return ensemble
@@ -54,12 +55,16 @@ def _travelled(
     history = ensemble.history[steps]
     times = ensemble.times[steps]
     clouds = [history[0]]
-    for x in history[:: 1 + len(history) // 600]:
-        spread = clouds[-1].std(axis=0) + TINY
-        shift = (x.mean(axis=0) - clouds[-1].mean(axis=0)) / spread
-        change = x.std(axis=0) / spread
-        if (np.abs(shift) > 1.5).any() or (change > 1.6).any() or (change < 0.7).any():
+    seen = history[:: 1 + len(history) // 600]
+    centres = np.mean(seen, axis=1)
+    spreads = np.std(seen, axis=1)
+    last = 0
+    for step, x in enumerate(seen):
+        shift = (centres[step] - centres[last]) / (spreads[last] + TINY)
+        change = spreads[step] / (spreads[last] + TINY)
+        if ((np.abs(shift) > 1.5) | (change > 1.6) | (change < 0.7)).any():
             clouds.append(x)
+            last = step
     clouds = [*clouds[:: 1 + len(clouds) // 60], history[-1]]
     pooled = ensemble.pooled(times[0], times[-1])
     frame = frame_of(np.vstack([pooled, *(cloud[:8] for cloud in clouds)]))

@@ -13,32 +13,44 @@ from fpdolfinx.questions.chain.states import States
 FAINT = {1: 1e-10, 2: 3e-4}
 RIPPLES = {1: 30.0, 2: 6.0}  # The standard deviations beyond which a rough row holds little but ripples.
 GAUSSIAN = 10.0  # A Gaussian with this many times that weight is mixed in, so that a ragged row can still be tilted.
+MOST_STEPS = 25  # Of Newton's method. Only rows at the rim need over six.
+SETTLED = 1e-6  # A row is left alone once its moments are this near those wanted, in its own spreads.
 
 
 def _fitted(logarithm: Array, features: Array, ridge: Array) -> tuple[Array, Array]:
-    """Weights whose features have a mean near 0, and their tilt, by Newton's method. `ridge` holds the tilt back."""
+    """Weights whose features have a mean near 0, and their tilt, by Newton's method. `ridge` holds the tilt back.
 
-    def weigh(tilt: Array) -> tuple[Array, Array]:
-        exponent = logarithm + (features @ tilt[..., None])[..., 0]
+    The features are by row, feature and column.
+    """
+
+    def weigh(rows: Array | slice, tilt: Array) -> tuple[Array, Array]:
+        exponent = logarithm[rows] + (tilt[:, None] @ features[rows])[:, 0]
         peak = exponent.max(axis=1)
         weights = np.exp(exponent - peak[:, None])
-        return weights / weights.sum(axis=1, keepdims=True), peak + np.log(weights.sum(axis=1)) + tilt**2 @ ridge / 2
+        total = weights.sum(axis=1)
+        return weights / total[:, None], peak + np.log(total) + tilt**2 @ ridge / 2
 
     tilt = np.zeros((len(features), len(ridge)))
     reach = np.ones((len(features), 1))
-    weights, objective = weigh(tilt)
-    for _ in range(25):
-        miss = (weights[:, None] @ features)[:, 0]
-        if np.abs(miss + ridge * tilt).max() < 1e-6:
+    weights, objective = weigh(slice(None), tilt)
+    unsettled = np.arange(len(features))
+    for _ in range(MOST_STEPS):
+        own = features[unsettled]
+        weighted = own * weights[unsettled, None]
+        miss = weighted.sum(axis=2)
+        slope = miss + ridge * tilt[unsettled]
+        if not (is_off := np.abs(slope).max(axis=1) >= SETTLED).any():
             break
-        curvature = np.swapaxes(features * weights[..., None], 1, 2) @ features - miss[:, None] * miss[..., None]
-        trial = tilt - reach * np.linalg.solve(curvature + np.diag(ridge), (miss + ridge * tilt)[..., None])[..., 0]
-        tried, value = weigh(trial)
-        better = value <= objective + 1e-12
-        tilt[better] = trial[better]
-        weights[better] = tried[better]
-        objective[better] = value[better]
-        reach = np.where(better[:, None], np.minimum(3 * reach, 1), reach / 5)
+        curvature = weighted @ np.swapaxes(own, 1, 2) - miss[:, None] * miss[..., None] + np.diag(ridge)
+        unsettled = unsettled[is_off]
+        trial = tilt[unsettled] - reach[unsettled] * np.linalg.solve(curvature, slope[..., None])[is_off, :, 0]
+        tried, value = weigh(unsettled, trial)
+        is_better = value <= objective[unsettled] + 1e-12
+        better = unsettled[is_better]
+        tilt[better] = trial[is_better]
+        weights[better] = tried[is_better]
+        objective[better] = value[is_better]
+        reach[unsettled] = np.where(is_better[:, None], np.minimum(3 * reach[unsettled], 1), reach[unsettled] / 5)
     return weights, tilt
 
 
@@ -75,7 +87,7 @@ def _features(states: States, columns: Array, wanted: Wanted, rows: slice, unit:
             inside * offsets[i] - (wanted.shifts[rows, mode, i] / unit[:, i])[:, None] for i in range(dimension)
         ]
         ridge += [1e-5] + [1e-3] * dimension
-    return np.stack(features, axis=2), np.array(ridge)
+    return np.stack(features, axis=1), np.array(ridge)
 
 
 def tilted(rough: Array, states: States, rows: slice, wanted: Wanted) -> sparse.csr_array:
@@ -101,7 +113,7 @@ def tilted(rough: Array, states: States, rows: slice, wanted: Wanted) -> sparse.
     weights, tilt = _fitted(logarithm, features, ridge)
     # At the rim the mean may lie off the states. Forcing it would pin the row to one state, which then hoards.
     if (strained := np.abs(tilt[:, :dimension]).max(axis=1) > 20).any():
-        weights[strained] = _fitted(logarithm[strained], features[strained], np.full(features.shape[2], 1.0))[0]
+        weights[strained] = _fitted(logarithm[strained], features[strained], np.full(features.shape[1], 1.0))[0]
     weights[weights < 1e-6 * FAINT[dimension]] = 0
     pointers = np.arange(len(mean) + 1) * columns.shape[1]
     matrix = sparse.csr_array(

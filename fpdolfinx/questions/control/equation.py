@@ -54,7 +54,7 @@ class Controlled(Operator):
         self.shares = slowed / self.clock
         scores = q[:, space.mine] @ space.basis.T
         self.regret = (self.shares * actions.relative_trace * (scores - scores.min(axis=0))).sum(axis=0)
-        self.has_switch = np.ptp(q[:, space.mine].argmin(axis=0), axis=1) > 0
+        self.policy = q
         self.cost = (self.shares * actions.cost).sum(axis=0)
 
 
@@ -119,6 +119,7 @@ class ControlProblem:
         q = self._first_policy(policies, equation, earlier)
         best: Solution | None = None
         cost = None
+        bias_on_this_mesh = earlier.bias if earlier and earlier.mesh is space.mesh else np.inf
         for step in range(MAX_STEPS):
             progress.report(f"policy step {step + 1} with {space.size:,} unknowns")
             with Controlled(policies, equation, q) as operator:
@@ -129,7 +130,9 @@ class ControlProblem:
                     change = max(change, abs(evaluation.cost.value - cost) / evaluation.cost.error_scale)
                 cost = evaluation.cost.value
                 bias = _softening(operator, policies, evaluation)[0]
-                is_settled = change < SETTLED * max(self.tol, bias)  # A mesh that is too coarse needs no finer policy.
+                is_settled = change < SETTLED * max(self.tol, bias)
+                if min(bias, bias_on_this_mesh) > self.tol:  # A mesh that is too coarse needs only a rough policy.
+                    is_settled |= change < min(bias, UPSET) / 2
                 if is_settled or step >= FULL_STEPS:  # Only a policy that may be the last needs all its figures.
                     solution = self._described(operator, policies, evaluation, indicators)
                     arrays = solution.arrays | {"policy": q, "peclet": policies.peclet}
@@ -197,5 +200,6 @@ def _softening(operator: Controlled, policies: Policies, evaluation: _Evaluation
     biased += np.abs(evaluation.stay * operator.regret) * space.weights / evaluation.cost.error_scale
     blurred = weight * (1 - (operator.shares**2).sum(axis=0)) * (0.2 + space.mesh.sizes[space.mine, None]) / 4
     if space.mesh.dimension == 1:
-        biased += MISPLACED * weight * operator.has_switch[:, None]
+        has_switch = np.ptp(operator.policy[:, space.mine].argmin(axis=0), axis=1) > 0
+        biased += MISPLACED * weight * has_switch[:, None]
     return float(add_up(biased.sum() + blurred.sum() / 4)), (blurred + biased).sum(axis=1)

@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import TINY, Array, by_component, length
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.fem.operator import Equation
 from fpdolfinx.fem.space import Space
+from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.partition import scaled_coefficients
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Cells, inverse
@@ -29,10 +30,10 @@ class Actions:
         xi = mesh.at(points, cells) + nudge
         piece = mesh.piece[cells]
         shape = (len(coefficients.laws[0]), *xi.shape)
-        self.drift = np.empty(shape)
-        divergence = np.empty(shape)
+        self.drift = by_component(shape)
+        divergence = by_component(shape)
         self.cost = np.empty(shape[:-1])
-        diffusion = np.empty((*shape, mesh.dimension))
+        diffusion = by_component((*shape, mesh.dimension), 2)
         for index in np.unique(piece):
             here = piece == index
             for a, law in enumerate(coefficients.laws[index]):
@@ -42,7 +43,7 @@ class Actions:
                 self.cost[a, here] = ex.evaluate(law.cost, mesh.frame.physical(xi[here]))
         self.diffusion = diffusion.mean(axis=0)
         self.divergence = divergence.mean(axis=0)
-        traces = np.einsum("...ii->...", diffusion) + TINY
+        traces = trace(diffusion) + TINY
         self.relative_trace = np.maximum(traces / traces.mean(axis=0), 0.05)
         self.excess = diffusion / self.relative_trace[..., None, None] - self.diffusion
 
@@ -53,8 +54,10 @@ class Actions:
 
 def gradient(space: Space, nodal: Array, points: Array, cells: Cells = slice(None)) -> Array:
     """The gradient at reference points, of functions given by their values at these cells' nodes."""
-    slopes = np.stack([nodal @ slope.T for slope in reference.slopes(space.degree, points)], axis=-1)
-    return np.asarray((slopes[..., None] * inverse(space.mesh.jacobian(points, cells))).sum(axis=-2))
+    rises = [nodal @ slope.T for slope in reference.slopes(space.degree, points)]
+    back = inverse(space.mesh.jacobian(points, cells))
+    axes = range(space.mesh.dimension)
+    return np.moveaxis(np.array([sum(rises[r] * back[..., r, i] for r in axes) for i in axes]), 0, -1)
 
 
 class Policies:
@@ -72,7 +75,7 @@ class Policies:
         self.at_nodes = Actions(self._own, self.nodes, slice(None))
         self.inside = Actions(self._own, space.points, space.mine)
         jump = length(np.ptp(self.inside.drift, axis=0)) * space.mesh.sizes[space.mine, None] / space.degree
-        noise = np.einsum("...ii->...", self.inside.diffusion)
+        noise = trace(self.inside.diffusion)
         self.boost = np.maximum(jump / (peclet * np.where(noise > 0, noise, np.inf)), 1)
         """The factor on D that lets a cell hold the layer at a switch, wherever that falls. Refinement makes it 1."""
 

@@ -95,7 +95,7 @@ class SpectrumProblem:
         if earlier is not None:
             return earlier.arrays["frequency"], earlier.arrays["lag"]
         fast = steady.characteristic_rate
-        slow = min(steady.slowest, fast)
+        slow = min(steady.approach.slowest, fast)
         low, high = np.round(2 * np.log10(np.array([slow / 10, 4 * fast]) / (2 * np.pi))) / 2
         frequencies = np.logspace(low, high, int(30 * (high - low)) + 1)
         between, g = between_sets(steady, g)

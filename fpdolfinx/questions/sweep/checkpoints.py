@@ -27,10 +27,13 @@ class Checkpoints:
 
     def __init__(self, out: Path | None) -> None:
         self._folder = None if out is None else out / PROGRESS
+        self._version = version("fpdolfinx")
 
     def _path(self, recipe: dict[str, Any]) -> Path | None:
-        digest = hashlib.sha256(json.dumps([version("fpdolfinx"), recipe]).encode()).hexdigest()
-        return None if self._folder is None else self._folder / f"{digest}.npz"
+        if self._folder is None:
+            return None
+        digest = hashlib.sha256(json.dumps([self._version, recipe]).encode()).hexdigest()
+        return self._folder / f"{digest}.npz"
 
     def get(self, recipe: dict[str, Any]) -> Point | None:
         if (path := self._path(recipe)) is None:
