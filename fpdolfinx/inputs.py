@@ -50,6 +50,8 @@ def numbers(label: str, values: Any) -> Array:
     )
     if not 0 < len(listed) <= MAX_ENTRIES:
         raise BadInput(f"{label} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")
+    if all(isinstance(value, float) and math.isfinite(value) for value in listed):
+        return np.array(listed)
     return np.array([number(label, value) for value in listed])
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import fpdolfinx
 from fpdolfinx import inputs
+from fpdolfinx.cli.imports import load_less
 from fpdolfinx.errors import BadInput, Interrupted, NotConverged, Stopped, place
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import as_json
@@ -61,6 +62,7 @@ def load(source: str, changes: list[str]) -> Model:
 
 def run(command: str, given: dict[str, Any]) -> int:
     """`given` holds the command's options by their Python names. Gives the exit code."""
+    load_less()
     options = {name: value for name, value in given.items() if value is not None and value is not False}
     as_object = options.pop("json", False)
     changes = options.pop("set", [])

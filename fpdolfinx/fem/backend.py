@@ -7,8 +7,9 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.linalg import backend  # noqa: F401  Starts MPI, and checks PETSc's numbers.
 from fpdolfinx.runtime.dependencies import missing, needing
+from fpdolfinx.runtime.process import hiding_unwanted
 
-with needing("DOLFINx"):
+with needing("DOLFINx"), hiding_unwanted():
     import basix.ufl
     import dolfinx
     import dolfinx.fem.petsc

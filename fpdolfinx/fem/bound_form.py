@@ -25,19 +25,23 @@ class CellMatrices(NamedTuple):
         return np.asarray(self.weights[cells] @ self.matrices.reshape(len(self.matrices), -1))
 
 
-@dataclass
 class _Pattern:
-    """The entries of a matrix on one rank, in compressed rows, and the copies of the cells that have led to them."""
+    """The entries that some cells give a matrix on one rank, in compressed rows."""
 
-    pointers: Array
-    columns: Array
-    copies: Array
+    def __init__(self, copies: Array, size: int) -> None:
+        self.copies = copies.astype(PETSc.IntType)
+        firsts = np.arange(len(copies) + 1, dtype=PETSc.IntType) * copies.shape[1]
+        in_cell = sparse.csr_array((np.ones(copies.size, bool), self.copies.ravel(), firsts), (len(copies), size))
+        # The product is symmetric, so its transpose is itself with each row in order, and is quicker than a sort.
+        coupled = (in_cell.T.tocsr() @ in_cell).tocsc()
+        self.pointers = coupled.indptr.astype(PETSc.IntType, copy=False)
+        self.columns = coupled.indices.astype(PETSc.IntType, copy=False)
 
     @cached_property
     def places(self) -> Array:
         """The index among the entries, of each entry of each cell's matrix."""
         numbered = sparse.csr_array((np.arange(len(self.columns)), self.columns, self.pointers))
-        copies = self.copies.astype(self.columns.dtype)
+        copies = self.copies
         nodes = copies.shape[1]
         return np.asarray(numbered[np.repeat(copies, nodes), np.tile(copies, nodes).ravel()])
 
@@ -55,18 +59,25 @@ class _Pattern:
 
 @dataclass
 class BoundForm:
-    """It reads its coefficients from the `functions`. If it `is_kept`, so is the sparsity pattern of its matrix."""
+    """It reads its coefficients from the `functions`, in cells that have these `copies` among `size` in all.
+
+    If it `is_kept`, so is the sparsity pattern of its matrix.
+    """
 
     form: Any
     functions: list[Any]
     copies: Array
+    size: int
     comm: Any
     is_kept: bool = False
-    _pattern: _Pattern | None = None
+
+    @cached_property
+    def _pattern(self) -> _Pattern:
+        return _Pattern(self.copies, self.size)
 
     def matrix(self, added: CellMatrices | None = None) -> Any:
         """The form's matrix, with any others `added`. The caller destroys it."""
-        if self._pattern is not None:
+        if self.is_kept and self.comm.size == 1:
             matrix = dolfinx.fem.petsc.assemble_matrix(self._pattern.matrix(self.comm, added), self.form)
             matrix.assemble()
             return matrix
@@ -77,7 +88,4 @@ class BoundForm:
                 part = slice(start, start + CELLS_AT_ONCE)
                 matrix.setValuesRCV(rows[part], rows[part], added.entries(part), PETSc.InsertMode.ADD)
         matrix.assemble()
-        if self.is_kept and self.comm.size == 1:
-            pointers, columns = matrix.getRowIJ()
-            self._pattern = _Pattern(pointers, columns, self.copies)
         return matrix

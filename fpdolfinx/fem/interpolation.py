@@ -13,7 +13,9 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.forcing import forcings, in_time
 
 MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
@@ -61,10 +63,25 @@ def _entries(dynamics: Dynamics, x: Array, mode: Array, times: Array) -> Array:
     entries = np.hstack(columns)
     if dynamics.has_timed_guards:
         entries[dynamics.guard_at(x, mode, t) >= 0] = 0
+    _require_finite(entries, t)
+    return entries.reshape(shape)
+
+
+def _require_finite(entries: Array, times: Array) -> None:
     if not np.isfinite(entries).all():
         finite = np.isfinite(entries).all(axis=1)
-        raise BadInput(f"the drift, the noise or a rate is not finite at time {t[~finite][0]:.4g}. Change it.")
-    return entries.reshape(shape)
+        raise BadInput(f"the drift, the noise or a rate is not finite at time {times[~finite][0]:.4g}. Change it.")
+
+
+def _formulas(dynamics: Dynamics, point: Array, mode: int, time: float) -> list[Expr]:
+    """The same entries at one point, as functions of time, for as long as its region is the one at some `time`."""
+    law = dynamics.laws[int(dynamics.region_at(point, mode, time))]
+    entries = [*law.drift, *(ex.apply("*", ex.number(2), entry) for row in law.diffusion for entry in row)]
+    for jump in dynamics.jumps:
+        if jump.rate is not None:
+            entries.append(jump.rate if jump.acts_in(mode) and ex.evaluate(jump.when, point, time) else ex.ZERO)
+    state = {ex.coordinate(axis): ex.number(value) for axis, value in enumerate(point)}
+    return [ex.substitute(entry, state) for entry in entries]
 
 
 def _greedy(rows: Array, tol: float) -> tuple[list[int], list[int]] | None:
@@ -102,13 +119,20 @@ def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float) -> I
     which, columns = chosen
     inverse = np.linalg.inv(rows[which][:, columns])
     point, entry = np.divmod(np.array(columns), len(sizes))
-    is_one = point == len(x)
-    point = np.minimum(point, len(x) - 1)
+    formulas = [
+        ex.ONE if place == len(x) else _formulas(dynamics, x[place], mode[place], times[which[0]])[index]
+        for place, index in zip(point, entry, strict=True)
+    ]
+    inverse /= np.where(point == len(x), 1, sizes[entry])[:, None]
 
     def weights(at: Array) -> Array:
         if len(which) == 1:
             return np.ones((len(at), 1))
-        found = _entries(dynamics, x[point], mode[point], at)[:, np.arange(len(point)), entry]
-        return np.asarray(np.where(is_one, 1, found / sizes[entry]) @ inverse)
+        found = np.empty((len(formulas), len(at)))
+        with np.errstate(all="ignore"):
+            for row, formula in zip(found, formulas, strict=True):
+                row[:] = ex.value_of(formula, None, at)
+        _require_finite(found.T, at)
+        return np.asarray(found.T @ inverse)
 
     return Interpolation(times[which], weights)

@@ -59,7 +59,7 @@ class _Matrices(Owner):
         found = [_readings(part) for part in parts]
         self.keys = list(found[0])
         self.fluxes = np.array([[part[key].flux for key in self.keys] for part in found])
-        self.held = np.array([first.space.load(first.space.sample(each.lifted)) for each in found[0].values()])
+        self.held = np.array([first.space.times_mass(each.lifted) for each in found[0].values()])
 
 
 def _same_glue(first: Operator, second: Operator) -> bool:
@@ -164,7 +164,7 @@ class Regime(Owner):
         """
         matrices, weights = self._at(time)
         own = matrices.first
-        loads = self._space.load(self._space.sample(known))
+        loads = self._space.times_mass(known)
         unknowns = matrices.solver.solve(span, weights, matrices.gather @ loads, guess[own.glue.kept], self._tol)
         if own.conserves:  # An iterative solve gains or loses a trace of probability. What K loses is still read.
             shape = np.abs(unknowns)

@@ -76,7 +76,7 @@ class Space:
         other.mesh = mesh
         other.distributed = self.distributed.moved(mesh)
         if mesh.points is not self.mesh.points:
-            for name in ("xi", "weights", "nodes"):
+            for name in ("xi", "weights", "nodes", "_own_mass"):
                 vars(other).pop(name, None)
         return other
 
@@ -97,7 +97,7 @@ class Space:
         functions = {symbol: self._function(symbol, each.shape, cells) for symbol, each in values.items()}
         code = compiled(form, self.mesh.dimension, self.degree, self.mesh.geometry_degree)
         bound = dolfinx.fem.create_form(code, [self._space] * rank, self.distributed.dolfinx, subdomains, functions, {})
-        return BoundForm(bound, list(functions.values()), self.own_copies, self.distributed.comm)
+        return BoundForm(bound, list(functions.values()), self.own_copies[cells], self.size, self.distributed.comm)
 
     def _ready(self, form: Any, values: dict[Any, Array], rank: int = 2, chosen: Array | None = None) -> BoundForm:
         """The bound form, with these values of its coefficients. It is over the cells, or over the `chosen` borders."""
@@ -184,6 +184,19 @@ class Space:
     def load(self, values: Array | float) -> Array:
         """∫ w g for each copy w, given g at this rank's quadrature points."""
         return self.summed((self.weights * values) @ self.basis)
+
+    def blocks(self, rows: Array, columns: Array, blocks: Array) -> sparse.csr_array:
+        """A matrix on the copies, which adds up a dense block for each pair of cells."""
+        test, trial = np.broadcast_arrays(self.copies[rows][:, :, None], self.copies[columns][:, None, :])
+        return sparse.coo_array((blocks.ravel(), (test.ravel(), trial.ravel())), (self.size, self.size)).tocsr()
+
+    @cached_property
+    def _own_mass(self) -> sparse.csr_array:
+        return self.blocks(self.mine, self.mine, (self.basis.T * self.weights[:, None]) @ self.basis)
+
+    def times_mass(self, copies: Array) -> Array:
+        """∫ w ρ for each copy w. Time steps ask for this at every stage."""
+        return np.asarray(add_up(self._own_mass @ copies))
 
     def summed(self, by_node: Array) -> Array:
         """For each copy, the sum of what the cells of all ranks give it."""

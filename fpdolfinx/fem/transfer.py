@@ -112,12 +112,6 @@ def _located(space: Space, xi: Array, mode: Array, matters: Array) -> tuple[Arra
     return cell, np.where(matters[..., None], local, 0.0)
 
 
-def _blocks(space: Space, rows: Array, columns: Array, blocks: Array) -> sparse.csr_array:
-    """Adds up a dense block for each pair of cells."""
-    test, trial = np.broadcast_arrays(space.copies[rows][:, :, None], space.copies[columns][:, None, :])
-    return sparse.coo_array((blocks.ravel(), (test.ravel(), trial.ravel())), (space.size, space.size)).tocsr()
-
-
 def _over_simplices(
     space: Space,
     dynamics: Dynamics,
@@ -147,13 +141,13 @@ def _over_simplices(
     there = reference.values(space.degree, local.reshape(-1, mesh.dimension)).reshape(basis.shape) * arrives[..., None]
     is_simple = (target == target[:, :1]).all(axis=1)
     blocks = np.swapaxes(there[is_simple], 1, 2) @ leaving[is_simple]
-    arriving = _blocks(space, target[is_simple, 0], cell[is_simple], blocks)
+    arriving = space.blocks(target[is_simple, 0], cell[is_simple], blocks)
     if not is_simple.all():
         width = basis.shape[2]
         tests = space.basis_in(target[~is_simple].ravel(), there[~is_simple].reshape(-1, width))
         trials = space.basis_in(np.repeat(cell[~is_simple], x.shape[1]), leaving[~is_simple].reshape(-1, width))
         arriving = arriving + tests.T @ trials
-    left = _blocks(space, cell, cell, np.swapaxes(basis, 1, 2) @ leaving)
+    left = space.blocks(cell, cell, np.swapaxes(basis, 1, 2) @ leaving)
     return Transfer(left, sparse.csr_array(arriving), sources.T @ tallies_of(dynamics, landing))
 
 

@@ -30,15 +30,15 @@ class DriftingSolver(Owner):
         self._solver: Solver | None = None
         self._vectors = [self.own(vector) for vector in mass.createVecs()]
         self._span = 0.0
-        self._factors = np.empty(0)
+        self._factors: list[float] = []
 
     def _on_pattern(self, term: Any) -> Any:
         padded = self.own(self._matrix.duplicate())
         padded.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return padded
 
-    def _combine(self, factors: Array) -> None:
-        if not np.array_equal(factors, self._factors):
+    def _combine(self, factors: list[float]) -> None:
+        if factors != self._factors:
             self._terms[0].copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             for factor, term in zip(factors, self._terms[1:], strict=True):
                 self._matrix.axpy(factor, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -46,7 +46,7 @@ class DriftingSolver(Owner):
 
     def solve(self, span: float, weights: Array, source: Array, guess: Array, tol: float) -> Array:
         """`tol` is relative to the guess."""
-        self._combine(span * weights)
+        self._combine((span * weights).tolist())
         if self._solver is None:
             self._solver = self.own(Solver(self._matrix, pivoting=False))
             self._span = span

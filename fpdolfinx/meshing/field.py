@@ -45,7 +45,7 @@ class Field:
     lines: int = 2001
 
     def _in(self, cell: Array, local: Array) -> Array:
-        found = np.einsum("...pn,pn->...p", self.values[..., cell, :], reference.values(self.degree, local))
+        found = reference.interpolated(self.degree, self.values, cell, local)
         for cusp in self.cusps:
             points, weights = reference.quadrature(1, self.degree)
             mean = self.values[..., cusp.cell, :] @ reference.values(self.degree, points).T @ weights
@@ -195,10 +195,10 @@ class Field:
                 share = (at[line] - along.take(a)) / (along.take(b) - along.take(a))
                 ends.append((1 - share) * carried.take(a, axis=1) + share * carried.take(b, axis=1))
             span = ends[1] - ends[0]
-            basis = sum(
-                weight * reference.values(self.degree, (ends[0] + node * span)[1:].T)
+            cell = triangle // len(small)
+            means = sum(
+                weight * reference.interpolated(self.degree, self.values, cell, (ends[0] + node * span)[1:].T)
                 for node, weight in zip(nodes[:, 0], weights, strict=True)
             )
-            means = np.einsum("pn,pn->p", self.values[triangle // len(small)], basis)
             totals += np.bincount(line, means * np.abs(span[0]), len(at))
         return totals

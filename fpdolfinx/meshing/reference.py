@@ -34,6 +34,14 @@ def values(degree: int, points: Array) -> Array:
     return _tabulated(degree, 0, points)[0]
 
 
+def interpolated(degree: int, nodal: Array, cell: Array, points: Array) -> Array:
+    """Values at one reference point in each of a list of cells, given all values by cell and node."""
+    if points.shape[1] == 2 and nodal.ndim == 2 and len(points) > max(MANY, len(nodal)):
+        coefficients = _from_bernstein(degree) @ nodal.T
+        return np.asarray(np.einsum("np,np->p", coefficients.take(cell, axis=1), _bernstein(degree, points).T))
+    return np.asarray(np.einsum("...pn,pn->...p", nodal[..., cell, :], values(degree, points)))
+
+
 def _tabulated(degree: int, derivatives: int, points: Array) -> Array:
     """Solves ask for the same few points again and again, so those tables are kept."""
     if len(points) > FEW:

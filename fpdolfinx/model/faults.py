@@ -1,5 +1,7 @@
 """Looks over a model's whole domain, at every scale, for faults that need no solving to find."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array, length
@@ -13,6 +15,7 @@ from fpdolfinx.model.survey import bisect, survey_points
 from fpdolfinx.model.walls import Kind
 
 
+@lru_cache(maxsize=1024)  # A sweep checks all its values first, and then each again as it is solved.
 def survey(dynamics: Dynamics) -> None:
     """Refuse gaps between regions, coefficients that are not finite, and jumps that make no sense."""
     for mode in range(dynamics.mode_count):

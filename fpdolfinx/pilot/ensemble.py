@@ -28,6 +28,7 @@ RINGING = 1.5
 SLOWEST = 0.6
 GENTLE_MOVE = 3.0  # The spreads by which a gentle ensemble may move in one step.
 HURRIED = 0.05  # A hurried ensemble may always step by this share of its time so far.
+SPECK = 1e-3  # It may also spread quickly while it covers less than this share of a domain with two sides.
 DRAINED = 1e-7  # With this share of paths left, the rest add nothing.
 # Two spans of time look alike if the spread and the width change by less than these logarithms, and the mean by less
 # than this share of the spread. Each is about twice what chance gives.
@@ -69,6 +70,7 @@ class Ensemble:
         """
         self._gentle = gentle
         self._hurried = hurried
+        self._speck = np.nan_to_num(SPECK * dynamics.widths, posinf=0)
         self.dynamics = dynamics
         self.until = until
         self._law = law
@@ -173,6 +175,8 @@ class Ensemble:
         if self._gentle:
             moving = np.abs(self._mean @ drift) / (GENTLE_MOVE * spread)
             is_young = self.steps[-1] > 0.02 * self.time
+            if self._hurried and (spread < self._speck).all():
+                is_young = False
             changing = (moving + is_young * (self._mean @ (noise**2).sum(axis=2)) / spread**2).max()
             inverses.append(min(changing, 1 / (HURRIED * self.time + TINY)) if self._hurried else changing)
         return 1 / max(*inverses, TINY)
@@ -353,12 +357,12 @@ class Ensemble:
             return False
         return bool((np.abs(np.log((width(after) + 1e-150) / (width(before) + 1e-150))) < SAME_WIDTH).all())
 
-    def run(self, budget: int, end: float = np.inf) -> bool:
-        """Go on until settled, drained or at `end`. False if the paths escape or the steps run out first."""
+    def run(self, budget: int, end: float = np.inf, drained: float = DRAINED) -> bool:
+        """Go on until settled, `drained` or at `end`. False if the paths escape or the steps run out first."""
         next_check = 0.0
         with np.errstate(all="ignore"):
             for count in range(1, budget + 1):
-                if self.time >= end * (1 - 1e-12) or self.survival < DRAINED:
+                if self.time >= end * (1 - 1e-12) or self.survival < drained:
                     return True
                 is_lost_in_rounding = self.time * np.abs(self.rates).max() > 1e14
                 if self.escaped or self.collapsed or is_lost_in_rounding or not self.step(end - self.time):

@@ -157,7 +157,10 @@ def passage_domain(
             raise from_sampling(AT_REST)
         end = settled.time
     ensemble = Ensemble(dynamics, sample, until, gentle=True, hurried=True, mode=mode)
-    ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end)
+    # Between two exits, the last few paths find no new ground. They are taken to drain as quickly as the others have.
+    drained = DRAINED**0.5 if is_hemmed_in else DRAINED
+    ensemble.run(BUDGET if end < np.inf else BUDGET // 5, end, drained)
+    horizon = ensemble.time * (2 if DRAINED <= ensemble.survival < drained else 1)
     frame = frame_of(ensemble.pooled(0, ensemble.time))
     ends = [wall.foot(frame.centre) for wall in dynamics.walls_of(Kind.ABSORB)]
     if until != ex.ZERO:
@@ -170,7 +173,7 @@ def passage_domain(
         domain = along_a_line(domain, dynamics, ends, start)
     elif ensemble.survival == 1:
         domain = round_a_gaussian(domain, dynamics, [nearest], tol)
-    return domain, ensemble.time
+    return domain, horizon
 
 
 def _has_come_to_rest(ensemble: Ensemble) -> bool:

@@ -5,6 +5,7 @@ import locale
 import os
 import resource
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,7 +13,22 @@ from contextlib import contextmanager, suppress
 exclusive = threading.RLock()
 """Held during each public call, since neither PETSc nor Matplotlib may be used by two threads at once."""
 
+unwanted: set[str] = set()
+"""Optional modules that a library is not to load for itself. Only the command line adds any, as it owns its process."""
+
 _SIGACTION_BYTES = 512  # Room for a `struct sigaction` on any platform. Its fields are never read here.
+
+
+@contextmanager
+def hiding_unwanted() -> Iterator[None]:
+    """Meanwhile the `unwanted` modules seem not to be installed, unless they are loaded already."""
+    hidden = unwanted - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 @contextmanager

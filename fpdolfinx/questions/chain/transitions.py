@@ -128,25 +128,24 @@ def _carried_hats(operator: Operator, states: States, lag: float, chosen: Array)
         shift = POLE * parts / lag
         solver = owner.own(operator.shifted(shift, for_blocks=True))
         size = ((sources.shape[0], operator.size), (PETSc.DECIDE, BLOCK))
-        load, solution = (owner.own(PETSc.Mat().createDense(size, comm=parallel.communicator())) for _ in range(2))
-        for matrix in (load, solution):
-            matrix.setUp()
-            matrix.assemble()
-        product = owner.own(operator.M.matMult(solution))
+        solution = owner.own(PETSc.Mat().createDense(size, comm=parallel.communicator()))
+        solution.setUp()
+        solution.assemble()
+        load = owner.own(operator.M.matMult(solution))
         for start in range(0, len(chosen), BLOCK):
             progress.report(f"state {chosen[start]:,} of {len(states.xi):,}")
-            block = sources[:, start : start + BLOCK].toarray()
-            load.getDenseArray()[:] = np.pad(block, [(0, 0), (0, BLOCK - block.shape[1])])
-            for _ in range(parts):
-                total = np.zeros((len(block), BLOCK), order="F")
-                for power, coefficient in enumerate(_coefficients(), 1):
+            block = sources[:, start : start + BLOCK].tocoo()
+            for part in range(parts):
+                if part:
+                    operator.M.matMult(solution, load)
+                    block = sparse.coo_array(load.getDenseArray()[:, : block.shape[1]])
+                load.zeroEntries()
+                for power in range(SOLVES, 0, -1):  # Horner's rule.
+                    if power < SOLVES:
+                        operator.M.matMult(solution, load)
+                    load.getDenseArray()[block.coords] += _coefficients()[power - 1] * shift**power * block.data
                     solver.solve_block(load, solution)
-                    total += coefficient * shift**power * solution.getDenseArray(readonly=True)
-                    if power == SOLVES:
-                        solution.getDenseArray()[:] = total
-                    operator.M.matMult(solution, product)
-                    product.copy(load)
-            yield (readers @ gather(total[:, : block.shape[1]])).T
+            yield (readers @ gather(solution.getDenseArray(readonly=True)[:, : block.shape[1]])).T
 
 
 def _rough_rows(operator: Operator, states: States, lag: float, wanted: Wanted) -> Iterator[Array]:
