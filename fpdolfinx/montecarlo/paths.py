@@ -27,7 +27,7 @@ from fpdolfinx.montecarlo.cuts import Cuts
 from fpdolfinx.montecarlo.events import ABSORBED, ENDLESS, STUCK, outside_fate
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
-from fpdolfinx.montecarlo.schedule import Schedule
+from fpdolfinx.montecarlo.schedule import Schedule, picked
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.cache import cache_folder, scratch_folder
 from fpdolfinx.runtime.machine import cores, require_memory
@@ -110,8 +110,13 @@ def _threads() -> int:
 
 def _first_places(dynamics: Dynamics, schedule: Schedule, block: int) -> Landing:
     """Where a block's paths are once all that fires at time 0 has done so."""
-    x = schedule.draw_starts(dynamics, block, LANES)
-    return cross(dynamics, x, schedule.mode, Edge(0.0, 0.0, FIRST_INSTANT))
+    mode: Array | int = schedule.mode
+    if schedule.cloud is None:
+        x = schedule.draw_starts(dynamics, block, LANES)
+    else:
+        random = np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(block, 1)))
+        x, mode = picked(schedule.cloud, random, LANES)
+    return cross(dynamics, x, mode, Edge(0.0, 0.0, FIRST_INSTANT))
 
 
 class Block:

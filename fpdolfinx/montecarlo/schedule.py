@@ -14,7 +14,7 @@ from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import PHASES, first_stretch
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
-from fpdolfinx.pilot.ensemble import Ensemble, scattered, width
+from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
 from fpdolfinx.wording import option
 
 WORK = 6e8  # The most steps, over all paths, that the defaults ask for at first. That is a few seconds.
@@ -34,10 +34,24 @@ HEATING = 0.004  # The share by which a step may raise an oscillation's energy, 
 LONGER = 4  # A run whose paths have not forgotten their start is made this many times as long.
 MOST_WORK = 6 * WORK
 
+type Cloud = tuple[Array, Array | int, Array]
+"""Points in the model's own coordinates, the mode of each or of all, and their weights."""
+
+
+def picked(cloud: Cloud, random: np.random.Generator, count: int) -> tuple[Array, Array]:
+    """Independent points of a cloud, and their modes. A negative weight counts as none."""
+    x, mode, weights = cloud
+    totals = np.cumsum(np.maximum(weights, 0))
+    chosen = np.searchsorted(totals, totals[-1] * (1 - random.random(count)))
+    return np.array(x[chosen], float), np.broadcast_to(mode, len(x))[chosen].astype(np.int64)
+
 
 @dataclass(frozen=True)
 class Request:
-    """The user's options, checked. None leaves one to the model. A start that was not given `may_move`."""
+    """The user's options, checked. None leaves one to the model. A start that was not given `may_move`.
+
+    With a `cloud`, paths start from that, and `start` is only a typical point.
+    """
 
     start: Array
     spread: Array
@@ -49,6 +63,7 @@ class Request:
     times: Array | None = None
     may_move: bool = False
     mode: int = 0
+    cloud: Cloud | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +84,7 @@ class Schedule:
     frame: Frame
     mode: int = 0
     order: int = 1
+    cloud: Cloud | None = None
 
     def draw_starts(self, dynamics: Dynamics, block: int, count: int) -> Array:
         """Points of the starting Gaussian. Those outside the domain are drawn again."""
@@ -183,7 +199,11 @@ def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> t
     x = own.chart.to_solver(scattered(dynamics, request.start, request.spread if request.spread.all() else None))
     if own.chart.stretches and (is_held(dynamics, request.start) or not np.isfinite(x).all()):
         x = scattered(own, own.home)
-    ensemble = Ensemble(own, x, law=law, mode=request.mode)
+    mode: Array | int = request.mode
+    if request.cloud is not None:
+        x, mode = picked(request.cloud, np.random.default_rng(2), SIZE)
+        x = np.clip(own.chart.to_solver(x), *own.reach.T)
+    ensemble = Ensemble(own, x, law=law, mode=mode)
     end = np.inf if request.times is None else float(request.times[-1]) or 1.0
     return ensemble, ensemble.run(PILOT_STEPS, min(end, request.duration or np.inf))
 
@@ -236,5 +256,16 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
     if request.may_move and is_held(dynamics, start):
         start = cloud[np.argsort(cloud[:, 0])[len(cloud) // 2]]
     return Schedule(
-        start, request.spread, request.seed, paths, dt, duration, burn_in, quick / 3, frame, request.mode, order
+        start,
+        request.spread,
+        request.seed,
+        paths,
+        dt,
+        duration,
+        burn_in,
+        quick / 3,
+        frame,
+        request.mode,
+        order,
+        request.cloud,
     )
