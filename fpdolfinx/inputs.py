@@ -39,15 +39,22 @@ def whole(label: str, value: Any, least: int, most: int) -> int:
     return int(found)
 
 
+def entries(values: Any) -> list[Any]:
+    """The entries of a sequence, of one value, or of text with commas. Those within brackets belong to a function."""
+    if not isinstance(values, str):
+        is_list = isinstance(values, Iterable) and getattr(values, "shape", None) != ()
+        return list(values) if is_list else [np.asarray(values).item()]
+    found: list[str] = []
+    depth = 0
+    for part in values.strip().removeprefix("[").removesuffix("]").split(","):
+        found.append(f"{found.pop()},{part}" if depth > 0 else part)
+        depth += part.count("(") - part.count(")")
+    return found
+
+
 def numbers(label: str, values: Any) -> Array:
     """A list of numbers, from one number, a sequence, or text with commas."""
-    if isinstance(values, str):
-        values = values.strip().removeprefix("[").removesuffix("]").split(",")
-    listed = (
-        list(values)
-        if isinstance(values, Iterable) and getattr(values, "shape", None) != ()
-        else [np.asarray(values).item()]
-    )
+    listed = entries(values)
     if not 0 < len(listed) <= MAX_ENTRIES:
         raise BadInput(f"{label} needs from 1 to {MAX_ENTRIES:,} values, not {len(listed):,}.")
     if all(isinstance(value, float) and math.isfinite(value) for value in listed):

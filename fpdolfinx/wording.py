@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Literal
 
 _use_flags = False
 
@@ -23,8 +24,10 @@ def option(keyword: str, value: str | float | None = None) -> str:
     return f'`{keyword}="{value}"`' if isinstance(value, str) else f"`{keyword}={shown}`"
 
 
-def call(command: str, keyword: str, value: str | None = None) -> str:
+def call(command: str, keyword: str, value: str | Literal[True] | None = None) -> str:
     """A command with one of its options."""
+    if value is True:
+        return f"`{command} {option(keyword)}`" if _use_flags else f"`{command}({keyword}=True)`"
     if _use_flags:
         return f"`{command} {option(keyword, value)}`"
     return f"`{command}({option(keyword, value).strip('`')}{('=...' if value is None else '')})`"

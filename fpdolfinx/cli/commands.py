@@ -32,7 +32,8 @@ PATHS = {
 COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     "stationary": (
         "The stationary density and its statistics, to an error of 1e-4.",
-        {"verify": o.Verify, "tail": o.Tail, "sensitivity": o.Sensitivity, "density_tol": o.DensityTol}
+        {"verify": o.Verify, "tail": o.Tail, "quasi": o.Quasi, "sensitivity": o.Sensitivity}
+        | {"density_tol": o.DensityTol}
         | MEASURED
         | MESH,
     ),
@@ -60,7 +61,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     "passage": (
         "The time to reach an absorbing side or a condition, to an error of 1e-3.",
         {"start": o.Start, "spread": o.Spread, "start_mode": o.StartMode, "until": o.Until, "times": o.Times}
-        | {"sensitivity": o.Sensitivity}
+        | {"offset": o.PassageOffset, "given_exit": o.GivenExit, "sensitivity": o.Sensitivity}
         | MODEL
         | MESH,
     ),

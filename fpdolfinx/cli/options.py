@@ -40,7 +40,7 @@ Refine = Annotated[Text, _option("--refine", "N", "Fix the mesh at N uniform ref
 Degree = Annotated[Text, _option("--degree", "P", "Fix the elements' degree, from 1 to 8.", MESH)]
 MaxDofs = Annotated[Text, _option("--max-dofs", "N", "Stop refining at this many unknowns.", MESH)]
 
-Start = Annotated[Text, _option("--start", "X,Y", "The starting point: the one nearest the origin unless given.")]
+Start = Annotated[Text, _option("--start", "X,Y", "Where paths start: the point nearest the origin unless given.")]
 Spread = Annotated[Text, _option("--spread", "SX,SY", "Standard deviations of a Gaussian round the start.")]
 StartMode = Annotated[Text, _option("--start-mode", "NAME", "The mode to start in: the first unless given.")]
 Times = Annotated[Text, _option("--times", "T1,T2,...", "Increasing times to report at.")]
@@ -52,6 +52,7 @@ Seed = Annotated[Text, _option("--seed", "N", "Fixes the random numbers: 0 unles
 Policy = Annotated[Text, _option("--policy", "DIR", "Run the policy that `control` saved here.")]
 
 Verify = Annotated[bool, _option("--verify", "", "Also simulate, and show both answers.")]
+Quasi = Annotated[bool, _option("--quasi", "", "The long-run density of the paths that have not been absorbed.")]
 Tail = Annotated[
     list[str] | None,
     _option(
@@ -83,6 +84,10 @@ Method = Annotated[
     Text, _option("--method", "stationary|simulate", "How each value is solved: stationary unless given.")
 ]
 Until = Annotated[Text, _option("--until", "CONDITION", "What ends a path, besides the model's absorbing sides.")]
+PassageOffset = Annotated[Text, _option("--offset", "EXPR", "A time that is added to each passage. It may be drawn.")]
+GivenExit = Annotated[
+    bool, _option("--given-exit", "", "For paths that may never end: the chance of each exit, and the times of those.")
+]
 Levels = Annotated[Text, _option("--levels", "N", "The number of meshes: 4 unless given, or 3 on the paper's grid.")]
 Discount = Annotated[Text, _option("--discount", "RATE", "Minimise the cost from --start, discounted at this rate.")]
 Full = Annotated[bool, _option("--full", "", "Use the paper's sample sizes and time step.")]

@@ -17,13 +17,13 @@ from fpdolfinx.fem.cusps import is_singular, wall_powers
 from fpdolfinx.fem.glue import glue, relayed
 from fpdolfinx.fem.jumps import at_random
 from fpdolfinx.fem.space import LARGEST_KEPT, Space
-from fpdolfinx.fem.stabilisation import Safeguards, safeguards_for
+from fpdolfinx.fem.stabilisation import Safeguards, killing_rate, safeguards_for
 from fpdolfinx.fem.transfer import no_transfer
 from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.geometry.frame import Box, Frame
 from fpdolfinx.geometry.partition import Partition
-from fpdolfinx.geometry.tags import exit_tags, is_inner, jump_tag
+from fpdolfinx.geometry.tags import CUT, exit_tags, is_inner, jump_tag
 from fpdolfinx.linalg.distributed import Owner, add_up, diagonal, distribute, multiply
 from fpdolfinx.linalg.pencil import Pencil
 from fpdolfinx.linalg.solvers import Solver
@@ -43,6 +43,7 @@ class Equation:
 
     `wells` are the places that hold paths for long, but that paths seldom reach.
     With an `envelope`, the unknowns are those of the density over it.
+    If it `loses_at_cuts`, paths that come near a cut are taken to have gone for good, by an exit with the cuts' tag.
     """
 
     partition: Partition
@@ -51,6 +52,7 @@ class Equation:
     stabilised: bool = True
     wells: tuple[Frame, ...] = ()
     envelope: Envelope | None = None
+    loses_at_cuts: bool = False
 
 
 class Exit(NamedTuple):
@@ -73,6 +75,7 @@ class _Terms(NamedTuple):
     flows: dict[int, Array]
     tallies: Array
     jump_rate: Array
+    killing: Array
 
 
 class Operator(Pencil):
@@ -128,6 +131,7 @@ class Operator(Pencil):
         with Owner() as parts:
             terms = self.unglued(self if matrix_free else parts, matrix_free=matrix_free)
             self.jump_rate = terms.jump_rate
+            self.killing = terms.killing
             self.exits = self._exits(terms)
             self._tally(terms)
             self._balance = terms.balance if matrix_free else None
@@ -169,7 +173,11 @@ class Operator(Pencil):
                 moved = no_transfer(space, self.dynamics)._replace(leaving=moved.leaving)
             tallies = moved.tallies
             balance.add(distribute(moved.leaving - moved.arriving, space.rows, space.rows), within_cells=False)
-        return _Terms(balance, outflow, drains, flows, tallies, jump_rate)
+        killing = np.zeros(())
+        if self.equation.loses_at_cuts:
+            killing = killing_rate(space, self.equation.box, self.b, self.diffusion, jump_rate)
+            balance.add(space.over_cells(forms.mass, scalar=killing), within_cells=True)
+        return _Terms(balance, outflow, drains, flows, tallies, jump_rate, killing)
 
     @cached_property
     def leak(self) -> Array:
@@ -254,6 +262,8 @@ class Operator(Pencil):
         for way, mark in marks.items():
             flux, lifted = self._counted(terms._replace(outflow=None), mark / np.maximum(sum(marks.values()), 1))
             exits[way] = Exit(flux + glue.G.T @ terms.drains[way] if way in terms.drains else flux, lifted)
+        if self.equation.loses_at_cuts:
+            exits[CUT] = Exit(glue.for_densities @ self.space.load(terms.killing), np.zeros(self.space.size))
         return exits
 
     def _counted(self, terms: _Terms, weights: Array) -> Exit:

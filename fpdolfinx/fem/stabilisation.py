@@ -5,6 +5,7 @@ terms here act only on what a lower degree cannot represent. So they conserve ma
 of the low moments exact, and fade with the cell's Péclet number as the mesh is refined.
 """
 
+from collections.abc import Iterator
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
 
 BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
+KILLING = 10.0  # Where paths are taken out in that band, about 1 - exp(-KILLING/3) of them are as they first cross it.
 ALONG = 0.04  # The strength along a thin cell. Without it some modes grow; 0.25 spoils very thin layers.
 THIN = 0.3  # The height over the length at which a cell counts as thin.
 PECLET = 10.0  # The Péclet number from which the stabilisation is at full strength.
@@ -90,6 +92,24 @@ class Safeguards(NamedTuple):
     strengths: Array
 
 
+def killing_rate(space: Space, box: Box | None, b: Array, diffusion: Array, jump_rate: Array) -> Array:
+    """A rate that takes paths out within the band next to each cut, for those that are taken never to come back."""
+    rate = np.zeros(b.shape[:-1])
+    for axis, _, band, nearness in _bands(space, box):
+        crossing = np.abs(b[..., axis]) / band + diffusion[..., axis, axis] / band**2
+        rate += nearness**2 * (KILLING * crossing + jump_rate)
+    return rate
+
+
+def _bands(space: Space, box: Box | None) -> Iterator[tuple[int, int, float, Array]]:
+    """For each cut: its axis, 1 or -1 for outward, its band's width, and a nearness that grows to 1 across that."""
+    if box is not None:
+        bounds = box.scaled(space.mesh.frame)
+        for axis, upper in np.argwhere(box.cut):
+            band = BAND * np.ptp(bounds[axis])
+            yield axis, 2 * upper - 1, band, np.maximum(1 - np.abs(space.xi[..., axis] - bounds[axis, upper]) / band, 0)
+
+
 def safeguards_for(space: Space, box: Box | None, b: Array, diffusion: Array) -> Safeguards:
     """Diffusion is added across a cut where the flow runs into it, within the band next to it.
 
@@ -97,10 +117,6 @@ def safeguards_for(space: Space, box: Box | None, b: Array, diffusion: Array) ->
     Whatever lies in the band is counted as error.
     """
     softening = np.zeros_like(b)
-    if box is not None:
-        bounds = box.scaled(space.mesh.frame)
-        for axis, upper in np.argwhere(box.cut):
-            band = BAND * np.ptp(bounds[axis])
-            nearness = np.maximum(1 - np.abs(space.xi[..., axis] - bounds[axis, upper]) / band, 0)
-            softening[..., axis] += band * nearness**2 * np.maximum(b[..., axis] * (1 if upper else -1), 0)
+    for axis, outward, band, nearness in _bands(space, box):
+        softening[..., axis] += band * nearness**2 * np.maximum(b[..., axis] * outward, 0)
     return Safeguards(softening, strengths(space, b, trace(diffusion) + sum(np.moveaxis(softening, -1, 0))))

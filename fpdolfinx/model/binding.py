@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.draws import MOST_IN_A_JUMP, draws_in
 from fpdolfinx.model.dynamics import Law
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.parser import TYPOGRAPHY, canonical
@@ -210,6 +211,14 @@ def _modes(model: "Model", given: Any) -> tuple[int, ...] | None:
     return None if given is None else tuple(sorted({mode_of(model, name) for name in _names(given)}))
 
 
+def _image(model: "Model", scope: Scope, to: Any) -> tuple[Expr, ...]:
+    entries = () if to is None else _one_each(model, to)
+    image = tuple(scope.live(entry, time=True, draws=f"to {axis}") for axis, entry in enumerate(entries))
+    if len(model.state) <= 2 and (count := len(draws_in(*image))) > MOST_IN_A_JUMP:
+        raise BadInput(f"it has {count} random draws; the limit is {MOST_IN_A_JUMP}.")
+    return image
+
+
 def _jump(model: "Model", scope: Scope, jump: "Jump") -> Transition:
     label = f"jump '{jump.name}'"
     with place(label):
@@ -232,7 +241,7 @@ def _jump(model: "Model", scope: Scope, jump: "Jump") -> Transition:
     with place(f"{label}, rate"):
         rate = None if jump.rate is None else scope.live(jump.rate, time=True)
     with place(f"{label}, to"):
-        to = () if jump.to is None else tuple(scope.live(entry, time=True) for entry in _one_each(model, jump.to))
+        to = _image(model, scope, jump.to)
     with place(f"{label}, times"):
         times = () if jump.times is None else _names(jump.times)
         if jump.times is not None and not 0 < len(times) <= MAX_TIMES:
@@ -260,9 +269,5 @@ def _side(model: "Model", scope: Scope, boundary: "Boundary") -> Side:
         if (boundary.kind == Kind.RESET) != (boundary.to is not None):
             raise BadInput("a reset needs `to`, the new state, and no other kind takes it.")
     with place(f"boundary '{boundary.name}', to"):
-        to = (
-            ()
-            if boundary.to is None
-            else tuple(scope.live(entry, time=True) for entry in _one_each(model, boundary.to))
-        )
+        to = _image(model, scope, boundary.to)
     return Side(boundary.name, boundary.at, axis, position, Kind(boundary.kind), to)

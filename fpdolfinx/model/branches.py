@@ -180,6 +180,6 @@ def zero_levels(expr: Expr) -> list[Expr]:
 
 
 def switches(expressions: list[Expr]) -> list[Expr]:
-    """Every quantity whose change of sign changes a branch of one of these."""
+    """Every quantity whose change of sign changes a branch of one of these, but for any that a draw smooths out."""
     found = (switch_of(node) for expr in expressions for node in ex.walk(expr) if is_switching(node))
-    return list(dict.fromkeys(switch for switch in found if switch.op != "number"))
+    return list(dict.fromkeys(switch for switch in found if switch.op != "number" and not ex.has(switch, "score")))

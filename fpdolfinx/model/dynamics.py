@@ -63,6 +63,7 @@ class Dynamics:
     """`laws` are the regions in order, or the actions if `controlled`.
 
     With a `chart`, all is in the solver's coordinates, and only `describe` speaks of the model's.
+    `drawn` names the parameters that differ from path to path. They are at their medians here.
     """
 
     state: tuple[str, ...]
@@ -77,6 +78,7 @@ class Dynamics:
     period: float | None = None
     is_stratonovich: bool = False
     chart: Chart = PLAIN
+    drawn: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -237,6 +239,13 @@ class Dynamics:
         )
         return x
 
+    def held(self, x: Array, t: float = FIRST_INSTANT) -> Array:
+        """Points with any that are past a stick wall put on it."""
+        for wall in self.walls_of(Kind.STICK):
+            x = np.array(x)
+            x[..., wall.axis] = (np.minimum if wall.upper else np.maximum)(x[..., wall.axis], wall.position_at(t))
+        return x
+
     def guard_at(self, x: Array, mode: Array | int, t: Array | float = FIRST_INSTANT) -> Array:
         """The index among `jumps` of the first that fires at once at each point, or -1."""
         found = np.full(x.shape[:-1], -1)
@@ -253,8 +262,12 @@ class Dynamics:
         """f and Σ under each action, or in each mode at a few times."""
         if self.controlled:
             return [self.coefficients(x, np.full(len(x), action)) for action in range(len(self.laws))]
-        times = (self.period or 1) * np.array([0.13, 0.41, 0.77]) if self.varies else [0.0]
-        return [self.coefficients(x, mode=mode, t=t) for mode in range(self.mode_count) for t in times]
+        return [self.coefficients(x, mode=mode, t=t) for mode in range(self.mode_count) for t in self.some_times]
+
+    @property
+    def some_times(self) -> list[float]:
+        """A few times, off round numbers, at which to try a model."""
+        return [(self.period or 1) * share for share in (0.13, 0.41, 0.77)] if self.varies else [0.0]
 
     def region_at(self, x: Array, mode: Array | int = 0, t: Array | float = FIRST_INSTANT) -> Array:
         """The index of the first region that holds at each point, or -1."""

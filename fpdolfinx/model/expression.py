@@ -8,10 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpdolfinx.arrays import Array
+from fpdolfinx.model.distributions import DISTRIBUTIONS
+
+type DrawKey = tuple[str, int]
+"""The entry that a draw stands in, and its place within the text."""
+
+type Scores = Mapping[DrawKey, Any] | None
+"""The standard normal score of each draw. One that has none is at its median."""
 
 
 class Expr(NamedTuple):
-    """A node: a `number`, a `name` as typed, a `parameter`, the `time`, the coordinate `state`, or an operation."""
+    """A node: a `number`, a `name` as typed, a `parameter`, the `time`, the coordinate `state`, or an operation.
+
+    The last argument of a random draw is its `score`.
+    """
 
     op: str
     args: tuple["Expr", ...] = ()
@@ -50,7 +60,8 @@ SMOOTH_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "tanh": np.tanh,
     "erf": _erf,
 }
-FUNCTIONS = (*SMOOTH_FUNCTIONS, "abs", "sign", "min", "max", *STAIRS, "past")
+DRAWS = tuple(DISTRIBUTIONS)
+FUNCTIONS = (*SMOOTH_FUNCTIONS, "abs", "sign", "min", "max", *STAIRS, "past", *DRAWS)
 COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": np.less,
     "<=": np.less_equal,
@@ -78,6 +89,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "past": lambda now, _lag: now,  # Only the simulator keeps a history.
     "asinh": np.arcsinh,  # For stretched coordinates. Models cannot name it.
     **SMOOTH_FUNCTIONS,
+    **{name: distribution.value for name, distribution in DISTRIBUTIONS.items()},
 }
 
 
@@ -160,7 +172,7 @@ def substitute(expr: Expr, meaning: Mapping[Expr, Expr]) -> Expr:
     return apply(expr.op, *[substitute(arg, meaning) for arg in expr.args])
 
 
-def value_of(expr: Expr, x: Any, t: Any = 0.0) -> Any:
+def value_of(expr: Expr, x: Any, t: Any = 0.0, scores: Scores = None) -> Any:
     """As `evaluate`, but a constant stays a scalar and NumPy's warnings are the caller's."""
     op, args, value = expr
     if op == "number":
@@ -169,7 +181,9 @@ def value_of(expr: Expr, x: Any, t: Any = 0.0) -> Any:
         return x[..., value]
     if op == "time":
         return t
-    values = [value_of(arg, x, t) for arg in args]
+    if op == "score":
+        return scores.get(value, 0.0) if scores else 0.0
+    values = [value_of(arg, x, t, scores) for arg in args]
     if op in _CONDITIONS:
         return _CONDITIONS[op](*values) * 1.0
     if op == "^" and args[1].op == "number":
@@ -177,11 +191,11 @@ def value_of(expr: Expr, x: Any, t: Any = 0.0) -> Any:
     return _OPERATIONS[op](*values)
 
 
-def evaluate(expr: Expr, x: Array, t: Any = 0.0) -> Array:
+def evaluate(expr: Expr, x: Array, t: Any = 0.0, scores: Scores = None) -> Array:
     """Values at points whose last axis holds the coordinates. A condition gives 1 or 0."""
     out = np.empty(x.shape[:-1], dtype=x.dtype)
     with np.errstate(all="ignore"):
-        out[...] = value_of(expr, x, t)
+        out[...] = value_of(expr, x, t, scores)
     return out
 
 

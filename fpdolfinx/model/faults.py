@@ -5,9 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array, length
-from fpdolfinx.errors import BadInput
+from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import factors, switches
+from fpdolfinx.model.draws import extreme_scores, require_widths
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import LONGEST_CHAIN, land
@@ -30,6 +31,24 @@ def survey(dynamics: Dynamics) -> None:
         if dynamics.is_stratonovich and not dynamics.controlled:
             _require_continuous_noise(dynamics, x, mode)
         _check_jumps(dynamics, x, mode, running)
+        _check_stick_walls(dynamics, x[running], mode)
+
+
+def _check_stick_walls(dynamics: Dynamics, x: Array, mode: int) -> None:
+    for wall in dynamics.walls_of(Kind.STICK):
+        for t in dynamics.some_times:
+            on_wall = np.where(np.arange(dynamics.dimension) == wall.axis, wall.position_at(t), x)
+            drift, noise = (each[:, wall.axis] for each in dynamics.coefficients(on_wall, mode=mode, t=t))
+            inside = np.abs(dynamics.coefficients(x, mode=mode, t=t)[1][:, wall.axis])
+            # Where noise such as sqrt(x*(1 - x)) should vanish, rounding may leave the root of its own size.
+            is_noisy = (np.abs(noise) > 1e-7 * np.median(inside, axis=0)).any(axis=1)
+            if is_noisy.any() and not dynamics.controlled:
+                raise BadInput(
+                    f"boundary '{wall.name}': no noise may act across a stick wall, but some does at "
+                    f"{dynamics.describe(_plainest(on_wall[is_noisy]), t)}. Remove it, or let the wall reflect."
+                )
+            if np.isinf(drift).all():
+                raise BadInput(f"boundary '{wall.name}': the drift must be finite on a stick wall. Change it.")
 
 
 def _check_law(dynamics: Dynamics, index: int, x: Array, region: Array) -> None:
@@ -131,6 +150,12 @@ def _require_continuous_noise(dynamics: Dynamics, x: Array, mode: int) -> None:
             )
 
 
+def _check_draws(dynamics: Dynamics, arrival: Array, mode: int, index: int) -> None:
+    """Refuse a jump that some value of its draws takes outside the domain."""
+    for scores in extreme_scores(dynamics.jumps[index].draws)[1:]:
+        land(dynamics, arrival, mode, index, chain=False, drawer=lambda *_, scores=scores: scores)
+
+
 def _check_jumps(dynamics: Dynamics, x: Array, mode: int, running: Array) -> None:
     """Try each jump from where it can fire."""
     if not dynamics.jumps:
@@ -161,9 +186,16 @@ def _check_jumps(dynamics: Dynamics, x: Array, mode: int, running: Array) -> Non
                 where = dynamics.describe(_plainest(inside[rate < 0]))
                 raise BadInput(f"{name}: it is negative at {where}. Use max(0, ...), or limit the jump with `when`.")
             sources[jump] = inside[rate > 0]
+    is_random = any(jump.is_guard and jump.draws for jump in dynamics.jumps)  # A loop at the medians is then none.
     for index, jump in enumerate(dynamics.jumps):
         if len(arrival := sources.get(jump, inside[:0])):
+            with place(f"{'jump' if jump in dynamics.own_jumps else 'boundary'} '{jump.name}', to"):
+                require_widths(jump.draws, arrival)
             land(dynamics, arrival, mode, index, chain=False)
-            land(dynamics, arrival[np.abs(arrival).max(axis=1) < LONGEST_CHAIN / 10], mode, index)
+            land(dynamics, arrival[np.abs(arrival).max(axis=1) < LONGEST_CHAIN / 10], mode, index, strict=not is_random)
+            _check_draws(dynamics, arrival, mode, index)
+        elif jump.draws and jump.times and jump.acts_in(mode):
+            with place(f"jump '{jump.name}', to"):
+                require_widths(jump.draws, inside[ex.evaluate(jump.when, inside, jump.times[0]) > 0], jump.times[0])
     if not running.any():
         land(dynamics, _plainest(x.reshape(-1, dynamics.dimension))[None], mode)

@@ -33,7 +33,7 @@ def forcings(expressions: Sequence[Expr]) -> list[Expr]:
     waiting = [expr for expr in expressions if ex.varies(expr)]
     while waiting:
         node = waiting.pop()
-        if ex.has(node, "state"):
+        if ex.has(node, "state") or ex.has(node, "score"):
             waiting += [arg for arg in node.args if ex.varies(arg)]
         else:
             found.append(node)

@@ -1,5 +1,6 @@
 """Where jumps end: a jump may land where another fires at once, or where the path ends."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr, Scores
 from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
@@ -16,6 +17,30 @@ from fpdolfinx.model.walls import Kind, Wall
 LONGEST_CHAIN = 100  # More instant jumps in a row than this count as a loop.
 RUNNING = -1
 ON_THE_WALL = 1e-12  # A point this near a wall, relative to the sizes involved, has only been put past it by rounding.
+
+
+type Drawer = Callable[[Transition, Array, Array, float], Scores]
+"""The scores of a jump's draws, given a mask of the paths that make it, their states and the time."""
+
+
+class RandomScores:
+    """The drawer for sample paths."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self._random = random
+
+    def __call__(self, jump: Transition, _here: Array, source: Array, _t: float) -> Scores:
+        return {key: self._random.standard_normal(len(source)) for key in jump.draws}
+
+
+class _Rules(NamedTuple):
+    """What holds for every jump of one landing."""
+
+    dynamics: Dynamics
+    t: float
+    until: Expr
+    strict: bool
+    drawer: Drawer | None
 
 
 class Landing(NamedTuple):
@@ -59,10 +84,11 @@ def ending(dynamics: Dynamics, x: Array, until: Expr, t: float) -> Array:
     return ended
 
 
-def _fire(dynamics: Dynamics, landing: Landing, index: int, here: Array, t: float, until: Expr, strict: bool) -> None:
+def _fire(rules: _Rules, landing: Landing, index: int, here: Array) -> None:
+    dynamics, t, until, strict, drawer = rules
     jump = dynamics.jumps[index]
     source = landing.x[here]
-    image = jump.image(source, t)
+    image = jump.image(source, t, drawer(jump, here, source, t) if drawer and jump.draws else None)
     landing.shift[here] += image - source
     landing.x[here] = image = dynamics.wrapped(image)
     landing.fired[here, index] += 1
@@ -73,24 +99,29 @@ def _fire(dynamics: Dynamics, landing: Landing, index: int, here: Array, t: floa
         _require_inside(dynamics, jump, source[ended == RUNNING], image[ended == RUNNING], t)
 
 
-def _require_inside(dynamics: Dynamics, jump: Transition, source: Array, image: Array, t: float) -> None:
+def outside(dynamics: Dynamics, source: Array, image: Array, t: float) -> Array:
+    """Which jumps land past a side, or nowhere."""
     is_outside = np.isnan(image).any(axis=1)
     for wall in dynamics.walls:
         is_outside |= _is_past(wall, image, t, np.abs(source[:, wall.axis]))
+    return np.asarray(is_outside)
+
+
+def _require_inside(dynamics: Dynamics, jump: Transition, source: Array, image: Array, t: float) -> None:
+    is_outside = outside(dynamics, source, image, t)
     if is_outside.any():
         plainest = np.abs(np.log(np.abs(source[is_outside]) + TINY)).sum(axis=1).argmin()
         raise lands_outside(dynamics, jump, source[is_outside][plainest], image[is_outside][plainest], t)
 
 
-def _follow_on(
-    dynamics: Dynamics, landing: Landing, due: Array, t: float, until: Expr, strict: bool, *, chain: bool = True
-) -> None:
+def _follow_on(rules: _Rules, landing: Landing, due: Array, *, chain: bool = True) -> None:
     """Fire the jumps that are due, and then any guard that holds where they land."""
+    dynamics, t, _, strict, _ = rules
     for _ in range(LONGEST_CHAIN):
         if (due < 0).all():
             return
         for index in np.unique(due[due >= 0]).tolist():
-            _fire(dynamics, landing, index, due == index, t, until, strict)
+            _fire(rules, landing, index, due == index)
         if not chain:
             return
         due = np.where((due >= 0) & landing.is_running, dynamics.guard_at(landing.x, landing.mode, t), -1)
@@ -109,21 +140,30 @@ def land(
     until: Expr = ex.ZERO,
     strict: bool = True,
     chain: bool = True,
+    drawer: Drawer | None = None,
 ) -> Landing:
     """Fire the jump with the index `first` from each point, or else any guard that holds, and the `chain` that follows.
 
     If `strict`, a loop is refused, and so is a jump that lands past a side that does not absorb.
+    Without a `drawer`, any draws are at their medians.
     """
     landing = Landing.staying(dynamics, x, mode)
     if first is None:
         landing.ended[:] = ending(dynamics, x, until, t)
         first = np.where(landing.is_running, dynamics.guard_at(x, landing.mode, t), -1)
-    _follow_on(dynamics, landing, np.broadcast_to(first, len(x)), t, until, strict, chain=chain)
+    _follow_on(_Rules(dynamics, t, until, strict, drawer), landing, np.broadcast_to(first, len(x)), chain=chain)
     return landing
 
 
 def cross(
-    dynamics: Dynamics, x: Array, mode: Array | int, edge: Edge, *, until: Expr = ex.ZERO, strict: bool = True
+    dynamics: Dynamics,
+    x: Array,
+    mode: Array | int,
+    edge: Edge,
+    *,
+    until: Expr = ex.ZERO,
+    strict: bool = True,
+    drawer: Drawer | None = None,
 ) -> Landing:
     """What happens to paths at an edge in time.
 
@@ -131,7 +171,9 @@ def cross(
     come the jumps that are set for this time: each path gets all that apply to it as it then is, in the model's order.
     """
     t = edge.after
-    landing = Landing.staying(dynamics, dynamics.chart.carried(x, edge.before, t), mode)
+    rules = _Rules(dynamics, t, until, strict, drawer)
+    carried = dynamics.chart.carried(dynamics.held(x, edge.before), edge.before, t)
+    landing = Landing.staying(dynamics, dynamics.held(carried, t), mode)
     landing.ended[:] = ending(dynamics, landing.x, until, t)
     due = np.full(len(x), -1)
     for wall in dynamics.walls_of(Kind.REFLECT, Kind.RESET):
@@ -144,7 +186,7 @@ def cross(
         landing.x[past, wall.axis] = wall.position_at(t)
     landing.x[:] = dynamics.wrapped(landing.x)
     guard = np.where(landing.is_running, dynamics.guard_at(landing.x, landing.mode, t), -1)
-    _follow_on(dynamics, landing, np.where(due >= 0, due, guard), t, until, strict)
+    _follow_on(rules, landing, np.where(due >= 0, due, guard))
 
     applies = {
         index: jump.acts_in(landing.mode) & (ex.evaluate(jump.when, landing.x, t) > 0)
@@ -152,7 +194,7 @@ def cross(
         if jump.fires_between(edge.before, edge.after, dynamics.period)
     }
     for index, here in applies.items():
-        _follow_on(dynamics, landing, np.where(here & landing.is_running, index, -1), t, until, strict)
+        _follow_on(rules, landing, np.where(here & landing.is_running, index, -1))
     return landing
 
 
@@ -166,7 +208,8 @@ def endless_jumps(dynamics: Dynamics, indices: list[int], point: Array) -> BadIn
 
 def lands_outside(dynamics: Dynamics, jump: Transition, source: Array, image: Array, t: float) -> BadInput:
     kind, word = ("jump", "jump") if jump in dynamics.own_jumps else ("boundary", "reset")
+    verb, remedy = ("can land", "Bound `to` with min or max") if jump.draws else ("lands", "Change `to`")
     return BadInput(
-        f"{kind} '{jump.name}', to: the {word} lands outside the domain, sending {dynamics.describe(source, t)} "
-        f"to {dynamics.describe(image, t)}. Change `to`, widen the domain, or make that side absorb."
+        f"{kind} '{jump.name}', to: the {word} {verb} outside the domain, sending {dynamics.describe(source, t)} "
+        f"to {dynamics.describe(image, t)}. {remedy}, widen the domain, or make that side absorb."
     )

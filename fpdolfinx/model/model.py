@@ -42,7 +42,7 @@ class Action:
 
 @dataclass(frozen=True)
 class Boundary:
-    """What happens at a finite side such as "x = 1": `reflect`, `absorb`, or `reset` with `to`."""
+    """What happens at a finite side such as "x = 1": `reflect`, `absorb`, `stick`, or `reset` with `to`."""
 
     name: str
     at: str
@@ -89,7 +89,7 @@ class Model:
     regions : list of Region
         The first whose condition holds wins.
     parameters : dict, optional
-        Numbers, or expressions of other parameters.
+        Numbers, or expressions of other parameters. A random draw in one is made once for each path.
     units : dict, optional
         Text for tables and axes, by coordinate and for "time".
     domain : dict, optional
@@ -152,7 +152,10 @@ class Model:
                 object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
         equations, scope = symbolic_dynamics(self)
         object.__setattr__(self, "_symbolic", equations)
-        object.__setattr__(self, "_dynamics", equations.at(scope.values))
+        dynamics = equations.at(scope.values)
+        if drawn := tuple(scope.drawn_parameters()):
+            dynamics = dataclasses.replace(dynamics, drawn=drawn)
+        object.__setattr__(self, "_dynamics", dynamics)
         object.__setattr__(self, "_values", scope.in_effect())
 
     def with_parameters(self, /, **parameters: Formula) -> "Model":

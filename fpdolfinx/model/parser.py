@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from fpdolfinx.errors import BadInput
+from fpdolfinx.model.distributions import DISTRIBUTIONS
 from fpdolfinx.model.expression import (
     COMPARISONS,
     FUNCTIONS,
@@ -177,9 +178,10 @@ class _Parser:
             if not math.isfinite(float(token.text)):
                 self.fail(f"the number {shorten(token.text, 20)} is too large")
             return number(float(token.text))
-        return self.call(token.text) if self.take("(") else Expr("name", (), token.text)
+        return self.call(token) if self.take("(") else Expr("name", (), token.text)
 
-    def call(self, name: str) -> Expr:
+    def call(self, token: _Token) -> Expr:
+        name = token.text
         if name not in FUNCTIONS:
             hint = "Write log." if name == "ln" else suggest(name, FUNCTIONS)
             self.fail(f"'{shorten(name, 30)}' is not a function; to multiply, put * before the bracket. {hint}")
@@ -195,6 +197,10 @@ class _Parser:
             for arg in args[1:]:
                 tree = Expr(name, (tree, arg))
             return tree
+        if name in DISTRIBUTIONS:
+            if len(args) != len(names := DISTRIBUTIONS[name].arguments):
+                self.fail(f"write {name}({', '.join(names)}); is there a decimal comma?")
+            return Expr(name, (*args, Expr("score", (), ("", token.start))))
         wanted = 2 if name in ("past", "mod") else 1
         if len(args) != wanted:
             self.fail(

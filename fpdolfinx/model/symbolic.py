@@ -1,7 +1,6 @@
 """A model's equations with its parameters and time still live, and their values for one set of parameters."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,12 +10,10 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.calculus import as_ito
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.scope import constant, evaluated
+from fpdolfinx.model.scope import Values, constant, evaluated
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
 from fpdolfinx.wording import shorten
-
-type Values = Mapping[str, float]
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.expression import FIRST_INSTANT, Expr
+from fpdolfinx.model.draws import draws_in
+from fpdolfinx.model.expression import FIRST_INSTANT, DrawKey, Expr, Scores
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,13 @@ class Transition:
     def acts_in(self, mode: Array | int) -> Array:
         return np.full(np.shape(mode), True) if self.modes is None else np.isin(mode, self.modes)
 
-    def image(self, x: Array, t: float = FIRST_INSTANT) -> Array:
-        return np.stack([ex.evaluate(expr, x, t) for expr in self.to], axis=-1) if self.to else x.copy()
+    @cached_property
+    def draws(self) -> dict[DrawKey, Expr]:
+        """Those that are made each time it fires."""
+        return draws_in(*self.to)
+
+    def image(self, x: Array, t: float = FIRST_INSTANT, scores: Scores = None) -> Array:
+        return np.stack([ex.evaluate(expr, x, t, scores) for expr in self.to], axis=-1) if self.to else x.copy()
 
     def intensity(self, x: Array, mode: Array | int, t: Array | float = FIRST_INSTANT) -> Array:
         """How often a random jump fires in unit time."""

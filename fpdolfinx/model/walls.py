@@ -16,6 +16,7 @@ class Kind(StrEnum):
     REFLECT = "reflect"
     ABSORB = "absorb"
     RESET = "reset"
+    STICK = "stick"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Wall:
     @property
     def is_exit(self) -> bool:
         """Whether paths leave through it, for good or to come back elsewhere."""
-        return self.kind is not Kind.REFLECT
+        return self.kind in (Kind.ABSORB, Kind.RESET)
 
     def position_at(self, t: float) -> float:
         return float(ex.evaluate(self.track, np.zeros(1), t)) if self.track else self.position
@@ -48,6 +49,10 @@ class Wall:
     def overshoot(self, x: Array) -> Array:
         """How far points lie past the wall. It is negative inside."""
         return np.asarray(self.outward * (x[..., self.axis] - self.position))
+
+    def holds(self, x: Array, t: float = 0.0) -> Array:
+        """Which points are on the wall or past it."""
+        return np.asarray(self.outward * (x[..., self.axis] - self.position_at(t)) >= 0)
 
     def foot(self, x: Array) -> Array:
         """The nearest points on the wall."""
@@ -71,5 +76,6 @@ class Wall:
     def stuck(self, where: str) -> BadInput:
         return BadInput(
             f"the flow carries probability into the wall '{self.name}' near {where}, and no noise acts across it. "
-            'A reflecting wall is not a bounce: give it a [[boundary]] with kind = "reset", or move it away.'
+            'Give it a [[boundary]] with kind = "stick" if paths rest there, or "reset" if they bounce, or move it '
+            "away."
         )

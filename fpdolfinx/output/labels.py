@@ -2,7 +2,7 @@
 
 from fpdolfinx.model.model import Model
 
-GROUPS = ("mean", "std", "modes", "occupancy", "expect", "tail", "rate", "current")
+GROUPS = ("mean", "std", "modes", "stuck", "occupancy", "expect", "tail", "rate", "current")
 
 
 def unit_of(model: Model, name: str) -> str:

@@ -49,6 +49,8 @@ class Result:
         Their names.
     parameters : dict
         The value of each parameter that feeds the model.
+    drawn : dict or None
+        The formula of each parameter that is drawn once for each path, and so has no one value.
     seconds : float
         The time that the command took.
     """
@@ -59,6 +61,7 @@ class Result:
     command: str
     model: str
     parameters: dict[str, float]
+    drawn: dict[str, str] | None = None
     seconds: float
     _model: Model
     _arrays: dict[str, Any] = field(default_factory=dict)

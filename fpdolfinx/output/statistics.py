@@ -27,7 +27,7 @@ def _absolute_errors(result: Result, content: dict[str, Any], group: str, name: 
         return np.minimum(error, 0.1) * np.array(content["std"][name], float)
     if f"{group}_scales" in result._arrays:
         return np.minimum(error, 0.1) * result._arrays[f"{group}_scales"][list(content[group]).index(name)]
-    return np.minimum(error, 0.1) * (1.0 if group in ("occupancy", "modes") else size)
+    return np.minimum(error, 0.1) * (1.0 if group in ("occupancy", "modes", "stuck") else size)
 
 
 def _unit(result: Result, group: str, name: str) -> str:

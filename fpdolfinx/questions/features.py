@@ -16,6 +16,7 @@ class Use(Enum):
     """A command, with any option that changes what it takes."""
 
     STATIONARY = ("stationary",)
+    QUASI = ("stationary", "quasi", True)
     SWEEP = ("sweep",)
     CONVERGE = ("converge",)
     SPECTRUM = ("spectrum",)
@@ -35,7 +36,7 @@ class Use(Enum):
 
     @property
     def command(self) -> str:
-        return self.value[0]
+        return str(self.value[0])
 
     def __str__(self) -> str:
         return call(*self.value) if len(self.value) > 1 else f"`{self.command}`"
@@ -76,7 +77,8 @@ def _moving_curve(dynamics: Dynamics) -> bool:
 
 _BY_PATHS = (Use.SIMULATE, Use.SNAPSHOTS, Use.SIMULATED_SWEEP)
 IN_TIME = (Use.EVOLVE, Use.PASSAGE, Use.SNAPSHOTS, Use.DURATIONS, Use.MESH)
-LONG_RUN = (Use.STATIONARY, Use.SWEEP, Use.CONVERGE, Use.SIMULATE, Use.SIMULATED_SWEEP)
+PER_PATH = (Use.EVOLVE, Use.PASSAGE, *_BY_PATHS)
+LONG_RUN = (Use.STATIONARY, Use.QUASI, Use.SWEEP, Use.CONVERGE, Use.SIMULATE, Use.SIMULATED_SWEEP)
 _NOT_CONTROL = tuple(use for use in Use if use is not Use.CONTROL)
 
 FEATURES = (
@@ -127,7 +129,18 @@ FEATURES = (
         ),
         _BY_PATHS,
     ),
-    Feature("an absorbing side", _absorbing_side, (*IN_TIME, Use.EULER, Use.MATRICES), refusal=NoDensity),
+    Feature(
+        "a parameter that is drawn at random",
+        lambda d: f"draws the parameter '{d.drawn[0]}' once for each path" if d.drawn else None,
+        PER_PATH,
+        remedy=" Or set it to a number.",
+    ),
+    Feature(
+        "a `stick` wall",
+        _when(lambda d: d.walls_of(Kind.STICK), "has a stick wall"),
+        tuple(use for use in Use if use not in (Use.CONTROL, Use.EULER, Use.SERIES, Use.MATRICES)),
+    ),
+    Feature("an absorbing side", _absorbing_side, (*IN_TIME, Use.QUASI, Use.EULER, Use.MATRICES), refusal=NoDensity),
 )
 
 

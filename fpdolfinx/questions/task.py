@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,18 +16,23 @@ from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.binding import mode_of
 from fpdolfinx.model.chart import Chart
+from fpdolfinx.model.draws import MOST_IN_A_PATH, draws_in, extreme_scores, require_widths
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.expression import DrawKey, Expr
 from fpdolfinx.model.faults import refuse_poles, survey
 from fpdolfinx.model.files import ModelLike, as_model
 from fpdolfinx.model.ito import in_chart, with_fixed_sides
+from fpdolfinx.model.parser import canonical
+from fpdolfinx.model.scope import Scope
+from fpdolfinx.model.starts import Starts
 from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.on_mesh import FiniteElementResult
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.quantities import WORST
-from fpdolfinx.questions.features import IN_TIME, LONG_RUN, Use, require_taken
+from fpdolfinx.questions.features import IN_TIME, LONG_RUN, PER_PATH, Use, require_taken
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option, shorten
 
@@ -51,9 +56,15 @@ class Task:
         self.model = as_model(model)
         self._scope = self.model._scope()
         self._is_in_time = use in IN_TIME
+        self._use = use
         self._chart: Chart | None = None
         self.dynamics = self.model._dynamics if self._is_in_time else self.model._dynamics.in_the_long_run()
         self.original = self.dynamics
+        self.draws: dict[DrawKey, Expr] = {}
+        """Those that are made once for each path, and that feed the model or an expression of the state."""
+        if self.dynamics.drawn:
+            drawn = self._scope.drawn
+            self.draws = draws_in(*(drawn[canonical(name)] for name in self.dynamics.drawn))
         self.expect = self.expressions("expect", expect)
         with place(self.model.name):
             require_taken(use, self.dynamics)
@@ -65,13 +76,37 @@ class Task:
 
     def varied(self, parameter: str, value: float) -> "Task":
         """The task with a parameter slightly changed, and not checked again. Any coordinates that it has are kept."""
-        task = copy.copy(self)
-        task._scope = self._scope.changed({parameter: value})
-        dynamics = self.model._symbolic.at(task._scope.values)
-        task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
-        task.expect = {text: task._scope.expression(text, time=True) for text in self.expect}
+        task = self._within(self._scope.changed({parameter: value}))
         task._chart = self.dynamics.chart
         return task
+
+    def at_scores(self, scores: Mapping[DrawKey, float]) -> "Task":
+        """The task for the paths whose draws have these scores. Raises BadInput if the model then makes no sense."""
+        with place(self.model.name):
+            task = self._within(self._scope.at_scores(scores))
+            task.draws = {key: node for key, node in self.draws.items() if key not in scores}
+            require_taken(self._use, task.dynamics)
+            task._require_timing(self._use)
+            survey(task.dynamics)
+        return task
+
+    def _within(self, scope: Scope) -> "Task":
+        task = copy.copy(self)
+        task._scope = scope
+        dynamics = self.model._symbolic.at(scope.values)
+        task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
+        task.expect = {text: scope.expression(text, time=True) for text in self.expect}
+        return task
+
+    def per_path(self, label: str, formula: Any, entry: int = 0) -> Expr:
+        """An option's expression of parameters and draws. `entry` is its place in a list."""
+        formula = formula.item() if isinstance(formula, np.generic) else formula
+        with place(label):
+            expr = self._scope.per_path(self._scope.live(formula, draws=f"{label} {entry}"))
+            if ex.has(expr, "state"):
+                raise BadInput("it may use parameters and draws, but not the state.")
+            require_widths(draws_in(expr), np.zeros((1, 1)))
+        return expr
 
     def _require_timing(self, use: Use) -> None:
         dynamics = self.dynamics
@@ -117,6 +152,10 @@ class Task:
     def expression(self, label: str, text: object, *, condition: bool = False) -> Expr:
         with place(f"{label} '{shorten(text)}'"):
             expr = self._scope.expression(text, condition=condition, time=True)
+            if draws := draws_in(self._scope.per_path(self._scope.live(text, time=True))):
+                if self._use not in PER_PATH:
+                    raise BadInput(f"it uses a parameter that is drawn at random, which {self._use} cannot take.")
+                self.draws = self.draws | draws
         refuse_poles(self.original, f"{label} '{shorten(text)}'", expr)
         if ex.varies(expr) and not label.startswith(option("expect")):
             raise BadInput(f"{label} '{shorten(text)}' uses t, which only the model and {option('expect')} may do.")
@@ -136,22 +175,38 @@ class Task:
 
     def start(self, values: Any) -> Array:
         """A point of the domain: the given one, or else the one nearest the origin."""
-        low = self.original.low
-        high = self.original.high
         if values is None:
             return (
                 self.dynamics.chart.to_model(self.dynamics.home)
                 if self.dynamics.chart.stretches
                 else self.original.home
             )
-        point = self.original.wrapped(self.vector(option("start"), values))
-        if (outside := (point < low) | (point > high)).any():
-            axis = int(outside.argmax())
+        starts = self.starts(values, None)
+        if starts.draws and self._use not in PER_PATH:
+            raise BadInput(f"{option('start')} has a random draw, which {self._use} cannot take. Give a point.")
+        return starts.point
+
+    def starts(self, start: Any, spread: Any) -> Starts:
+        """Where paths start, given expressions of parameters and draws, and any Gaussian spread round that."""
+        dynamics = self.original
+        widths = self.vector(option("spread"), 0 if spread is None else spread, one_for_all=True)
+        given = inputs.entries(self.start(None) if start is None else start)
+        if len(given) != dynamics.dimension:
             raise BadInput(
-                f"{option('start')} is outside the domain: keep {self.dynamics.state[axis]} within [{low[axis]:g}, "
-                f"{high[axis]:g}]."
+                f"{option('start')} needs one number for each of {', '.join(dynamics.state)}, but has {len(given)}."
             )
-        return point
+        entries = tuple(self.per_path(option("start"), formula, axis) for axis, formula in enumerate(given))
+        starts = Starts(dynamics, entries, inputs.not_negative(option("spread"), widths))
+        if len(starts.draws) > MOST_IN_A_PATH and dynamics.dimension <= 2:
+            raise BadInput(f"{option('start')} has {len(starts.draws)} random draws; the limit is {MOST_IN_A_PATH}.")
+        bounds = dynamics.bounds
+        _require_within(dynamics, bounds, starts.point, "is")
+        for wall in dynamics.walls_of(Kind.ABSORB):
+            bounds[wall.axis, int(wall.upper)] = wall.outward * np.inf
+        for entry in entries:  # A draw that the model shares may move its sides too.
+            for scores in extreme_scores({k: node for k, node in draws_in(entry).items() if k not in self.draws})[1:]:
+                _require_within(dynamics, bounds, starts.at(scores)[0], "can be drawn")
+        return starts
 
     def mode(self, name: str | None) -> int:
         """The index of the mode to start in."""
@@ -197,11 +252,15 @@ class Task:
         """The keys that every result has."""
         values = self.model._values | self._scope.in_effect()
         parameters = {name: values[name] for name in self.model.parameters if name in values}
+        drawn = self._scope.drawn_parameters() | {
+            name: str(self.model.parameters[name]) for name in self.model._dynamics.drawn
+        }
         seconds = round(time.perf_counter() - self.started, 4)
         return {
             "command": self.command,
             "model": self.model.name,
             "parameters": parameters,
+            "drawn": drawn or None,
             "seconds": seconds,
             "_model": self.model,
             "_comm": parallel.chosen_communicator(),
@@ -243,6 +302,15 @@ class Task:
             )
             raise not_converged(result, f"{missed} {outcome.advice}".strip())
         return result
+
+
+def _require_within(dynamics: Dynamics, bounds: Array, point: Array, verb: str) -> None:
+    if (outside := ~((point >= bounds[:, 0]) & (point <= bounds[:, 1]))).any():
+        axis = int(outside.argmax())
+        raise BadInput(
+            f"{option('start')} {verb} outside the domain: keep {dynamics.state[axis]} within "
+            f"[{dynamics.low[axis]:g}, {dynamics.high[axis]:g}]."
+        )
 
 
 def _rounded_up(error: float) -> float:

@@ -57,5 +57,10 @@ def parameters_of(task: Task, names: Names, pose: Callable[[Task], Posed]) -> li
                 f"{option('sensitivity')}: {task.model.name} has no parameter '{shorten(name)}'. "
                 f"{suggest(name, task.model.parameters)}"
             )
+        if key in task.model._scope().drawn:
+            raise BadInput(
+                f"{option('sensitivity')}: '{name}' is drawn at random, so it has no one value. "
+                "Name the parameters of its distribution."
+            )
         found[key] = Parameter(spelling[key], task.value_of(key), task, pose)
     return list(found.values())

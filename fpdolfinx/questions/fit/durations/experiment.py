@@ -1,12 +1,12 @@
 """How a trial runs, with its parameters still live: where it starts, what ends it, and what is added to its time."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.binding import mode_of
@@ -65,19 +65,6 @@ class Experiment:
         return setting, Delay(number("offset", self.offset), number("lapse", self.lapse, 0, 1))
 
 
-def _entries(given: Any) -> list[Any]:
-    """A list's entries. Commas within brackets belong to a function."""
-    if not isinstance(given, str):
-        return np.asarray(given, object).ravel().tolist() if isinstance(given, Iterable) else [given]
-    entries = [""]
-    for part in re.split("(,)", given.strip().removeprefix("[").removesuffix("]")):
-        if part == "," and entries[-1].count("(") == entries[-1].count(")"):
-            entries.append("")
-        else:
-            entries[-1] += part
-    return entries
-
-
 def experiment_from(
     model: Model, start: Any, spread: Any, start_mode: str | None, until: str | None, offset: Any, lapse: Any
 ) -> Experiment:
@@ -91,7 +78,7 @@ def experiment_from(
         return expr
 
     def vector(keyword: str, given: Any, *, one_for_all: bool = False) -> tuple[Expr, ...]:
-        entries = _entries(given)
+        entries = inputs.entries(given)
         entries *= count if one_for_all and len(entries) == 1 else 1
         if len(entries) != count:
             raise BadInput(f"{option(keyword)} needs one entry for each of {', '.join(model.state)}.")
@@ -108,4 +95,6 @@ def experiment_from(
     first = None if start is None else vector("start", start)
     widths = vector("spread", spread, one_for_all=True)
     delay = live("offset", offset), live("lapse", lapse)
+    if drawn := scope.drawn_parameters():
+        raise BadInput(f"the parameter '{next(iter(drawn))}' is drawn at random, which `fit` cannot take.")
     return Experiment(model, scope, first, widths, start_mode, until, condition, *delay, exits)

@@ -63,7 +63,7 @@ def _ends(setting: Setting) -> list[End]:
 def suits(setting: Setting, end: float, typical: float) -> bool:
     """Whether this method can take a setting, up to a time."""
     dynamics = setting.dynamics
-    if dynamics.dimension > 1 or dynamics.is_hybrid or dynamics.periodic:
+    if dynamics.dimension > 1 or dynamics.is_hybrid or dynamics.periodic or dynamics.walls_of(Kind.STICK):
         return False
     thresholds = [level for switch in switches([setting.until]) for level in zero_levels(switch)]
     is_smooth = not any(ex.has(switch, "state") for switch in switches(dynamics.expressions))
