@@ -65,7 +65,7 @@ def with_small_bias(
     with progress.within("measuring the step's bias"):
         middle, coarse = (_coarser(run, schedule, times) for times in (1, 2))
     for shortened in range(MOST_SHORTENINGS + 1):
-        bias = {key: _bias(fine, middle, coarse, key, schedule.order) for key in fine.values}
+        bias = {key: _bias(fine, middle, coarse, key, schedule.weak_order) for key in fine.values}
         excess = {key: _excess(bias[key], fine.stderr[key], fine.values[key]) for key in bias}
         worst = max(excess, key=lambda key: excess[key])
         if excess[worst] <= 1:

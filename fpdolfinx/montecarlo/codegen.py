@@ -15,8 +15,10 @@ from fpdolfinx.model.chart import Chart
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.timeline import SAME_TIME
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.events import ESCAPED, Events, in_modes
 from fpdolfinx.montecarlo.families import column, families
+from fpdolfinx.montecarlo.population import Population
 from fpdolfinx.montecarlo.soft_walls import soft_walls
 from fpdolfinx.montecarlo.writer import Writer
 
@@ -29,7 +31,7 @@ import math
 
 import numpy as np
 
-from fpdolfinx.montecarlo.compiling import LANES, compiled, select
+{imports}from fpdolfinx.montecarlo.compiling import LANES, compiled, select
 from fpdolfinx.montecarlo.lookup import action_at
 from fpdolfinx.montecarlo.normals import fill, uniform
 
@@ -58,6 +60,19 @@ def advance(
         for lane in range(LANES):
 {observe}
     return cut
+"""
+
+# What fires at time 0, for paths whose dynamics differ.
+_BEGIN = """
+
+@compiled
+def begin(x, modes, fate, tallies, history, generators, pace, numbers, lags, table, grid):
+{numbers}
+    now = 0
+{lag_rows}
+    t = t_end = {first_instant!r}
+    for lane in range(LANES):
+{edge}
 """
 
 _STEP = """\
@@ -99,17 +114,30 @@ def _is_loud(law: Law, axis: int, channel: int) -> bool:
 class Source:
     """`text` defines `advance`, which must be given `numbers` and `lags`. It returns how many cuts it has passed.
 
-    Each sample in `out` has the state, the index of the region or action, the cost, then `observed` and whether it is
-    in each mode. `tallies` counts each jump, then the turns of each coordinate.
+    Each sample in `out` has the state, the index of the region or action, the cost, then `observed`, whether it is
+    stuck on each wall that sticks, and whether it is in each mode. `tallies` counts each jump, then the turns of each
+    coordinate. With a `population`, each path's `own` values must be put among the numbers, and if the text `begins`,
+    it also defines `begin`.
     """
 
     def __init__(
-        self, dynamics: Dynamics, observed: Sequence[Expr], policy_chart: Chart, scale: Array, order: int = 1
+        self,
+        dynamics: Dynamics,
+        observed: Sequence[Expr],
+        policy_chart: Chart,
+        scale: Array,
+        order: int = 1,
+        population: Population | None = None,
     ) -> None:
+        samples = [dynamics]
+        if population:
+            samples = [sample.dynamics for sample in population.samples]
+            dynamics = population.dynamics
+            observed = population.observed
         self._dynamics = dynamics
         self._axes = range(dynamics.dimension)
         self._scale = scale
-        self._soft = soft_walls(dynamics)
+        self._soft = soft_walls(dynamics, samples)
         self._policy_chart = policy_chart
         self._out = out = Writer()
         self._events = Events(out, dynamics, scale, list(self._soft), self._covariance)
@@ -129,6 +157,9 @@ class Source:
                 same_time=SAME_TIME,
             )
         observe = self._observe(observed)
+        self.begins = bool(population and population.has_own_dynamics and dynamics.own_jumps)
+        first_edge = self._edge(is_first=True) if self.begins else ""
+        self.own = out.own
         self.numbers = out.numbers
         self.lags = out.lags
         self.remembered = out.remembered
@@ -140,8 +171,10 @@ class Source:
         store = "\n".join(
             f"for lane in range(LANES): history[now, {k}, lane] = x[{i}, lane]" for k, i in enumerate(self.remembered)
         )
+        numbers = indent("\n".join(f"n{k} = numbers[{k}]" for k in out.named), " " * 4)
         self.text = _FUNCTION.format(
-            numbers=indent("\n".join(f"n{k} = numbers[{k}]" for k in out.named), " " * 4),
+            imports="from fpdolfinx.montecarlo import samplers\n" if out.has_draws else "",
+            numbers=numbers,
             rows=ROWS_AT_ONCE * len(self._channels),
             lag_rows=indent(lag_rows, " " * 12),
             stepping=indent(stepping, " " * 12),
@@ -151,18 +184,31 @@ class Source:
             first_instant=FIRST_INSTANT,
             observe=indent(observe, " " * 12),
         )
+        if self.begins:
+            self.text += _BEGIN.format(
+                numbers=numbers,
+                lag_rows=indent(lag_rows, " " * 4),
+                first_instant=FIRST_INSTANT,
+                edge=indent(first_edge, " " * 8),
+            )
 
-    def _inside_soft_walls(self, state: str) -> None:
-        """The coefficients are those on the wall, or just off it if they are infinite there."""
+    def _within_walls(self, state: str) -> None:
+        """Past a wall that is soft or sticks, the coefficients are those on it, or just off one that is soft."""
+        out = self._out
         for wall in self._soft:
-            inside = wall.position - wall.outward * max(4 * np.spacing(wall.position), 1e-100)
+            if wall.track:
+                own = out.value(wall.track)
+                inside = f"{own} - {wall.outward} * max({4 * np.spacing(1.0)} * abs({own}), 1e-100)"
+            else:
+                inside = out.number(wall.position - wall.outward * max(4 * np.spacing(wall.position), 1e-100))
             name = f"{state}{wall.axis}"
-            self._out.say(f"{name} = {'min' if wall.upper else 'max'}({name}, {self._out.number(inside)})")
+            out.say(f"{name} = {'min' if wall.upper else 'max'}({name}, {inside})")
+        self._events.hold(state, ex.TIME)
 
     def _load(self) -> None:
         """z is the path's state, and x the point at which its coefficients are taken."""
         self._out.say(*(f"x{i} = z{i} = x[{i}, lane]" for i in self._axes))
-        self._inside_soft_walls("x")
+        self._within_walls("x")
         if self._dynamics.modes:
             self._out.say("mode = modes[lane]")
         self._find_law("x")
@@ -235,7 +281,7 @@ class Source:
         """Past a side, the drift at the end of the step may not be defined. The step then stays Euler's."""
         out = self._out
         out.say(*(f"p{i} = y{i}" for i in self._axes))
-        self._inside_soft_walls("p")
+        self._within_walls("p")
         for i in self._dynamics.periodic:
             low = out.number(self._dynamics.low[i])
             turn = out.number(self._dynamics.widths[i])
@@ -245,10 +291,10 @@ class Source:
             self._pick(f"g{i}", [law.drift[i] for law in self._dynamics.laws], "p")
         out.say(*(f"y{i} += 0.5 * dt * (g{i} - f{i}) if abs(g{i}) < np.inf else 0.0" for i in self._axes))
 
-    def _edge(self) -> str:
+    def _edge(self, *, is_first: bool = False) -> str:
         self._load()
         self._pick_noise()
-        self._events.at_an_edge()
+        self._events.at_an_edge(is_first=is_first)
         self._out.say(*(f"x[{i}, lane] = y{i}" for i in self._axes))
         return self._out.take()
 
@@ -257,6 +303,9 @@ class Source:
         self._load()
         self._pick("cost", [law.cost for law in self._dynamics.laws])
         values = [*(f"x{i}" for i in self._axes), "law", "cost", *(out.value(expr) for expr in observed)]
+        for wall in self._dynamics.walls_of(Kind.STICK):
+            self._pick(f"f{wall.axis}", [law.drift[wall.axis] for law in self._dynamics.laws])
+            values.append(self._events.is_stuck(wall, f"f{wall.axis}"))
         values += [f"1.0 * (mode == {mode})" for mode in range(len(self._dynamics.modes))]
         out.say(*(f"out[sample, {k}, lane] = {value}" for k, value in enumerate(values)))
         with out.under(f"if not {' + '.join(f'abs(x{i})' for i in self._axes)} < 1e100"):

@@ -12,6 +12,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.events import ABSORBED, ESCAPED
 from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
@@ -36,6 +37,9 @@ UNITS = 32  # With fewer paths, each is cut into batches, so that standard error
 SUSPECT_GAP = 3.5
 UNSETTLED_GAP = 5.0
 MEMORY = 0.05  # With more correlation between the halves than this, the usual burn-in is under four memories long.
+# Paths with parameters of their own never forget those, and the halves may differ far less than the paths do. A change
+# is then measured in at least this share of the figure's own standard error.
+NEGLIGIBLE = 0.1
 MOST_LENGTHENINGS = 3
 SPECTRA = 8  # The number of coordinates that get one.
 
@@ -71,6 +75,7 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
         found["std", name] = frame.scale[axis] * (std + (squares - squares.mean()) / (2 * std + TINY))
     cost, *rest = means[2 * d :]
     found |= {("expect", text): rest.pop(0) for text in expect}
+    found |= {("stuck", wall.name): rest.pop(0) for wall in dynamics.walls_of(Kind.STICK)}
     found |= {("modes", name): rest.pop(0) for name in dynamics.modes}
     found |= {("occupancy", law.name): rest.pop(0) for law in dynamics.laws}
     if rest:
@@ -80,7 +85,14 @@ def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, me
 
 
 def _rows(dynamics: Dynamics, expect: Mapping[str, Expr]) -> int:
-    return 2 * dynamics.dimension + 1 + len(expect) + len(dynamics.modes) + len(dynamics.laws)
+    flags = len(dynamics.walls_of(Kind.STICK)) + len(dynamics.modes) + len(dynamics.laws)
+    return 2 * dynamics.dimension + 1 + len(expect) + flags
+
+
+def _sticking(dynamics: Dynamics, expect: Mapping[str, Expr]) -> Array:
+    """As `accumulate` takes it."""
+    walls = enumerate(dynamics.walls_of(Kind.STICK), dynamics.dimension + 2 + len(expect))
+    return np.array([(wall.axis, quantity) for quantity, wall in walls], np.int64).reshape(-1, 2)
 
 
 def _standard_error(values: Array) -> Array:
@@ -128,7 +140,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
     dt = schedule.dt
     frame = schedule.frame
     steps = round((schedule.duration - schedule.burn_in) / dt)
-    batches = min(-(-UNITS // schedule.paths), steps // 2)
+    batches = 1 if schedule.is_mixture else min(-(-UNITS // schedule.paths), steps // 2)
     stride = int(np.clip(schedule.interval / dt, 1, max(steps // (256 * batches), 1)))
     period = dynamics.period if dynamics.varies or any(map(ex.varies, expect.values())) else None
     stride, samples = (
@@ -137,6 +149,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
         else (stride, steps // (2 * batches * stride))
     )
     rows = _rows(dynamics, expect)
+    sticking = _sticking(dynamics, expect)
     cycles = []
     length = 2 ** int(np.log2(min(2 * batches * samples, 4096)))
     spectra = min(d, SPECTRA)
@@ -159,7 +172,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
                 if block.fate[: block.count].any():
                     break
                 out = block.advance(min(at_once, samples - done), stride, dt)
-                accumulate(out, block.count, frame.centre, frame.scale, batch, *histograms)
+                accumulate(out, block.count, frame.centre, frame.scale, sticking, batch, *histograms)
                 with np.errstate(all="ignore"):
                     welch.feed(out[:, :spectra, : block.count] - frame.centre[:spectra, None])
             with np.errstate(all="ignore"):
@@ -234,13 +247,10 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
                 f"{option('expect')}: '{bad[0]}' is not finite on some paths. "
                 "Change it, so that it is wherever they go."
             )
-        gaps = {
-            key: abs((second[key] - first[key]).mean())
-            / (_standard_error(second[key] - first[key]) + 1e-13 * abs(first[key].mean()) + TINY)
-            for key in first
-        }
+        gaps = {key: _gap(first[key], second[key], schedule.is_mixture) for key in first}
     worst = max(gaps, key=lambda key: np.nan_to_num(gaps[key]))
-    remembers = gaps[worst] > SUSPECT_GAP or any(_is_correlated(first[key], second[key]) for key in first)
+    is_correlated = not schedule.is_mixture and any(_is_correlated(first[key], second[key]) for key in first)
+    remembers = gaps[worst] > SUSPECT_GAP or is_correlated
     if not gaps[worst] > UNSETTLED_GAP:
         return "", bool(remembers)
     message = (
@@ -250,6 +260,14 @@ def _compare_halves(simulator: Simulator, expect: Mapping[str, Expr], halves: Ar
         "If that does not help, the model may have no stationary density."
     )
     return message, True
+
+
+def _gap(first: Array, second: Array, is_mixture: bool) -> Array:
+    """The change of a figure between the halves of a run, in standard errors."""
+    noise = _standard_error(second - first) + 1e-13 * abs(first.mean()) + TINY
+    if is_mixture:
+        noise = np.maximum(noise, NEGLIGIBLE * _standard_error(second))
+    return np.asarray(abs((second - first).mean()) / noise)
 
 
 def _is_correlated(first: Array, second: Array) -> bool:
@@ -272,7 +290,9 @@ def across_paths(dynamics: Dynamics, expect: Mapping[str, Expr], seen: Array, fa
         frame = frame_of(alive[:d].T) if alive.size else fallback
         sums = np.zeros((_rows(dynamics, expect), alive.shape[1]))
         histograms = empty_histograms(d, dynamics.mode_count)
-        accumulate(alive[None], alive.shape[1], frame.centre, frame.scale, sums, *histograms)
+        accumulate(
+            alive[None], alive.shape[1], frame.centre, frame.scale, _sticking(dynamics, expect), sums, *histograms
+        )
         figures = _influences(dynamics, expect, frame, sums if alive.size else np.full((len(sums), 1), np.nan))
         series.append(_summary(figures | {("mass",): 1.0 * (sample[-1] != ABSORBED)}))
         tallies.append(_histogram_arrays(frame, *histograms))

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from enum import IntEnum
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
@@ -11,10 +12,12 @@ from fpdolfinx.model.calculus import differentiate
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import LONGEST_CHAIN
+from fpdolfinx.model.timeline import SAME_TIME
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
-from fpdolfinx.montecarlo.writer import STEP_END, Writer, operation
+from fpdolfinx.montecarlo.writer import OWN, STEP_END, Writer, operation, renumbered
 
-# A path's fate is 0 while it runs. The last is followed by one for each wall, and then by one for each jump.
+# A path's fate is 0 while it runs. The last is followed by one for each wall, and then by those of `jump_fate`.
 ABSORBED = 1
 ESCAPED = 2
 ENDLESS = 3
@@ -24,9 +27,25 @@ NOISE_REACH = 5.0  # A path that is further past a curve than so many of those w
 ROUNDING = 1e-9  # A distance below this, in spreads of the paths, counts as none.
 
 
-def outside_fate(dynamics: Dynamics, jump: int) -> int:
-    """The fate of a path that a jump has taken out of the domain."""
-    return STUCK + len(dynamics.walls) + jump
+class Fault(IntEnum):
+    """What can be wrong with a jump."""
+
+    OUTSIDE = 0
+    WIDTH = 1
+    RATE = 2
+
+
+def jump_fate(dynamics: Dynamics, fault: Fault, jump: int = 0) -> int:
+    """The fate of a path on which a jump has shown a fault."""
+    return STUCK + len(dynamics.walls) + fault * len(dynamics.jumps) + jump
+
+
+def _is_drawn(entry: Expr) -> bool:
+    return ex.has(entry, "score") or ex.has(entry, OWN)
+
+
+def _has_own_times(jump: Transition) -> bool:
+    return any(time.op == OWN for time in jump.set_times)
 
 
 def in_modes(modes: tuple[int, ...] | None) -> str:
@@ -61,21 +80,63 @@ class Events:
 
     def after_a_step(self) -> None:
         self._wrap()
+        self.hold("y")
         is_hybrid = bool(self._dynamics.own_jumps)
         if is_hybrid:
             self._out.say("due = -1")
             self._reach_guards()
         for index, wall in self._walls.items():
-            self._wall(index, wall)
+            if wall.kind is not Kind.STICK:
+                self._wall(index, wall)
         if is_hybrid:
             self._random_jumps()
             self._fire()
+            self._fire_at_own_times()
         elif self._dynamics.jumps:
             self._wrap()
             self._end_if_absorbed()
+        if self._dynamics.jumps:
+            self.hold("y")
 
-    def at_an_edge(self) -> None:
-        """As `landing.cross` has it. `fires` says which jumps are set for this time."""
+    def hold(self, state: str, time: Expr = STEP_END) -> None:
+        """Put a point that is past a wall that sticks on that wall."""
+        for wall in self._dynamics.walls_of(Kind.STICK):
+            name = f"{state}{wall.axis}"
+            self._out.say(f"{name} = {'min' if wall.upper else 'max'}({name}, {self._position(wall, time)})")
+
+    def is_stuck(self, wall: Wall, drift: str) -> str:
+        """Whether the point x is on a wall that sticks, and this drift across it does not lead away."""
+        out = self._out
+        past = f"{wall.outward} * (x{wall.axis} - {self._position(wall, ex.TIME)})"
+        if not (wall.track and ex.varies(wall.track)):
+            return f"1.0 * ({past} >= 0 and {wall.outward} * {drift} >= 0)"
+        speed = out.value(differentiate(wall.track, ex.TIME))
+        rounding = f"{out.number(ROUNDING * self._scale[wall.axis])} - {4 * SAME_TIME} * t * abs({speed})"
+        return f"1.0 * ({past} >= -{rounding} and {wall.outward} * ({drift} - {speed}) >= 0)"
+
+    def _fire_at_own_times(self) -> None:
+        """Jumps whose set times are drawn fire at the end of the step in which those fall."""
+        out = self._out
+        period = self._dynamics.period
+        timed = {index: jump for index, jump in enumerate(self._dynamics.jumps) if _has_own_times(jump)}
+        if not timed:
+            return
+        for index, jump in timed.items():
+            out.say(f"applies{index} = False")
+            for time in map(out.value, jump.set_times):
+                out.say(f"latest = {time} * {1 - 2 * SAME_TIME!r}")
+                if period:
+                    length = out.number(period)
+                    out.say(f"latest += max(np.floor((stop - latest) / {length}), 0.0) * {length}")
+                out.say(f"applies{index} |= clock < latest <= stop")
+            out.say(f"applies{index} &= {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)}")
+        with out.under(f"for turn in range({len(timed)})"):
+            for turn, index in enumerate(timed):
+                out.say(f"due = {index} if turn == {turn} and applies{index} else due")
+            self._fire()
+
+    def at_an_edge(self, *, is_first: bool = False) -> None:
+        """As `landing.cross` has it. `fires` says which jumps are set for this time, unless it is the first, 0."""
         out = self._out
         jumps = self._dynamics.jumps
         out.say("due = -1", *(f"a{i} = y{i} = z{i}" for i in self._axes))
@@ -86,20 +147,24 @@ class Events:
             return
         for when in self._in_this_mode(self._guards):
             out.say(f"due = jump if due < 0 and {out.value(when, 'y')} > 0 else due")
-        timed = {index: jump for index, jump in enumerate(jumps) if jump.times}
+        timed = {
+            index: jump for index, jump in enumerate(jumps) if jump.times and (is_first or not _has_own_times(jump))
+        }
         out.say(*(f"applies{index} = False" for index in timed))
         with out.under(f"for turn in range({len(timed) + 1})"):
             for turn, index in enumerate(timed, 1):
                 out.say(f"due = {index} if turn == {turn} and applies{index} else due")
             self._fire()
             for index, jump in timed.items():
-                holds = f"fires[cut, {index}] and {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)}"
+                is_set = f"fires[cut, {index}]"
+                if is_first:
+                    times = jump.set_times if _has_own_times(jump) else jump.set_times[:1]
+                    is_set = f"({' or '.join(f'{out.value(time)} == 0' for time in times)})"
+                holds = f"{is_set} and {out.value(jump.when, 'y')} > 0 and {in_modes(jump.modes)}"
                 out.say(f"applies{index} = ({holds}) if turn == 0 else applies{index}")
 
-    def _position(self, wall: Wall) -> str:
-        return self._out.value(
-            ex.substitute(wall.track, {ex.TIME: STEP_END}) if wall.track else ex.number(wall.position)
-        )
+    def _position(self, wall: Wall, time: Expr = STEP_END) -> str:
+        return self._out.value(ex.substitute(wall.track, {ex.TIME: time}) if wall.track else ex.number(wall.position))
 
     def _push_back(self, wall: Wall, distance: str) -> None:
         """Along Dn. A mirror would be wrong for correlated noise."""
@@ -110,8 +175,13 @@ class Events:
 
     def _reset(self, wall: Wall, rest: Callable[[int], str]) -> None:
         assert wall.jump is not None
-        for i, entry in enumerate(wall.jump.to):
-            self._out.say(f"y{i} = {self._out.value(entry, 'a')} + {rest(i)}")
+        out = self._out
+        if any(map(_is_drawn, wall.jump.to)):
+            self._land_drawn(wall.jump.to, "a", str(self._dynamics.jumps.index(wall.jump)), is_exact=False)
+            out.say(*(f"y{i} += {rest(i)}" for i in self._axes))
+        else:
+            for i, entry in enumerate(wall.jump.to):
+                out.say(f"y{i} = {out.value(entry, 'a')} + {rest(i)}")
         if self._dynamics.own_jumps:
             self._out.say(f"due = {len(self._dynamics.jumps)}")
 
@@ -123,6 +193,8 @@ class Events:
         with out.under(f"if {wall.outward} * (y{a} - {position}) > 0"):
             if wall.kind is Kind.ABSORB:
                 out.say(f"fate[lane] = fate[lane] or {ABSORBED}")
+            elif wall.kind is Kind.STICK:
+                out.say(f"y{a} = {position}")
             elif wall.jump:
                 out.say(f"a{a} = {position}", f"tallies[{self._dynamics.jumps.index(wall.jump)}, lane] += 1")
                 self._reset(wall, lambda _: "0.0")
@@ -214,6 +286,9 @@ class Events:
         out.say("total = 0.0")
         for when, rate in (each.args for each in self._in_this_mode(random)):
             out.say(f"total += {out.value(rate)} if {out.value(when)} > 0 else 0.0", then)
+            if ex.has(rate, OWN) and not then:
+                with out.under(f"if {out.value(rate)} < 0 and {out.value(when)} > 0 and fate[lane] == 0"):
+                    out.say(f"fate[lane] = {jump_fate(self._dynamics, Fault.RATE)} + jump")
 
     def _random_jumps(self) -> None:
         """Each path has a clock that runs down at the total rate, from an exponential start."""
@@ -266,12 +341,31 @@ class Events:
             targets = {index: -1 if jump.to_mode is None else jump.to_mode for index, jump in own.items()}
             out.say(f"target = {out.looked_up('due', targets)}", "mode = modes[lane] = mode if target < 0 else target")
         walls = [wall for wall in self._walls.values() if wall.kind is not Kind.ABSORB]
-        images = {index: Expr("list", jump.to, bool(jump.to) and not jump.is_guard) for index, jump in own.items()}
-        for _, to, is_exact in out.each_family(
-            "due", images
-        ):  # The point at which a guard is met is known only roughly.
+        images = {  # The point at which a guard is met is known only roughly.
+            index: renumbered(Expr("list", jump.to, bool(jump.to) and not jump.is_guard), {})
+            for index, jump in own.items()
+        }
+        for _, to, is_exact in out.each_family("due", images):
+            if any(map(_is_drawn, to)):
+                self._land_drawn(to, "y", "due", is_exact=is_exact)
+                continue
             image = [out.value(entry, "y") for entry in to]
             out.say(f"{', '.join(f'y{i}' for i in self._axes)} = {', '.join(image)}" if image else "pass")
             if walls and is_exact:
                 with out.under(f"if fate[lane] == 0 and ({' or '.join(map(self._beyond, walls))})"):
-                    out.say(f"fate[lane] = {outside_fate(dynamics, 0)} + due")
+                    out.say(f"fate[lane] = {jump_fate(dynamics, Fault.OUTSIDE)} + due")
+
+    def _land_drawn(self, to: tuple[Expr, ...], state: str, jump: str, *, is_exact: bool) -> None:
+        """Set y to where a jump with draws leads. From a rough point, only the entries that are drawn are checked."""
+        out = self._out
+        dynamics = self._dynamics
+        walls = [wall for wall in dynamics.walls if wall.kind is not Kind.ABSORB]
+        for wall in walls:
+            if wall in self._soft or not is_exact:
+                name = f"{state}{wall.axis}"
+                out.say(f"{name} = {'min' if wall.upper else 'max'}({name}, {self._position(wall)})")
+        image = out.image(to, state, f"{jump_fate(dynamics, Fault.WIDTH)} + {jump}")
+        out.say(f"{', '.join(f'y{i}' for i in self._axes)} = {', '.join(image)}")
+        if beyond := [self._beyond(wall) for wall in walls if is_exact or _is_drawn(to[wall.axis])]:
+            with out.under(f"if fate[lane] == 0 and ({' or '.join(beyond)})"):
+                out.say(f"fate[lane] = {jump_fate(dynamics, Fault.OUTSIDE)} + {jump}")

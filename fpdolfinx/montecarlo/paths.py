@@ -18,16 +18,19 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, Error
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import FIRST_INSTANT, Expr
-from fpdolfinx.model.landing import LONGEST_CHAIN, Landing, cross, endless_jumps
-from fpdolfinx.model.timeline import SAME_TIME, Edge
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.landing import LONGEST_CHAIN, endless_jumps
+from fpdolfinx.model.timeline import SAME_TIME
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.codegen import Source
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.cuts import Cuts
-from fpdolfinx.montecarlo.events import ABSORBED, ENDLESS, STUCK, outside_fate
+from fpdolfinx.montecarlo.events import ABSORBED, ENDLESS, STUCK, Fault, jump_fate
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
-from fpdolfinx.montecarlo.schedule import Schedule, picked
+from fpdolfinx.montecarlo.population import Population
+from fpdolfinx.montecarlo.schedule import Schedule
+from fpdolfinx.montecarlo.starts import CLOCKS, beginning, stream
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.cache import cache_folder, scratch_folder
 from fpdolfinx.runtime.machine import cores, require_memory
@@ -40,7 +43,7 @@ BURST = 200_000  # Steps between two looks at whether to stop.
 def _loop(text: str) -> Any:
     """Numba caches only what comes from a file. Its name changes with anything that the code depends on."""
     helpers = b"".join(
-        Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling")
+        Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("normals", "lookup", "compiling", "samplers")
     )
     name = f"fpdolfinx_loop_{hashlib.sha256(text.encode() + helpers).hexdigest()[:24]}"
     try:
@@ -52,7 +55,7 @@ def _loop(text: str) -> Any:
             raise Error(f"the compiled model cannot be kept: {problem.strerror}. Is the disk full?") from None
     sys.modules[name] = module = types.ModuleType(name)
     exec(compile(text, path, "exec"), vars(module))  # An import would trust a stored bytecode file.
-    return module.advance
+    return module
 
 
 def _stored(text: str, path: Path) -> Path:
@@ -69,12 +72,13 @@ def _stored(text: str, path: Path) -> Path:
 
 @dataclass(frozen=True)
 class Simulator:
-    """What all blocks of one run share."""
+    """What all blocks of one run share. With a `population`, `dynamics` and `observed` are a typical path's."""
 
     dynamics: Dynamics
     observed: Sequence[Expr]
     schedule: Schedule
     policy: PolicyTable = NO_POLICY
+    population: Population | None = None
     stop: threading.Event = field(default_factory=threading.Event)
 
     @cached_property
@@ -83,7 +87,14 @@ class Simulator:
 
     def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
         """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
-        source = Source(self.dynamics, self.observed, self.policy.chart, self.schedule.frame.scale, self.schedule.order)
+        source = Source(
+            self.dynamics,
+            self.observed,
+            self.policy.chart,
+            self.schedule.frame.scale,
+            self.schedule.order,
+            self.population,
+        )
         loop = _loop(source.text)
         threads = _threads()
         _ = self.cuts  # Made once, before the threads share them.
@@ -108,19 +119,11 @@ def _threads() -> int:
     return max(int(asked) if asked.isdigit() else cores(), 1)
 
 
-def _first_places(dynamics: Dynamics, schedule: Schedule, block: int) -> Landing:
-    """Where a block's paths are once all that fires at time 0 has done so."""
-    mode: Array | int = schedule.mode
-    if schedule.cloud is None:
-        x = schedule.draw_starts(dynamics, block, LANES)
-    else:
-        random = np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(block, 1)))
-        x, mode = picked(schedule.cloud, random, LANES)
-    return cross(dynamics, x, mode, Edge(0.0, 0.0, FIRST_INSTANT))
-
-
 class Block:
-    """LANES paths, of which the first `count` are wanted. `fate` is 0 while a path runs."""
+    """LANES paths, of which the first `count` are wanted. `fate` is 0 while a path runs.
+
+    `scores` are those of the draws that were made once for each path.
+    """
 
     def __init__(self, simulator: Simulator, source: Source, loop: Any, index: int) -> None:
         dynamics = simulator.dynamics
@@ -132,29 +135,37 @@ class Block:
         self._lags = np.array(source.lags, float)
         self.index = index
         self.count = min(LANES, schedule.paths - index * LANES)
-        landing = _first_places(dynamics, schedule, index)
-        self.x = np.ascontiguousarray(landing.x.T)
-        self._modes = landing.mode
+        first = beginning(dynamics, schedule, simulator.population, index)
+        self.scores = first.scores
+        if simulator.population:
+            for expr, place in source.own.items():
+                self._numbers[place : place + LANES] = simulator.population.values(expr, self.scores)
+        self.x = np.ascontiguousarray(first.x.T)
+        self._modes = first.mode
         self.time = 0.0
         self._cut = 0
-        self.fate = np.where(landing.is_running, 0, ABSORBED).astype(np.int64)
+        self.fate = np.where(first.is_running, 0, ABSORBED).astype(np.int64)
         self.tallies = np.zeros((len(dynamics.jumps) + len(self.x), LANES))
-        self._clocks = np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(index, 2))).exponential(
-            size=LANES
-        )
+        self._clocks = stream(schedule, index, CLOCKS).exponential(size=LANES)
         self._history = np.tile(self.x[source.remembered], (int(max(source.lags, default=0) / schedule.dt) + 3, 1, 1))
         self._generators = generators(schedule.seed, index)
+        if source.begins:
+            state = (self.x, self._modes, self.fate, self.tallies, self._history, self._generators)
+            loop.begin(*state, float(schedule.dt), self._numbers, self._lags, *simulator.policy[:2])
+            self._history[:] = self.x[source.remembered]
+            self.tallies[:] = 0
 
     def advance(self, samples: int, stride: int, dt: float) -> Array:
         """Take `stride` steps for each sample. Gives samples by quantities by paths."""
         simulator = self._simulator
         if simulator.stop.is_set():
             raise InterruptedError
-        out = np.empty((samples, len(self.x) + 2 + len(simulator.observed) + len(simulator.dynamics.modes), LANES))
+        flags = len(simulator.dynamics.walls_of(Kind.STICK)) + len(simulator.dynamics.modes)
+        out = np.empty((samples, len(self.x) + 2 + len(simulator.observed) + flags, LANES))
         state = (self.x, self._modes, self._clocks, self.fate, self.tallies, self._history, self._generators)
         end = self.time + samples * stride * dt
         timing = (self._step, self.time, stride, float(dt), *simulator.cuts.up_to(self._cut, end))
-        self._cut += self._loop(*state, *timing, self._numbers, self._lags, *simulator.policy[:2], out)
+        self._cut += self._loop.advance(*state, *timing, self._numbers, self._lags, *simulator.policy[:2], out)
         self._step += samples * stride
         self.time = end
         if self.fate[: self.count].max() >= ENDLESS:
@@ -167,10 +178,23 @@ class Block:
         if fate == ENDLESS:
             often = np.flatnonzero(self.tallies[: len(dynamics.jumps), lane] > LONGEST_CHAIN / 10)
             return endless_jumps(dynamics, often.tolist(), self.x[:, lane])
-        if fate < outside_fate(dynamics, 0):
+        if fate < jump_fate(dynamics, Fault.OUTSIDE):
             return dynamics.walls[fate - STUCK].stuck(dynamics.describe(self.x[:, lane]))
+        fault, index = divmod(fate - jump_fate(dynamics, Fault.OUTSIDE), len(dynamics.jumps))
+        jump = dynamics.jumps[index]
+        kind, word = ("jump", "jump") if jump in dynamics.own_jumps else ("boundary", "reset")
+        if fault == Fault.RATE:
+            return BadInput(
+                f"jump '{jump.name}', rate: what is drawn makes it negative for some paths. A rate is 0 or more, so "
+                "use a draw that is never negative, or bound it with max."
+            )
+        if fault == Fault.WIDTH:
+            return BadInput(
+                f"{kind} '{jump.name}', to: by time {self.time:.4g}, the arguments of a draw give it a negative "
+                "width. Bound them with abs or max."
+            )
         return BadInput(
-            f"jump '{dynamics.jumps[fate - outside_fate(dynamics, 0)].name}', to: the jump lands outside the domain "
+            f"{kind} '{jump.name}', to: the {word} lands outside the domain "
             f"by time {self.time:.4g}. Change `to`, widen the domain, or make that side absorb."
         )
 

@@ -12,6 +12,9 @@ from fpdolfinx.model.branches import is_switching
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import PHASES, first_stretch
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.montecarlo.population import Population
+from fpdolfinx.montecarlo.writer import OWN
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
@@ -25,6 +28,10 @@ FEWEST_PATHS = 128
 # The usual burn-in, and the run after it, in units of the time to settle.
 BURN_IN = 12
 RUN = 60
+# Where paths have parameters of their own, only more paths average those out, so the run is shorter and has more.
+RUN_OF_A_MIXTURE = 12
+MOST_PATHS = 1024
+MOST_PATHS_OF_A_MIXTURE = 8192
 LEAST_BURN_IN = 5  # However much work the run is, its burn-in lasts so many decay times of the slowest mode.
 LIGHTLY_DAMPED = 0.1  # Below this damping ratio, the energy that Euler's rule feeds in would set the step.
 # The steps in the time over which the drift changes: for Euler's rule, and for Heun's where it has order 2.
@@ -50,7 +57,8 @@ def picked(cloud: Cloud, random: np.random.Generator, count: int) -> tuple[Array
 class Request:
     """The user's options, checked. None leaves one to the model. A start that was not given `may_move`.
 
-    With a `cloud`, paths start from that, and `start` is only a typical point.
+    With a `cloud`, paths start from that, and `start` is only a typical point. So it is if it is drawn, and
+    `drawn_start` then has it as it was given.
     """
 
     start: Array
@@ -64,13 +72,14 @@ class Request:
     may_move: bool = False
     mode: int = 0
     cloud: Cloud | None = None
+    drawn_start: str = ""
 
 
 @dataclass(frozen=True)
 class Schedule:
     """`interval` is the time between samples, and `frame` roughly the centre and spread of the paths.
 
-    `order` is 1 for Euler's rule, and 2 for Heun's.
+    `order` is 1 for Euler's rule, and 2 for Heun's. In a mixture, paths have parameters of their own.
     """
 
     start: Array
@@ -85,17 +94,14 @@ class Schedule:
     mode: int = 0
     order: int = 1
     cloud: Cloud | None = None
+    may_move: bool = False
+    is_mixture: bool = False
+    has_late_jumps: bool = False
 
-    def draw_starts(self, dynamics: Dynamics, block: int, count: int) -> Array:
-        """Points of the starting Gaussian. Those outside the domain are drawn again."""
-        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(block, 1)))
-        x = self.start + self.spread * random.standard_normal((count, len(self.start)))
-        for _ in range(100_000):
-            x = dynamics.wrapped(x)
-            if not (outside := (x < dynamics.low) | (x > dynamics.high)).any():
-                return np.asarray(x)
-            x = np.where(outside, self.start + self.spread * random.standard_normal(x.shape), x)
-        raise BadInput(f"{option('spread')} is far wider than the domain. Make it narrower.")
+    @property
+    def weak_order(self) -> int:
+        """The highest that the bias may have. A jump that waits for the end of its step is late by half of one."""
+        return 1 if self.has_late_jumps else self.order
 
 
 def _round(value: float) -> float:
@@ -208,26 +214,49 @@ def _pilot(dynamics: Dynamics, request: Request, law: DriftAndNoise | None) -> t
     return ensemble, ensemble.run(PILOT_STEPS, min(end, request.duration or np.inf))
 
 
-def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None) -> Schedule:
-    ensemble, settled = _pilot(dynamics, request, law)
-    order = _order(dynamics, _rates(ensemble))
-    quick, dt, settling = _time_scales(dynamics, ensemble, settled, order)
+def _has_late_jumps(dynamics: Dynamics) -> bool:
+    """Whether the time of a jump within its step is likely to be what sets the bias."""
+    is_drawn = any(ex.has(expr, "score") or ex.has(expr, OWN) for expr in dynamics.expressions)
+    has_own_times = any(time.op == OWN for jump in dynamics.jumps for time in jump.set_times)
+    return has_own_times or bool(dynamics.jumps and (is_drawn or dynamics.walls_of(Kind.STICK)))
+
+
+def _places(ensemble: Ensemble, settled: bool, duration: float) -> Array:
+    """Where a pilot's paths have been, in the model's coordinates."""
+    ends = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
+    return ensemble.dynamics.chart.to_model(ensemble.pooled(*ends))
+
+
+def make_schedule(
+    dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None, population: Population | None = None
+) -> Schedule:
+    """For a `population`, the step suits the quickest of its samples, and the length the slowest."""
+    cases = [(dynamics, request)]
+    if population:
+        cases = [(each.dynamics, replace(request, start=each.start)) for each in population.samples]
+    is_mixture = bool(population and population.is_mixture)
+    pilots = [_pilot(*case, law) for case in cases]
+    order = _order(dynamics, np.concatenate([_rates(ensemble) for ensemble, _ in pilots]))
+    scales = np.array([_time_scales(dynamics, *pilot, order) for pilot in pilots])
+    quick, dt, _ = scales.min(axis=0).tolist()
+    settling = float(scales[:, 2].max())
     if dynamics.varies and dynamics.period and request.times is None:
         settling = min(settling, max(settling / 3, dynamics.period))
         typical = np.median(np.diff(first_stretch(dynamics, dynamics.period).knots))
         dt = min(dt, dynamics.period / 1000)
         quick = min(quick, dynamics.period / 10, 3 * typical)
-    decay = _decay_time(ensemble)
+    decay = max(_decay_time(ensemble) for ensemble, _ in pilots)
     settling = max(settling, decay, 10 * max(dynamics.lags, default=0))
     if request.times is None:
         burn_in = request.burn_in
         if burn_in is None:
             burn_in = min(_round(BURN_IN * settling), (request.duration or np.inf) / 4)
-        duration = request.duration or burn_in + _round(RUN * settling)
+        duration = request.duration or burn_in + _round((RUN_OF_A_MIXTURE if is_mixture else RUN) * settling)
         dt = request.dt or _round(min(dt, (duration - burn_in) / 1000))
         if dynamics.period and not request.dt:  # Whole steps, also four times as long, lead to each phase of a cycle.
             dt = dynamics.period / (4 * PHASES * np.ceil(dynamics.period / (4 * PHASES * dt)))
-        paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, 1024))
+        most = MOST_PATHS_OF_A_MIXTURE if is_mixture else MOST_PATHS
+        paths = request.paths or int(np.clip(WORK / (duration / dt) // 128 * 128, 128, most))
         if request.duration is None and (cut := WORK / 128 / ((duration - burn_in) / dt)) < 1:
             least = min(LEAST_BURN_IN * decay, MOST_WORK / FEWEST_PATHS * dt / 2)
             span = max((duration - burn_in) * cut, least)
@@ -249,8 +278,7 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
             f"the run would take {duration / dt:.0e} steps a path. Use a larger {option('dt')}, or a shorter time."
         )
     with np.errstate(all="ignore"):
-        ends = np.array([0.6, 1] if settled else [0.02, 0.05]) * min(ensemble.time, duration)
-        cloud = ensemble.dynamics.chart.to_model(ensemble.pooled(*ends))
+        cloud = np.concatenate([_places(*pilot, duration) for pilot in pilots])
         frame = frame_of(cloud)
         start = request.start
     if request.may_move and is_held(dynamics, start):
@@ -268,4 +296,7 @@ def make_schedule(dynamics: Dynamics, request: Request, law: DriftAndNoise | Non
         request.mode,
         order,
         request.cloud,
+        request.may_move,
+        is_mixture,
+        _has_late_jumps(population.dynamics if population else dynamics),
     )

@@ -19,7 +19,7 @@ def snapshots(simulator: Simulator, expect: Mapping[str, Expr], times: Array) ->
     schedule = simulator.schedule
     d = dynamics.dimension
     require_memory(
-        24 * (d + 3 + len(expect) + len(dynamics.modes)) * len(times) * schedule.paths,
+        24 * (d + 3 + len(expect) + len(dynamics.modes) + len(dynamics.walls)) * len(times) * schedule.paths,
         f"{schedule.paths:,} paths",
         f"Use fewer {option('paths')} or {option('times')}.",
     )

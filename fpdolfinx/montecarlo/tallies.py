@@ -20,11 +20,13 @@ def bin_edges(frame: Frame, bins: int) -> Array:
 
 @compiled
 def accumulate(
-    samples: Array, count: int, centre: Array, scale: Array, sums: Array, singles: Array, joint: Array
+    samples: Array, count: int, centre: Array, scale: Array, sticking: Array, sums: Array, singles: Array, joint: Array
 ) -> None:
     """Add samples of the first `count` paths to their sums and to the histograms.
 
     `sums` has rows for each scaled coordinate, its square, the cost and each observed value, then each law.
+    `sticking` has a row for each wall that sticks: its axis, and the quantity that says if a path is stuck on it. Such
+    a path goes in an outermost bin, which has no density.
     """
     dimension = len(centre)
     quantities = samples.shape[1]
@@ -39,6 +41,9 @@ def accumulate(
                 sums[dimension + axis, lane] += u * u
                 place = (u / (SQUEEZE + abs(u)) + 1) * (BINS / 2)
                 index = int(place) if 0 <= place < BINS else BINS - 1
+                for wall in range(len(sticking)):
+                    if sticking[wall, 0] == axis and sample[sticking[wall, 1], lane] > 0:
+                        index = 0
                 singles[mode, axis, index] += 1
                 first = index if axis == 0 else first
                 second = index if axis == 1 else second

@@ -10,10 +10,14 @@ from itertools import accumulate, chain
 
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.families import column, families
 
 STEP_END = Expr("step end")
 """Stands for the time at the end of a step. Time itself is that in its middle."""
+
+OWN = "own"
+"""The kind of leaf for a value that each path has of its own. It holds that value's expression of draws."""
 
 _CALLS = {
     "atan": "np.arctan",
@@ -46,6 +50,22 @@ def operation(op: str, args: list[str]) -> str:
     return f"{_CALLS.get(op, f'np.{op}')}({', '.join(args)})"
 
 
+def out_of_range(draw: Expr) -> Expr:
+    """The condition that the arguments of a draw make no sense, as a negative width does not."""
+    *args, _ = draw.args
+    if draw.op == "uniform":
+        return ex.apply(">", *args)
+    least = ex.apply("min", *args) if draw.op in ("gamma", "beta") else args[-1]
+    return ex.apply("<", least, ex.ZERO)
+
+
+def renumbered(expr: Expr, seen: dict[Expr, Expr]) -> Expr:
+    """The expression with its draws numbered from 0, so that those of different jumps can share their code."""
+    if expr.op == "score":
+        return seen.setdefault(expr, Expr("score", (), len(seen)))
+    return expr._replace(args=tuple(renumbered(arg, seen) for arg in expr.args))
+
+
 class Writer:
     """The lines must be given `numbers` and `lags`, and a history of the coordinates that are `remembered`."""
 
@@ -55,6 +75,11 @@ class Writer:
         self.remembered: list[int] = []
         self.named: list[int] = []
         """The indices of those numbers that the lines read from a variable: n0 for the first, and so on."""
+        self.own: dict[Expr, int] = {}
+        """Where in `numbers` each path's own values of an expression must be put, side by side."""
+        self.has_draws = False
+        self._drawn: dict[Expr, str] = {}
+        self._fault = ""
         self._lines: list[str] = []
         self._depth = 0
         self._temporaries = 0
@@ -110,6 +135,23 @@ class Writer:
             self.say(f"{index} = {self.looked_up('slot', dict(enumerate(chain(*by_mode))))}")
             yield
 
+    def image(self, entries: Sequence[Expr], state: str, fault: str) -> list[str]:
+        """The values of a jump's `to`, with each draw made once. One that cannot be made gives the fate `fault`."""
+        self._drawn = {}
+        self._fault = fault
+        return [self.value(entry, state) for entry in entries]
+
+    def _draw(self, draw: Expr, state: str) -> str:
+        *args, score = draw.args
+        if score not in self._drawn:
+            self.has_draws = True
+            is_wrong = self.value(out_of_range(draw), state)
+            self.say(f"fate[lane] = {self._fault} if {is_wrong} > 0 and fate[lane] == 0 else fate[lane]")
+            values = ", ".join(self.value(arg, state) for arg in args)
+            self._drawn[score] = name = self.fresh_name()
+            self.say(f"{name} = samplers.{draw.op}(generators, lane, {values})")
+        return self._drawn[score]
+
     def fresh_name(self) -> str:
         self._temporaries += 1
         return f"v{self._temporaries}"
@@ -122,6 +164,13 @@ class Writer:
         if op == "column":
             self.numbers += value[1]
             return f"numbers[{len(self.numbers) - len(value[1])} + {value[0]}]"
+        if op == OWN:
+            if value not in self.own:
+                self.own[value] = len(self.numbers)
+                self.numbers += [0.0] * LANES
+            return f"numbers[{self.own[value]} + lane]"
+        if op in ex.DRAWS:
+            return self._draw(expr, state)
         if op == "state":
             return f"{state}{value}"
         if expr in (ex.TIME, STEP_END):

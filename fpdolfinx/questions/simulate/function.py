@@ -9,6 +9,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.starts import Starts
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.montecarlo.schedule import Request, Schedule, is_held, make_schedule
 from fpdolfinx.output.files import Stored, read_stored
@@ -27,6 +28,10 @@ type PolicyLike = Policy | Control | str | os.PathLike[str]
 
 def check_request(task: Task, **given: Any) -> Request:
     """The options of a simulation, checked against each other."""
+    return _checked(task, **given)[0]
+
+
+def _checked(task: Task, **given: Any) -> tuple[Request, Starts]:
     checks: dict[str, Callable[[Any], Any]] = {
         "paths": lambda value: inputs.whole(option("paths"), value, 1, 10**10),
         "seed": lambda value: inputs.whole(option("seed"), value, 0, 2**64 - 1),
@@ -35,14 +40,15 @@ def check_request(task: Task, **given: Any) -> Request:
         "burn_in": lambda value: inputs.positive(option("burn_in"), value, zero=True),
         "times": lambda value: inputs.times(option("times"), value),
     }
-    spread = task.vector(option("spread"), 0 if given.get("spread") is None else given["spread"], one_for_all=True)
+    starts = task.starts(given.get("start"), given.get("spread"))
     checked = {name: check(given[name]) for name, check in checks.items() if given.get(name) is not None}
     request = Request(
-        task.start(given.get("start")),
-        inputs.not_negative(option("spread"), spread),
+        starts.point,
+        starts.spread,
         **checked,
         may_move=given.get("start") is None,
         mode=task.mode(given.get("start_mode")),
+        drawn_start=str(given["start"]) if starts.draws else "",
     )
     if request.times is not None and (request.burn_in or (request.duration or np.inf) < request.times[-1]):
         raise BadInput(
@@ -52,7 +58,7 @@ def check_request(task: Task, **given: Any) -> Request:
     if (
         request.times is None
         and not request.may_move
-        and not request.spread.any()
+        and not (request.spread.any() or starts.draws or task.draws)
         and is_held(task.dynamics, request.start)
     ):
         raise BadInput(
@@ -64,7 +70,7 @@ def check_request(task: Task, **given: Any) -> Request:
             f"{option('burn_in', request.burn_in)} must be shorter than {option('duration', request.duration)}, which "
             "includes it."
         )
-    return request
+    return request, starts
 
 
 def _if_control(stored: Stored) -> Control | None:
@@ -149,7 +155,7 @@ def simulate(
             f"{task.model.name}: the model has actions, not regions. "
             f"Give {option('policy')}, or use `control` or `chain`."
         )
-    request = check_request(
+    request, starts = _checked(
         task,
         paths=paths,
         duration=duration,
@@ -167,19 +173,22 @@ def simulate(
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
     from fpdolfinx.montecarlo.paths import Simulator
     from fpdolfinx.montecarlo.snapshots import snapshots
+    from fpdolfinx.questions.simulate.drawn import population_of
 
+    typical, population = population_of(task, starts)
+    dynamics = typical.dynamics
     table = NO_POLICY if rule is None else PolicyTable(*rule._table())
     progress.report("finding the model's time scales")
     schedule = parallel.from_root(
-        lambda: make_schedule(task.dynamics, request, None if rule is None else law_under(task.dynamics, table))
+        lambda: make_schedule(dynamics, request, None if rule is None else law_under(dynamics, table), population)
     )
 
     def run(schedule: Schedule) -> Estimates:
-        simulator = Simulator(task.dynamics, list(task.expect.values()), schedule, table)
+        simulator = Simulator(dynamics, list(typical.expect.values()), schedule, table, population)
         return (
-            long_run(simulator, task.expect)
+            long_run(simulator, typical.expect)
             if request.times is None
-            else snapshots(simulator, task.expect, request.times)
+            else snapshots(simulator, typical.expect, request.times)
         )
 
     groups = ["expect", "rate"] if request.times is None else ["expect"]
@@ -197,14 +206,14 @@ def simulate(
         notes.append(too_large)
     if estimates.escaped:
         notes.append(f"{estimates.escaped:,} paths overflowed, and the figures are those of the rest.")
-    if is_held(task.dynamics, schedule.start) and not request.spread.any():
+    if is_held(dynamics, schedule.start) and not (request.spread.any() or starts.draws):
         notes.append(f"Paths cannot leave {task.dynamics.describe(schedule.start)}, where they start.")
     keys["message"] = " ".join(notes).strip() or None
     keys |= nested(estimates.values | {("start",): schedule.start, ("spread",): schedule.spread}, *groups)
     keys |= {name: getattr(schedule, name) for name in ("paths", "dt", "duration", "burn_in", "seed")}
     stderr = nested(estimates.stderr, *groups)
-    if estimates.cycle and task.period:
-        keys["cycle"] = nested(estimates.cycle.values | {("times",): phases(task.period)}, "expect")
+    if estimates.cycle and typical.period:
+        keys["cycle"] = nested(estimates.cycle.values | {("times",): phases(typical.period)}, "expect")
         stderr["cycle"] = nested(estimates.cycle.stderr, "expect")
     result = Simulation(
         **task.header(),

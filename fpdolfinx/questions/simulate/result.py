@@ -22,7 +22,7 @@ class Simulation(Result):
 
     Attributes
     ----------
-    mean, std, occupancy, modes, expect, rate, current, cycle : dict
+    mean, std, occupancy, modes, expect, rate, current, stuck, cycle : dict
         As in `Stationary`.
     mass : float or list
         The share of paths that survive.
@@ -54,6 +54,7 @@ class Simulation(Result):
     stderr: dict[str, Any]
     bias: dict[str, Any] | None = None
     modes: dict[str, Any] | None = None
+    stuck: dict[str, Any] | None = None
     current: ByName | None = None
     cycle: dict[str, Any] | None = None
     rate: ByName | None = None
