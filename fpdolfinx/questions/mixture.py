@@ -35,7 +35,8 @@ LOOSEST = 0.02  # Past this tolerance a node is no quicker, and its estimate is 
 TIGHTEST = 1e-9
 BEYOND = 4.0  # A node that is left out may move the figures so many times more, for its weight, than the lightest one.
 SAFETY = 2.0  # On the factor by which a rule is taken to be better than the one before it.
-BEST_GAIN = 0.02  # That factor is never taken to be smaller.
+ROUGH_FROM = 17  # What needs so many nodes may have a kink, and then the change that is expected gets that margin too.
+BEST_GAIN = 0.02  # The first factor is never taken to be smaller.
 MOST_KINKS = {1: 6, 2: 2, 3: 1, 4: 0}  # Along each draw, by their number. Each piece gets a whole rule.
 TILT = 0.1  # The largest relative change of a weight with which a coefficient is found.
 NUDGE = 1e-4  # The relative step with which the combined figures are differentiated.
@@ -245,12 +246,13 @@ class _Quadrature[T]:
             polynomials[:, own] = orthonormal(self._axes[axis].variable(scores[own]), shares, count)
             window = max(2, count // 4)
             last += self._coefficient(answer, grid, polynomials[1:][-window:])
-            middle += self._coefficient(answer, grid, polynomials[1 : (count + 1) // 2][-window:])
+            middle += self._coefficient(answer, grid, polynomials[1 : (count + 1) // 2][-2:])
         if level == 1:
             # Three nodes say too little, and are trusted only where five along each draw would be too many.
             return np.maximum(change, last**2) if len(self._draws) > 2 else np.array([np.inf, 0.0])
-        fall = np.minimum(last / (middle + TINY), 1)
-        return np.asarray(np.maximum(change, last * fall) * np.clip(SAFETY * fall, BEST_GAIN, 1))
+        gain = np.minimum(SAFETY * last / (middle + TINY), 1)
+        expected = last * gain / (1 if SIZES[level] >= ROUGH_FROM else SAFETY)
+        return np.asarray(np.maximum(change, expected) * np.maximum(gain, BEST_GAIN))
 
     def _carried(self, grid: _Grid, errors: Array) -> float:
         """What errors of the nodes do to the combined figures. Those of one kind may all lean one way, or spread."""

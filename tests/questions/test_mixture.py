@@ -37,7 +37,7 @@ LAWS = {
 FUNCTIONS = {
     "bell": lambda p: np.exp(-(p**2)),
     "wave": lambda p: np.cos(3 * p),
-    "logistic": lambda p: np.tanh(2 * p - 1),
+    "logistic": lambda p: np.tanh(1.5 * p - 1),
     "kink": lambda p: abs(p - 0.61),
 }
 
