@@ -141,7 +141,7 @@ class Events:
         jumps = self._dynamics.jumps
         out.say("due = -1", *(f"a{i} = y{i} = z{i}" for i in self._axes))
         for wall in self._dynamics.walls:
-            if wall.track:
+            if wall.track and wall not in self._soft:
                 self._stepped(wall)
         if not self._dynamics.own_jumps:
             return
