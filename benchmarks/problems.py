@@ -77,6 +77,50 @@ def ring_of_modes(count: int) -> fp.Result:
     return fp.stationary(fp.Model(["x"], regions, modes=names, jumps=jumps))
 
 
+def _store(drain: float, top: float | str, storm: fp.Jump) -> fp.Model:
+    return fp.Model(["x"], [fp.Region("all", [f"-{drain}*x"], [0])], domain={"x": [0, top]}, jumps=[storm])
+
+
+def rain() -> fp.Result:
+    return fp.stationary(_store(0.1, "inf", fp.Jump("storm", rate=0.3, to=["x + exponential(1)"])), tail="x > 10")
+
+
+def soil() -> fp.Result:
+    return fp.stationary(_store(0.05, 1, fp.Jump("storm", rate=0.2, to=["min(x + exponential(0.2), 1)"])))
+
+
+def borrowing_limit() -> fp.Result:
+    savers = fp.Model(
+        ["a"],
+        [fp.Region("low", ["-sqrt(a)"], [0], mode="low"), fp.Region("high", ["0.5*(1 - a)"], [0], mode="high")],
+        modes=["low", "high"],
+        domain={"a": [0, 1]},
+        jumps=[fp.Jump("hired", "low", rate=1.2, to_mode="high"), fp.Jump("fired", "high", rate=1.2, to_mode="low")],
+        boundaries=[fp.Boundary("limit", "a = 0", "stick")],
+    )
+    return fp.stationary(savers)
+
+
+def may_never_arrive() -> fp.Result:
+    wall = fp.Boundary("wall", "x = 0", "absorb")
+    model = fp.Model(["x"], [fp.Region("all", [0.5], [1])], domain={"x": [0, "inf"]}, boundaries=[wall])
+    return fp.passage(model, start=1, given_exit=True)
+
+
+def survivors() -> fp.Result:
+    return fp.stationary("decision", quasi=True)
+
+
+def knocks() -> fp.Result:
+    knock = fp.Jump("knock", rate=0.8, to=["x", "v + normal(0.3, 0.7)"])
+    return fp.stationary(fp.Model(["x", "v"], [fp.Region("all", ["v", "-x - 0.5*v"], [0, 0.5])], jumps=[knock]))
+
+
+def ratcliff_in_full() -> fp.Result:
+    options = {"start": "uniform(-sz/2, sz/2)", "offset": "uniform(t0 - st/2, t0 + st/2)"}
+    return fp.passage("ratcliff", times=[0.3, 0.4, 0.6, 1, 2], **options)
+
+
 @cache
 def trials(kind: str) -> dict[str, Any]:
     if kind == "collapsing":

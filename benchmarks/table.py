@@ -127,17 +127,26 @@ def simulation() -> Iterator[Row]:
 def gallery() -> Iterator[Row]:
     for name in (name for name in fp.models() if name not in ("postural", "postural-control", "postural-delayed")):
         model = fp.load(name)
-        command = (
-            "control"
-            if model.actions
-            else "passage"
-            if any(side.kind == "absorb" for side in model.boundaries)
-            else "stationary"
-        )
+        absorbs = any(side.kind == "absorb" for side in model.boundaries)
+        command = "control" if model.actions else "passage" if absorbs else "stationary"
+        options = ", start=4, given_exit=True" if name == "insurer" else ""
         most = 1 if name in ("platform", "postural-dead-zone") else 0.25 if len(model.state) > 1 else 0.1
         yield share_of_fipy(
-            f"`{command} {name}`", timed(f"fp.{command}('{name}')", repeats=1 if most == 1 else 3), most, 1000
+            f"`{command} {name}`", timed(f"fp.{command}('{name}'{options})", repeats=1 if most == 1 else 3), most, 1000
         )
+
+
+def draws() -> Iterator[Row]:
+    for task, most in (
+        ("rain", 0.1),
+        ("soil", 0.1),
+        ("borrowing_limit", 0.1),
+        ("may_never_arrive", 0.1),
+        ("survivors", 0.1),
+        ("knocks", 1),
+        ("ratcliff_in_full", 0.1),
+    ):
+        yield share_of_fipy(task.replace("_", " "), timed(f"problems.{task}()", repeats=3), most, 2000)
 
 
 def hard() -> Iterator[Row]:
@@ -243,7 +252,9 @@ def plot() -> Iterator[Row]:
     yield from ()
 
 
-GROUPS = {group.__name__: group for group in (stationary, dynamics, simulation, gallery, hard, fitting, scale, plot)}
+GROUPS = {
+    group.__name__: group for group in (stationary, dynamics, simulation, gallery, draws, hard, fitting, scale, plot)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

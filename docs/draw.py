@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,19 @@ import fpdolfinx as fp
 
 IMAGES = Path(__file__).resolve().parent / "images"
 BLOCK = r"(?s)(<!-- not run -->\n)?```(\w*)( [\w.-]+)?\n(.*?)```"
+QUESTIONS: dict[str, Callable[[str], fp.Result]] = {
+    "decision": fp.passage,
+    "collapsing": fp.passage,
+    "thruster": fp.control,
+    "insurer": partial(fp.passage, start=4, given_exit=True),
+    "ratcliff": partial(fp.passage, start="uniform(-sz/2, sz/2)", offset="uniform(t0 - st/2, t0 + st/2)"),
+}
 
 
 def gallery() -> None:
     fp.stationary("postural").plot().savefig(IMAGES / "postural.png", dpi=90)
     for name in (name for name in fp.models() if name not in ("postural", "postural-control", "postural-delayed")):
-        solve = {"decision": fp.passage, "collapsing": fp.passage, "thruster": fp.control}.get(name, fp.stationary)
-        solve(name).plot().savefig(IMAGES / f"{name}.png", dpi=55)
+        QUESTIONS.get(name, fp.stationary)(name).plot().savefig(IMAGES / f"{name}.png", dpi=55)
 
 
 def refinement() -> None:

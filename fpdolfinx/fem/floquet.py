@@ -1,4 +1,7 @@
-"""The density that one period of a forcing carries back onto itself: the Floquet mode with the multiplier 1."""
+"""The density that one period of a forcing carries back onto itself: the Floquet mode with the multiplier 1.
+
+Where paths are absorbed, it is the mode with the greatest multiplier, which a period carries onto a multiple of itself.
+"""
 
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -8,12 +11,15 @@ from scipy import sparse
 
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.operator import Operator
+from fpdolfinx.fem.quasi import prospects_at_points, slowest_mode
 from fpdolfinx.fem.space import Space
+from fpdolfinx.fem.steady import SteadyState
 from fpdolfinx.fem.varying import Varying
 from fpdolfinx.linalg.anderson import Anderson, Preconditioner, unchanged
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.model.walls import Kind
 
 # The bounds on the work: periods on one grid of times, and grids.
 MOST_PERIODS = 60
@@ -30,6 +36,21 @@ SETBACKS = 3  # The averaged operator is given up once its corrections have made
 WORTH_KEEPING = 8  # A cycle that closes in fewer periods has no slow modes that the next solve need be told of.
 
 
+class Periodic(Varying):
+    """A system whose errors also count by any `prospects`: the relative chance of surviving for long from each point.
+
+    A faint tail may be where the survivors of later periods come from.
+    """
+
+    prospects: Array | None = None
+
+    def size_of(self, vector: Array) -> float:
+        size = super().size_of(vector)
+        if self.prospects is None:
+            return size
+        return size + self.space.integral(np.abs(self.space.sample(vector)) * self.prospects)
+
+
 class Memory(NamedTuple):
     """What one solve hands to the next: the density at time 0, and what it has learnt of the slow modes.
 
@@ -42,20 +63,25 @@ class Memory(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """The steps of a period, and how far its start may still be from the fixed point."""
+    """The steps of a period, and how far its start may still be from the fixed point.
+
+    Where paths are absorbed, `lifelong` is the density of those that survive for ever under the averaged operator.
+    """
 
     steps: list[Step]
     error: float
     memory: Memory
+    lifelong: Array | None
 
 
-def _by_averaging(mean: Operator, period: float) -> Preconditioner:
+def _by_averaging(mean: Operator, survivors: SteadyState | None, period: float) -> Preconditioner:
     """Takes what one period changes to about what all later ones will.
 
     A mode with the rate r has 1/(1 - exp(-rT)) times the first change to go, and 1 + 1/(rT) is never far from that.
     With the averaged K for r, slow modes and fast forcing cost no more periods than others.
+    With `survivors`, rates are counted from theirs.
     """
-    solver = mean.own(mean.shifted(SLOWEST * mean.rough_rate))
+    solver = survivors.solver if survivors else mean.own(mean.shifted(SLOWEST * mean.rough_rate))
     resting = solver.solve(multiply(mean.M, np.ones(mean.size)))
 
     def correct(change: Array) -> Array:
@@ -65,10 +91,11 @@ def _by_averaging(mean: Operator, period: float) -> Preconditioner:
     return correct
 
 
-def _norm(space: Space) -> sparse.csr_array:
+def _norm(space: Space, prospects: Array | None) -> sparse.csr_array:
     """That of L², with more weight far out, and far more on the first two moments in each mode.
 
     The slowest modes change those, but by little in one period, and would be lost among the faster ones.
+    Survivors count by their `prospects` too.
     """
     terms = [np.ones(space.weights.shape), *np.moveaxis(space.xi, -1, 0)]
     mode = space.mesh.mode[space.mine, None]
@@ -78,6 +105,10 @@ def _norm(space: Space) -> sparse.csr_array:
         for a, b in combinations_with_replacement(terms, 2)
     ]
     weights = np.sqrt(np.abs(space.load(1.0))) * (1 + length(space.nodes) ** 2)
+    if prospects is not None:
+        at_nodes = np.zeros(space.size)
+        np.maximum.at(at_nodes, space.copies, space.distributed.everywhere(prospects.min(axis=1))[:, None])
+        weights *= 1 + at_nodes
     return sparse.vstack([sparse.diags_array(weights), sparse.csr_array(MOMENTS * np.array(moments))], format="csr")
 
 
@@ -89,13 +120,15 @@ def _all_later(sizes: list[float]) -> float:
 
 
 class _Search:
-    def __init__(self, system: Varying, mean: Operator, memory: Memory | None) -> None:
+    def __init__(self, system: Periodic, mean: Operator, survivors: SteadyState | None, memory: Memory | None) -> None:
         self.system = system
         space = system.space
         self.averaging_helps = memory is None or memory.averaging_helps
-        first = _by_averaging(mean, system.limits.stops[-1]) if self.averaging_helps else unchanged
-        self.learnt = Anderson(first, _norm(space))
-        if memory is None:
+        first = _by_averaging(mean, survivors, system.limits.stops[-1]) if self.averaging_helps else unchanged
+        self.learnt = Anderson(first, _norm(space, system.prospects))
+        if survivors and memory is None:
+            self.vector = mean.glue.G @ survivors.unknowns
+        elif memory is None:
             self.vector = system.project(space.load(np.exp(-0.5 * length(space.xi) ** 2)))
         else:
             self.vector = self._taken_over(memory.density)[0]
@@ -165,13 +198,19 @@ class _Iterate(NamedTuple):
     guessed: float
 
 
-def closed_cycle(system: Varying, memory: Memory | None, tol: float, aim: float, gain: float) -> Cycle:
+def closed_cycle(system: Periodic, memory: Memory | None, tol: float, aim: float, gain: float) -> Cycle:
     """`tol` is that of one time step. The cycle is closed once what is left to change is within the `aim`.
 
     It is also closed once that is down to the share `gain` of what it was at first.
     """
     with system.averaged() as mean:
-        search = _Search(system, mean, memory)
+        survivors = None
+        lifelong = None
+        if mean.dynamics.walls_of(Kind.ABSORB):
+            survivors = slowest_mode(mean)
+            system.prospects = np.abs(prospects_at_points(survivors))
+            lifelong = system.prospects * survivors.density
+        search = _Search(system, mean, survivors, memory)
         if memory is None:
             search.on_one_grid(SKETCH * tol, SKETCH * aim)
         elif (
@@ -182,4 +221,4 @@ def closed_cycle(system: Varying, memory: Memory | None, tol: float, aim: float,
             steps, left = search.on_one_grid(tol, aim, gain)
             if left >= aim or max(step.error for step in steps) < OUTGROWN * tol:
                 break
-    return Cycle(steps, left, search.memory())
+    return Cycle(steps, left, search.memory(), lifelong)

@@ -16,6 +16,7 @@ from fpdolfinx.linalg.distributed import add_up, multiply
 from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode, leading_eigenvalues
 
 SHIFT = 1e-11  # Keeps K from being singular, in units of the characteristic rate. Slower modes merge with the first.
+SHIFT_OF_DECAY = 1e-8  # The same as a share of a rate of decay, which is known to about a tenth of this.
 RARE = 1e-8  # Rounding starts to blur the shares of wells that exchange at this share of the characteristic rate.
 MOST_POLISHING = 30  # That many shifts take an error below the smallest number.
 NEAREST_MODES = 8  # The slowest mode may ring, and so lie further from 0 than some that decay sooner.
@@ -37,6 +38,8 @@ class SteadyState:
     """A stationary density of mass 1: its unknowns, and its values at quadrature points.
 
     `solver` inverts K. It has `wells` if their shares were found from sinks.
+    That of survivors is lost at the rate `decay`, and `solver` inverts K - decay M. Its left null vector `prospects` is
+    the relative chance of surviving for long from each place. Where nothing is lost, that is 1.
     """
 
     operator: Operator
@@ -45,6 +48,8 @@ class SteadyState:
     density: Array
     wells: Wells | None = None
     is_polished: bool = False
+    decay: float = 0.0
+    prospects: Array | float = 1.0
 
     @cached_property
     def approach(self) -> "Approach":
@@ -74,7 +79,7 @@ class SteadyState:
 
         An eigensolver's vector is off by a share of its largest entry everywhere. Each solve shrinks that by the shift.
         """
-        if self.wells or not functionals:
+        if self.wells or self.is_polished or not functionals:
             return self
         operator = self.operator
         unknowns = self.unknowns
@@ -123,7 +128,7 @@ class SteadyState:
     def adjoint(self, functional: Array) -> Array:
         """The test function z with Kᵀz = g - ḡ and mean 0, given the functional ∫ g ρ."""
         z = self.solver.solve(functional - (functional @ self.unknowns) * self.operator.mass, transpose=True)
-        return np.asarray(z - z @ self.source)
+        return np.asarray(z - (z @ self.source) * self.prospects)
 
 
 def _stirred(operator: Operator, density: Array) -> Array:
@@ -133,6 +138,11 @@ def _stirred(operator: Operator, density: Array) -> Array:
     centred = xi - add_up([np.vdot(weights, xi[..., axis]) for axis in range(xi.shape[-1])])
     slanted = sum(slope * centred[..., axis] for axis, slope in enumerate((0.7, 0.4)[: xi.shape[-1]]))
     return np.asarray(density * (np.tanh(slanted) + 0.3 * np.cos(length(centred))))
+
+
+def margin(operator: Operator, decay: float) -> float:
+    """How far below the slowest mode's rate K is shifted."""
+    return SHIFT * operator.rough_rate + SHIFT_OF_DECAY * decay
 
 
 def steady_state(operator: Operator) -> SteadyState:
@@ -153,7 +163,7 @@ def _approach(steady: SteadyState) -> Approach:
     at_rest = operator.pace * steady.source
 
     def without_mass(load: Array) -> Array:
-        return np.asarray(load - load.sum() / at_rest.sum() * at_rest)
+        return np.asarray(load - (steady.prospects * load).sum() / (steady.prospects * at_rest).sum() * at_rest)
 
     # Two steps of inverse iteration from a disturbance of mass 0 give the next slowest rate well enough.
     # SLEPc would need some thirty solves to converge on it, as it is often one of a complex pair.
@@ -166,7 +176,7 @@ def _approach(steady: SteadyState) -> Approach:
         load = without_mass(operator.pace * operator.source(operator.density(mode)))
         sizes.append(np.abs(load).sum())
     slowest = sizes[0] / (sizes[1] + TINY)
-    blur = SHIFT * operator.rough_rate + operator.rounding @ np.abs(mode) / (sizes[1] + TINY)
+    blur = margin(operator, steady.decay) + operator.rounding @ np.abs(mode) / (sizes[1] + TINY)
     if split := bool(slowest < RESOLVED * blur):
         _require_connected(operator)
     return Approach(slowest, split)

@@ -6,16 +6,19 @@
 4. The solver has the last word: `fem.traps` if probability collects on a curve, `fem.steady` if parts of the domain
    exchange none, and `adaptivity.stopping` if the density follows the box as that is widened.
 
+With an absorbing side the same list is run for the survivors, and `survivors` has the tests that differ.
 A solve that starts from an earlier result leaves out the second alone.
 """
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.farfield import far_wells
 from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require_return
+from fpdolfinx.pilot.survivors import require_quick_return
 from fpdolfinx.pilot.verdicts import decide_on_a_line, is_a_regular_line
 
 
@@ -24,17 +27,22 @@ def before_any_paths(model: Dynamics) -> bool:
     require_noise(model, may_cycle=True)
     require_mixing(model)
     require_one_class(model)
-    return is_a_regular_line(model) and decide_on_a_line(model)
+    if not is_a_regular_line(model):
+        return False
+    if model.walls_of(Kind.ABSORB):
+        require_quick_return(model)
+    return decide_on_a_line(model)
 
 
 def far_from_the_paths(dynamics: Dynamics, cloud: Array, *, is_sure: bool = False) -> Array:
     """Any wells that a sample of the density has missed. A model that `is_sure` to have a density is not doubted."""
     frame = frame_of(cloud)
-    if not has_one_far_field(dynamics, frame):
+    absorbs = bool(dynamics.walls_of(Kind.ABSORB))  # The flow alone does not say which paths are left.
+    if (absorbs and not is_sure) or not has_one_far_field(dynamics, frame):
         require_return(dynamics, frame)
     if dynamics.is_hybrid:  # No one flow says where its paths come to rest.
         return cloud[:0]
-    return far_wells(dynamics, frame, cloud, is_sure=is_sure or dynamics.varies)
+    return far_wells(dynamics, frame, cloud, is_sure=is_sure or absorbs or dynamics.varies)
 
 
 def looks_the_same(dynamics: Dynamics, cloud: Array) -> bool:

@@ -20,6 +20,7 @@ from fpdolfinx.pilot.farfield import is_unstable, outruns
 from fpdolfinx.pilot.hybrid import has_one_far_field, require_return
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
+from fpdolfinx.pilot.survivors import NO_SURVIVORS, Survivors, starts_inside, with_walls_in_reach
 from fpdolfinx.pilot.tempering import between_wells, split_into_wells
 from fpdolfinx.pilot.verdicts import (
     LEAKS,
@@ -40,11 +41,13 @@ STILL_MOVING = 0.1  # They have not if they then still cover this share of all t
 SHRUNK = 1e-6  # A width that falls to this share in that time has collapsed.
 
 
-def settle(dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | int = 0) -> Ensemble:
+def settle(
+    dynamics: Dynamics, x: Array, until: Expr = ex.ZERO, mode: Array | int = 0, kind: type[Ensemble] = Ensemble
+) -> Ensemble:
     """Rough steps heat an ensemble, so an escape is believed only if finer steps do not prevent it."""
     outset = 0.0
     for finer in (1, 4, 16):
-        ensemble = Ensemble(dynamics, x, until, mode=mode)
+        ensemble = kind(dynamics, x, until, mode=mode)
         if outset:  # Fine steps would use up their budget while the paths are still leaving their start.
             ensemble.run(BUDGET, outset)
         ensemble.roughness /= finer
@@ -124,10 +127,10 @@ def _require_clear_of_walls(ensemble: Ensemble) -> None:
 def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Sequence[Expr] = ()) -> DomainEstimate:
     """`dynamics` is the `model` in the solver's coordinates.
 
-    The domain also holds each `rare` condition and each exit.
+    The domain also holds each `rare` condition and each exit. With an absorbing side, it is that of the survivors.
     """
-    is_sure = before_any_paths(model)
-    resets = dynamics.walls_of(Kind.RESET)
+    is_sure = before_any_paths(with_walls_in_reach(model, dynamics))
+    resets = dynamics.walls_of(Kind.RESET, Kind.ABSORB)
     if is_sure and not (resets or dynamics.periodic):
         return domain_on_a_line(dynamics, tol, rare, infinite_moment=bool(infinite_moment(model)))
     domain = _sampled_domain(dynamics, tol, is_sure)
@@ -141,13 +144,31 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
     ]
     if is_sure:
         return along_a_line(domain, dynamics, [*targets, *exits])
+    if ends := [wall.foot(domain.frame.centre) for wall in dynamics.walls_of(Kind.ABSORB)]:
+        targets.append(min(ends, key=lambda place: length(domain.frame.scaled(place))))
     exits = [place for place in exits if length(domain.frame.scaled(place)) < FARTHEST]
     return round_a_gaussian(domain, dynamics, [*targets, *exits], tol)
 
 
+def _surviving(dynamics: Dynamics, is_sure: bool) -> Ensemble:
+    """The first ensemble that does not die out, from starts ever further from the absorbing sides."""
+    for x in starts_inside(dynamics):
+        if is_sure:
+            ensemble: Ensemble = Survivors(dynamics, x)
+            ensemble.run(BUDGET)
+        else:
+            ensemble = settle(dynamics, x, mode=np.arange(SIZE) % dynamics.mode_count, kind=Survivors)
+        if ensemble.survival:
+            return ensemble
+    raise from_sampling(NO_SURVIVORS)
+
+
 def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEstimate:
     """If the model `is_sure` to have a density, the ensemble has no say in that."""
-    if is_sure:
+    absorbs = bool(dynamics.walls_of(Kind.ABSORB))
+    if absorbs:
+        ensemble = _surviving(dynamics, is_sure)
+    elif is_sure:
         ensemble = Ensemble(dynamics, scattered(dynamics, dynamics.home))
         ensemble.run(BUDGET // 4)
     else:
@@ -163,7 +184,7 @@ def _sampled_domain(dynamics: Dynamics, tol: float, is_sure: bool) -> DomainEsti
     if dynamics.dimension == 2 and not (spreading.any() or dynamics.is_hybrid or dynamics.varies or dynamics.periodic):
         clouds = split_into_wells(ensemble, clouds[0]) or clouds
     while len(wells):
-        local = Ensemble(dynamics, scattered(dynamics, wells[0]))
+        local = (Survivors if absorbs else Ensemble)(dynamics, scattered(dynamics, wells[0]))
         local.run(BUDGET // 4)  # In a stiff well the steps run out first, and the paths are still there.
         cloud = local.pooled(0.6 * local.time, local.time)
         distance = length(frame.scaled(wells[0]))

@@ -9,19 +9,22 @@ from fpdolfinx.adaptivity.indicators import ErrorSources, tails
 from fpdolfinx.adaptivity.solution import Solution
 from fpdolfinx.adaptivity.time_steps import stepping_after
 from fpdolfinx.arrays import TINY, Array, length
-from fpdolfinx.fem.floquet import closed_cycle
+from fpdolfinx.fem.edges import Reading
+from fpdolfinx.fem.floquet import Cycle, Periodic, closed_cycle
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import Equation, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.trajectory import Totals, Trajectory
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Varying, step_limits
+from fpdolfinx.geometry.tags import exit_tags
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Quantities, Quantity, stacked
-from fpdolfinx.questions.stationary.equation import current_reach, current_scale
+from fpdolfinx.questions.stationary.equation import DECAY_RATE, current_reach, current_scale, lifelong_tails
 
 CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
 CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
@@ -45,6 +48,31 @@ def _averaged(series: list[Quantities], weights: Array) -> Quantities:
     return found
 
 
+def _endings(operator: Operator) -> list[Reading]:
+    return [("exit", way) for way in exit_tags(operator.dynamics) if way not in operator.resets]
+
+
+def _of_survivors(system: Varying, steps: list[Step]) -> list[Step]:
+    """The steps with each density of mass 1, and each reading for one path that is still there.
+
+    The exits' readings then add up to minus the logarithm of the Floquet multiplier, however near 1 that is.
+    """
+    found = []
+    endings = _endings(system.operator)
+    for step in steps:
+        stages = []
+        for stage in step.stages:
+            mass = system.mass(stage.vector)
+            readings = {key: value / mass for key, value in stage.readings.items()}
+            stages.append(stage._replace(vector=stage.vector / mass, readings=readings))
+        left = system.mass(step.vector)
+        ended = sum(step.crossed.get(key, 0.0) for key in endings)
+        crossed = {key: value / (left + ended) for key, value in step.crossed.items() if key not in endings}
+        crossed[endings[0]] = np.log1p(ended / left)
+        found.append(step._replace(stages=stages, vector=step.vector / left, crossed=crossed))
+    return found
+
+
 @dataclass(frozen=True)
 class CycleProblem:
     period: float
@@ -56,16 +84,14 @@ class CycleProblem:
         stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
         tol = stepping.tolerance(self.tol)
         limits = step_limits(equation, 0.0, np.append(phases(self.period)[1:], self.period), self.expect.values())
-        with Varying(space, equation, limits, tol, self._emphasis(space, earlier)) as system:
+        with Periodic(space, equation, limits, tol, self._emphasis(space, earlier)) as system:
             memory = earlier.arrays["memory"] if earlier else None
             is_a_check = earlier is not None and earlier.degree >= space.degree and not indicators
             care = FOR_A_CURRENT if equation.partition.dynamics.periodic else 1.0
             gain = care * CHECKED if is_a_check else 0.0
-            steps, left, memory = closed_cycle(
-                system, memory, tol, care * CLOSED * self.tol * stepping.share**0.5, gain
-            )
-            solution = self._described(system, steps, left, indicators)
-        return replace(solution, arrays=solution.arrays | {"memory": memory}, stepping=stepping)
+            cycle = closed_cycle(system, memory, tol, care * CLOSED * self.tol * stepping.share**0.5, gain)
+            solution = self._described(system, cycle, indicators)
+        return replace(solution, arrays=solution.arrays | {"memory": cycle.memory}, stepping=stepping)
 
     def _emphasis(self, space: Space, earlier: Solution | None) -> Array:
         """Time steps must follow a tail to a relative error too, since it rises and falls faster than the bulk."""
@@ -77,7 +103,7 @@ class CycleProblem:
             emphasis += ex.evaluate(condition, x) / max(earlier.figures["tail", text].error_scale, LEAST_TAIL)
         return emphasis
 
-    def _described(self, system: Varying, steps: list[Step], left: float, indicators: bool) -> Solution:
+    def _described(self, system: Periodic, closed: Cycle, indicators: bool) -> Solution:
         operator = system.operator
         space = system.space
         trajectory = Trajectory()
@@ -88,12 +114,19 @@ class CycleProblem:
                 now = space.sample(stage.vector)
                 series.append(Moments(operator, self.expect, time=stage.time).measure(now / space.integral(now))[0])
 
-        stages = [stage for step in trajectory.follow(system, steps, measure) for stage in step.stages]
+        steps = list(trajectory.follow(system, closed.steps, measure))
+        totals = trajectory.totals
+        if system.prospects is not None:
+            steps = _of_survivors(system, steps)
+            totals = Totals()
+            for step in steps:
+                totals.take(step)
+        stages = [stage for step in steps for stage in step.stages]
         weights = np.array([stage.weight for stage in stages]) / self.period
         figures = _averaged(series, weights)
         average = weights @ np.array([stage.vector for stage in stages])
         density = space.sample(average)
-        flows = self._flows(operator, density, trajectory.totals)
+        flows = self._flows(operator, density, totals)
         figures |= {key: each if key[0] == "current" else each.at_least(0.0) for key, each in flows.items()}
         below_zero = max((-value / scale for key, (value, scale) in flows.items() if key[0] != "current"), default=0.0)
         figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
@@ -113,23 +146,32 @@ class CycleProblem:
             weight = np.minimum(reach(sensitivities), 1e3 * (1 + length(space.xi) ** 2))
             before = step.stages[-1].vector if step.stages else step.vector  # An edge may leave a point or a step.
             sources.see(operator, before, weight, np.sqrt(weight), 1 / len(shown))
+        if system.prospects is not None:
+            sources.see(operator, average, system.prospects, system.prospects, 1.0)
+            # A higher Floquet mode is a fixed point too, and may change its sign only in the faint tail.
+            lasting = system.prospects * density
+            below_zero = max(below_zero, space.integral(np.maximum(-lasting, 0)) / space.integral(np.abs(lasting)))
         for text, condition in self.tails.items():
             in_tail = observe(operator, text, condition) / figures["tail", text].error_scale
             sources.see(operator, average, in_tail, in_tail, 1.0)
         figures |= {("cycle", *key): figure for key, figure in stacked(cycle).items()}
         figures["cycle", "times"] = Quantity(phases(self.period))
         frames = np.array([step.vector[space.copies] for step in shown])
+        frame = Moments(operator, {}).frame(density)
+        tail = np.maximum(sources.tail, tails(operator, density * current_reach(operator, figures)))
+        if closed.lifelong is not None:
+            tail += lifelong_tails(operator, closed.lifelong, frame)
         return Solution.of(
             operator,
             figures,
-            np.maximum(sources.tail, tails(operator, density * current_reach(operator, figures))),
+            tail,
             indicators=sources.indicators(OVERSTATED),
             bias=max(below_zero, 0.0),
-            error=left + trajectory.error,
+            error=closed.error + trajectory.error,
             imbalance=trajectory.imbalance,
             loss=trajectory.trapped * max(1, 1 / (self.period * operator.characteristic_rate(density))),
             complaint=trap_complaint(system.trapping, density),
-            frame=Moments(operator, {}).frame(density),
+            frame=frame,
             arrays={"density": average[space.copies], "frames": frames},
         )
 
@@ -141,6 +183,9 @@ class CycleProblem:
         for index, jump in enumerate(dynamics.jumps):
             rate = totals["rate", index] / self.period
             figures["rate", jump.name] = Quantity(rate, max(abs(rate), least))
+        if dynamics.walls_of(Kind.ABSORB):
+            decay = sum(totals[key] for key in _endings(operator)) / self.period
+            figures[DECAY_RATE] = Quantity(decay, abs(decay) + TINY)
         for axis in dynamics.periodic:
             current = totals["current", axis] / self.period
             figures["current", dynamics.state[axis]] = Quantity(

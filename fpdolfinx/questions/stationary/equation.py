@@ -1,4 +1,4 @@
-"""K ρ = 0: the figures of a stationary density, and the sources of their error."""
+"""K ρ = 0, or K ρ = λ M ρ for survivors: the figures of the density, and the sources of their error."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,12 +12,14 @@ from fpdolfinx.adaptivity.solution import FiguresOf, Problem, Solution
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.moments import Moments, observe, reach
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
+from fpdolfinx.fem.quasi import exit_flux, prospects_at_points, quasi_steady_state, with_decay
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState, long_run_state, well_shape
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Key, Quantities, Quantity
 
 LEAST_CURRENT = 0.01  # A current below this share of the mean |drift| is held only to that.
@@ -27,20 +29,33 @@ RIPPLES = 0.02  # With more mass than this below 0, two degrees may agree and bo
 BEYOND_DOUBT = 1000.0
 # In a plane or with modes, a rate below this share of the characteristic rate is held only absolutely.
 LEAST_RATE = 1e-20
+# Survivors that drift toward a wall from an open side feel a cut at the distance L by 7.4 (spread/L)², though `tails`
+# finds only 0.002 of the paths that survive for ever beside it. This is twice the ratio of the two.
+LONG_MEMORY = 7000.0
+DECAY_RATE = ("decay_rate",)
 SPLIT = (
     "Probability passes between the density's parts too slowly to find their shares, or there are many densities. "
     "Try more noise, or one part as the [domain]."
 )
 
 
-def rare_functionals(operator: Operator, conditions: Mapping[str, Expr]) -> dict[Key, Array]:
+def rare_functionals(operator: Operator, conditions: Mapping[str, Expr], decay: float = 0.0) -> dict[Key, Array]:
     """For each figure that is wanted to a relative error, the functional of ρ that gives it."""
     found: dict[Key, Array] = {
         ("tail", text): operator.functional(observe(operator, text, expr)) for text, expr in conditions.items()
     }
-    return found | {
-        ("rate", jump.name): each.flux for jump, each in zip(operator.dynamics.jumps, operator.firings, strict=True)
-    }
+    for jump, firing in zip(operator.dynamics.jumps, operator.firings, strict=True):
+        found["rate", jump.name] = with_decay(operator, firing, decay)
+    if operator.dynamics.walls_of(Kind.ABSORB):
+        found[DECAY_RATE] = exit_flux(operator, decay)
+    return found
+
+
+def lifelong_tails(operator: Operator, lifelong: Array, frame: Frame) -> Array:
+    """The error from each cut, by how often the paths that survive for ever meet it. `frame` is that of survivors."""
+    box = operator.equation.box
+    widths = np.ptp(box.bounds, axis=1) if box else frame.scale
+    return np.asarray(tails(operator, lifelong) * LONG_MEMORY * (frame.scale / widths)[:, None] ** 2)
 
 
 def current_scale(operator: Operator, density: Array, axis: int, current: float) -> float:
@@ -80,7 +95,9 @@ class _Measured(NamedTuple):
     flows: Mapping[Key, Array]
 
 
-def measured(operator: Operator, unknowns: Array, moments: Moments, rare: Mapping[Key, Array]) -> _Measured:
+def measured(
+    operator: Operator, unknowns: Array, moments: Moments, rare: Mapping[Key, Array], decay: float = 0.0
+) -> _Measured:
     """The figures of a density of mass 1."""
     density = operator.density(unknowns)
     figures, sensitivities = moments.measure(density)
@@ -88,10 +105,11 @@ def measured(operator: Operator, unknowns: Array, moments: Moments, rare: Mappin
     is_plain_line = operator.mesh.dimension == 1 and not operator.dynamics.is_hybrid
     for key, functional in rare.items():
         value = float(functional @ unknowns)
-        floor = FAINTEST if key[0] == "tail" or is_plain_line else LEAST_RATE * operator.characteristic_rate(density)
+        floor = FAINTEST if key[0] != "rate" or is_plain_line else LEAST_RATE * operator.characteristic_rate(density)
         figures[key] = Quantity(max(value, 0.0), max(abs(value), floor))
         flows[key] = functional / figures[key].error_scale
-    for axis, (functional, _) in operator.currents.items():
+    for axis, current in operator.currents.items():
+        functional = with_decay(operator, current, decay)
         key = "current", operator.dynamics.state[axis]
         value = float(functional @ unknowns)
         figures[key] = Quantity(value, current_scale(operator, density, axis, value))
@@ -102,7 +120,7 @@ def measured(operator: Operator, unknowns: Array, moments: Moments, rare: Mappin
 def polished(steady: SteadyState, moments: Moments, conditions: Mapping[str, Expr]) -> SteadyState:
     """The density with its far tails found to a relative error, if any figure depends on those."""
     far_flung = moments.squares() if steady.operator.dynamics.chart.stretches else []
-    return steady.polished([*rare_functionals(steady.operator, conditions).values(), *far_flung])
+    return steady.polished([*rare_functionals(steady.operator, conditions, steady.decay).values(), *far_flung])
 
 
 def describe(
@@ -119,11 +137,11 @@ def describe(
     """
     operator = steady.operator
     conditions = conditions or {}
-    rare = rare_functionals(operator, conditions)
+    rare = rare_functionals(operator, conditions, steady.decay)
     steady = steady if steady.is_polished else polished(steady, moments, conditions)
     density = steady.density
     nodal = operator.nodal(steady.unknowns)
-    figures, sensitivities, flows = measured(operator, steady.unknowns, moments, rare)
+    figures, sensitivities, flows = measured(operator, steady.unknowns, moments, rare, steady.decay)
     figures["min_density",] = Quantity(nodal.min() / nodal.max(), np.inf)
 
     adjoints = [steady.adjoint(functional) for key, functional in flows.items() if indicators or key in rare]
@@ -150,11 +168,16 @@ def describe(
     if steady.wells:
         bias += float(steady.wells.influence[steady.wells.transfer < 0].sum())
     trapped = abs(float(operator.flux_through(TRAP) @ steady.unknowns))
+    frame = moments.frame(density)
+    tail = tails(operator, density * weight)
+    if steady.wells:
+        tail += tails_on_the_way(operator, _well_pairs(steady), steady.characteristic_rate)
+    if DECAY_RATE in figures:
+        tail += lifelong_tails(operator, prospects_at_points(steady) * density, frame)
     return Solution.of(
         operator,
         figures,
-        tails(operator, density * weight)
-        + (tails_on_the_way(operator, _well_pairs(steady), steady.characteristic_rate) if steady.wells else 0),
+        tail,
         indicators=by_cell,
         contraction=contraction,
         bias=bias,
@@ -162,9 +185,9 @@ def describe(
         loss=trapped and trapped / min(steady.approach.slowest, steady.characteristic_rate),
         complaint=trap_complaint(operator, density),
         hopeless=(SPLIT if steady.approach.split else ""),
-        frame=moments.frame(density),
+        frame=frame,
         has_wells=steady.wells is not None,
-        arrays={"density": nodal},
+        arrays={"density": nodal, "characteristic_rate": steady.characteristic_rate},
     )
 
 
@@ -200,12 +223,17 @@ class StationaryProblem:
     def linearised(
         self, operator: Operator, *, indicators: bool, earlier: Solution | None
     ) -> tuple[Solution, FiguresOf | None]:
-        """The shares of metastable sets come from many solves, which no one linearised equation replaces."""
-        steady = long_run_state(operator, has_wells=bool(earlier and earlier.has_wells))
+        """The shares of metastable sets come from many solves, which no one linearised equation replaces.
+
+        Nor is that of survivors linearised, as it would lose the relative accuracy of a small decay rate.
+        """
+        absorbs = bool(operator.dynamics.walls_of(Kind.ABSORB))
+        state = quasi_steady_state if absorbs else long_run_state
+        steady = state(operator, has_wells=bool(earlier and earlier.has_wells))
         moments = Moments(operator, self.expect)
         steady = polished(steady, moments, self.tails)
         solution = describe(steady, moments, indicators=indicators, conditions=self.tails, sharpened=True)
-        return solution, None if steady.wells else partial(_to_first_order, steady)
+        return solution, None if steady.wells or absorbs else partial(_to_first_order, steady)
 
 
 def _to_first_order(steady: SteadyState, problem: Problem, space: Space, equation: Equation) -> Quantities | None:

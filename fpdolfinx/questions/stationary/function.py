@@ -13,10 +13,11 @@ from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.ito import with_fixed_sides
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.model.timing import placings
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.long_run import stationary_domain
 from fpdolfinx.pilot.verdicts import infinite_moment, is_a_regular_line
-from fpdolfinx.quantities import nested
+from fpdolfinx.quantities import Quantities, Quantity, nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
@@ -35,6 +36,10 @@ if TYPE_CHECKING:
 
 COARSER = 1.2  # The estimate for a stationary density is about three times as sharp as others, so cells may be larger.
 USUAL_TOL = 1e-4
+FEELS_THE_CUTS = (
+    "The figures follow the cut-off domain: those who survive longest come from far out, or a moment is infinite. "
+    "Try a wall under [domain]."
+)
 
 
 def estimate_domain(task: Task, settings: Settings, rare: Sequence[Expr] = ()) -> DomainEstimate:
@@ -85,6 +90,9 @@ def solve_stationary(
         from fpdolfinx.adaptivity.solve import solve
 
         outcome = solve(posed.problem(settings), posed.partition, domain, settings)
+    if task.dynamics.walls_of(Kind.ABSORB):
+        feels_the_cuts = outcome.solution.tail.sum() > outcome.error / 2 and not settings.fixed
+        return replace(outcome, advice=FEELS_THE_CUTS) if feels_the_cuts else outcome
     if is_a_regular_line(task.original) and (infinite := infinite_moment(task.original)):
         return replace(outcome, error=max(outcome.error, 1.0), worst="", advice=f"{infinite} Try walls under [domain].")
     return outcome
@@ -97,6 +105,7 @@ def stationary(
     expect: Expect = (),
     tail: Expect = (),
     sensitivity: Names = (),
+    quasi: bool = False,
     verify: bool = False,
     density_tol: float | None = None,
     tol: float | None = None,
@@ -118,6 +127,9 @@ def stationary(
     tail : str or list of str, optional
         Conditions whose probabilities are wanted to a relative error, however small they are.
     {sensitivity}
+    quasi : bool, default False
+        For a model with an absorbing side: the quasi-stationary distribution, which is the long-run density of the
+        paths that survive, and the `decay_rate` at which they are lost.
     density_tol : float, optional
         Also hold `density_error`, the integral of the density's absolute error, under this.
     verify : bool, default False
@@ -144,8 +156,10 @@ def stationary(
     >>> result = fp.stationary("oscillator", expect="x^2")
     >>> round(result.std["x"], 4), round(result.expect["x^2"], 4)
     (0.8, 0.64)
+    >>> round(fp.stationary("decision", quasi=True).decay_rate, 4)
+    1.2337
     """
-    task = Task(Use.STATIONARY, model, expect)
+    task = Task(Use.QUASI if quasi else Use.STATIONARY, model, expect)
     settings = settings_from(usual_tol(task), tol, interface, paper_grid, mesh, refine, degree, max_dofs)
     if tail and task.period and with_fixed_sides(task.dynamics).chart.motions:
         raise BadInput(f"{option('tail')} cannot follow moving sides. Ask for the condition with {option('expect')}.")
@@ -155,8 +169,9 @@ def stationary(
     settings = replace(settings, coarser=1.0 if task.period or density_tol or settings.aim < USUAL_TOL else COARSER)
     tails = solved.expressions("tail", tail, condition=True)
     outcome = solve_stationary(solved, settings, tails, near=near, sensitivity=sensitivity)
-    keys, arrays = sensitivity_keys(outcome, settings.limit, [("cycle", "times")])
-    keys |= nested(outcome.solution.figures, "expect", "rate", "tail")
+    nothing_lost: Quantities = {("decay_rate",): Quantity(0.0)} if quasi else {}
+    keys, arrays = sensitivity_keys(outcome, settings.limit, [("cycle", "times")], nothing_lost)
+    keys |= nested(nothing_lost | outcome.solution.figures, "expect", "rate", "tail")
     arrays |= outcome.solution.kept("density")
     if task.period:
         arrays |= outcome.solution.kept("frames") | placings(solved.dynamics, frames=phases(task.period))
@@ -164,5 +179,5 @@ def stationary(
     if verify:
         from fpdolfinx.questions.stationary.verify import cross_check
 
-        keys |= cross_check(task, outcome.solution.figures, min(outcome.error, settings.limit))
+        keys |= cross_check(task, outcome.solution, min(outcome.error, settings.limit))
     return task.finish(Stationary, outcome, settings, arrays, density_error=outcome.density_error, **keys)

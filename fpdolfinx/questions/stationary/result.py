@@ -35,6 +35,10 @@ class Stationary(Differentiable, Steady):
         Events per unit time, by reset or jump.
     modes : dict or None
         The probability of each mode, if the model has any.
+    stuck : dict or None
+        The probability on each wall that holds paths. The `mass` and the moments include it, and the density does not.
+    decay_rate : float or None
+        With `quasi`, the share of the survivors that is lost in unit time.
     current : dict or None
         The mean speed of each periodic coordinate, unwrapped.
     cycle : dict or None
@@ -63,6 +67,8 @@ class Stationary(Differentiable, Steady):
     mass: float
     min_density: float
     modes: ByName | None = None
+    stuck: ByName | None = None
+    decay_rate: float | None = None
     current: ByName | None = None
     cycle: dict[str, Any] | None = None
     tail: ByName | None = None

@@ -1,9 +1,13 @@
 """The tables of `stationary`."""
 
+from functools import reduce
+from operator import getitem
 from typing import TYPE_CHECKING
 
+from fpdolfinx.output.labels import unit_of
 from fpdolfinx.output.statistics import as_rows, statistics
 from fpdolfinx.output.tables import Table, number, to_error
+from fpdolfinx.quantities import Key
 
 if TYPE_CHECKING:
     from fpdolfinx.questions.stationary.result import Stationary
@@ -11,15 +15,21 @@ if TYPE_CHECKING:
 
 def tables(result: "Stationary") -> list[Table]:
     table = as_rows(result)
+    keys: list[Key] = [(group, name) for group, name, *_ in statistics(result)]
+    if (decay := result.decay_rate) is not None:
+        time = unit_of(result._model, "time")
+        row = ["decay rate", to_error(decay, min(result.error, 0.1) * decay), f"1/{time}" if time else ""]
+        table = Table(table.header, [row, *table.rows])
+        keys.insert(0, ("decay_rate",))
     other = result.simulated or {}
     if "stderr" not in other:
         return [table]
     rows = []
-    for row, (group, name, *_) in zip(table.rows, statistics(result), strict=True):
-        if group not in other:
+    for row, key in zip(table.rows, keys, strict=True):
+        if not other.get(key[0]):
             rows.append([*row, "-", "-", "-"])
             continue
-        value, stderr, apart = (part[group][name] for part in (other, other["stderr"], other["difference"]))
+        value, stderr, apart = (reduce(getitem, key, part) for part in (other, other["stderr"], other["difference"]))
         rows.append([*row, to_error(value, stderr), number(stderr, 2), number(apart, 2)])
     return [Table([*table.header, "simulated", "std. error", "apart, in std. errors"], rows)]
 
