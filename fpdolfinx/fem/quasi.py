@@ -11,13 +11,13 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.escapes import Escapes
+from fpdolfinx.fem.far_decay import FarDecay, far_decay
 from fpdolfinx.fem.operator import TRAP, Exit, Operator
 from fpdolfinx.fem.stabilisation import BAND
 from fpdolfinx.fem.steady import COMPLEX, MASSLESS, RARE, Approach, SteadyState, margin
 from fpdolfinx.fem.wells import Wells, find_wells
 from fpdolfinx.linalg.distributed import Owner, multiply
 from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode
-from fpdolfinx.fem.far_decay import FarDecay, far_decay
 
 MOST_SHIFTS = 40  # The bound on the factorisations. Two mostly do; a strong flow toward the exit takes a dozen.
 STEPS = 3  # Of inverse iteration on each vector, at each shift.

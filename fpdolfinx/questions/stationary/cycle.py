@@ -18,6 +18,7 @@ from fpdolfinx.fem.trajectory import Totals, Trajectory
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Varying, step_limits
 from fpdolfinx.geometry.tags import exit_tags
+from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.linalg.stepping import Step
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
@@ -32,6 +33,11 @@ FOR_A_CURRENT = 0.03  # A small current is held to a hundredth of the speed, so 
 OVERSTATED = 0.03  # What the degree below cannot hold, on average over the cycle, overstates its error about so.
 LEAST_TAIL = 1e-12  # Rounding hides the change of a smaller tail in one step.
 LEAST_RATE = 1e-9  # Time stepping holds a rate below this share of the characteristic rate only absolutely.
+BEST_PROSPECTS = 1e13  # Where paths are this many times as likely to last as most, rounding in a time step counts.
+FAINT_SOURCE = (
+    "The flow toward the absorbing side is so strong that survivors come from a tail which rounding in the time steps "
+    "hides. Try more noise, or a nearer wall under [domain]."
+)
 
 
 def _averaged(series: list[Quantities], weights: Array) -> Quantities:
@@ -46,6 +52,10 @@ def _averaged(series: list[Quantities], weights: Array) -> Quantities:
         if key[0] == "mean":
             found["std", key[1]] = Quantity(spread, spread)
     return found
+
+
+def _is_fed_from_rounding(system: Periodic) -> bool:
+    return system.prospects is not None and bool(add_up((system.prospects > BEST_PROSPECTS).sum()))
 
 
 def _endings(operator: Operator) -> list[Reading]:
@@ -170,6 +180,7 @@ class CycleProblem:
             error=closed.error + trajectory.error,
             imbalance=trajectory.imbalance,
             loss=trajectory.trapped * max(1, 1 / (self.period * operator.characteristic_rate(density))),
+            hopeless=FAINT_SOURCE if _is_fed_from_rounding(system) else "",
             complaint=trap_complaint(system.trapping, density),
             frame=frame,
             arrays={"density": average[space.copies], "frames": frames},

@@ -2,7 +2,7 @@
 
 from functools import reduce
 from operator import getitem
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fpdolfinx.output.labels import unit_of
 from fpdolfinx.output.statistics import as_rows, statistics
@@ -21,7 +21,7 @@ def tables(result: "Stationary") -> list[Table]:
         row = ["decay rate", to_error(decay, min(result.error, 0.1) * decay), f"1/{time}" if time else ""]
         table = Table(table.header, [row, *table.rows])
         keys.insert(0, ("decay_rate",))
-    other = result.simulated or {}
+    other: Any = result.simulated or {}
     if "stderr" not in other:
         return [table]
     rows = []
