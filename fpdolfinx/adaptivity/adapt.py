@@ -11,7 +11,7 @@ from fpdolfinx.adaptivity.meshes import Meshes
 from fpdolfinx.adaptivity.outset import SAME_FRAME, Neighbour, from_the_pilot, meshed
 from fpdolfinx.adaptivity.revision import TAIL_BUDGET, revised
 from fpdolfinx.adaptivity.settings import Settings
-from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit
+from fpdolfinx.adaptivity.sizing import count_dofs, dofs_that_fit, dofs_with_draws
 from fpdolfinx.adaptivity.solution import Outcome, Problem
 from fpdolfinx.adaptivity.stopping import DEFAULT_DOFS, HEAVY, STALLED, extras_are_slow, reason_to_stop
 from fpdolfinx.errors import Error, NotConverged, OutOfWork
@@ -39,7 +39,8 @@ class _Loop:
         self._settings = settings
         self._enough = enough
         degree = settings.chosen_degree
-        self.most = min(settings.max_dofs or DEFAULT_DOFS, dofs_that_fit(degree, check_degree(degree)))
+        usual = min(DEFAULT_DOFS, dofs_with_draws(partition.dynamics))
+        self.most = min(settings.max_dofs or usual, dofs_that_fit(degree, check_degree(degree)))
         self.equation = Equation(partition, settings.interface, None)
         self.history: list[Enrichment] = []
         self.steered: list[Enrichment] = []

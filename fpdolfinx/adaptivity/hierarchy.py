@@ -13,6 +13,7 @@ from fpdolfinx.meshing.msh import read_msh
 from fpdolfinx.meshing.paper_grid import paper_grid
 from fpdolfinx.meshing.splitting import refine
 from fpdolfinx.meshing.tagging import ends_on_a_curve
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option
@@ -50,6 +51,11 @@ class Hierarchy:
         self._check: Mesh | None = None
         self.advice = _finer()
         """What to try if the error is too large."""
+        if (settings.paper_grid or settings.mesh is not None) and partition.dynamics.walls_of(Kind.STICK):
+            raise BadInput(
+                f"{option('paper_grid' if settings.paper_grid else 'mesh')} cannot be used with a `stick` wall, which "
+                f"needs cells of its own. Leave the mesh to the solver, or fix it with {option('refine')}."
+            )
         if settings.paper_grid:
             self._first = parallel.from_root(lambda: paper_grid(partition))
         elif (path := settings.mesh) is not None:

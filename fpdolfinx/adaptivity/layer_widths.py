@@ -4,7 +4,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array, length
 from fpdolfinx.fem.coefficients import Coefficients
-from fpdolfinx.fem.cusps import wall_powers
+from fpdolfinx.fem.cusps import slow_arrivals, wall_powers
 from fpdolfinx.geometry.crossing import noise_crosses, normal_diffusion, trace
 from fpdolfinx.geometry.tags import CUT, UNTIL, exit_tags, wall_tag
 from fpdolfinx.meshing import reference
@@ -34,7 +34,8 @@ def layer_widths(coefficients: Coefficients, coarser: float = 1.0, *, grazing: b
     at = (np.arange(len(cell))[:, None], mesh.border_nodes(1))
     normal = mesh.normals(vertices, cell, local)[at]
     drift, diffusion, _ = (each[at] for each in coefficients(vertices, cell))
-    is_outer = (opposite == np.arange(len(cell)))[:, None]
+    in_a_wall = coefficients.is_wall_cell[cell]
+    is_outer = ((opposite == np.arange(len(cell))) | (in_a_wall[opposite] & ~in_a_wall))[:, None]
     is_cut = (mesh.border_tags == CUT)[:, None]
     with np.errstate(all="ignore"):
         speed = np.einsum("fci,fci->fc", drift, normal)
@@ -50,7 +51,7 @@ def layer_widths(coefficients: Coefficients, coarser: float = 1.0, *, grazing: b
             # Where u is 0 at a corner, the speed a third of the way along the facet stands in for it.
             turn = 0.1 * (np.abs(speed) + 0.3 * change) ** 3 / (trace(diffusion) * shear**2)
             density_jumps = (noisy & (noise_change > NOISE_JUMP * across)).any()
-            grazed = (is_outer | density_jumps) & ~noisy & (shear > 0) & ~is_cut
+            grazed = (is_outer | density_jumps) & ~noisy & (shear > 0) & ~is_cut & ~in_a_wall[:, None]
             thinnest = max(turn[grazed].min(initial=np.inf), THINNEST)
             width = np.where(grazed, np.maximum(turn, thinnest * np.where(is_outer, coarser, 1)), width)
     is_exit = np.isin(mesh.border_tags, [wall_tag(index) for index, wall in enumerate(walls) if wall.is_exit])
@@ -64,4 +65,6 @@ def layer_widths(coefficients: Coefficients, coarser: float = 1.0, *, grazing: b
         power = wall_powers(mesh, coefficients)
         graded = np.where(is_exit, AT_AN_EXIT[mesh.dimension], AT_A_CUSP[mesh.dimension] * coarser)
         width = np.where(((power < 0) & (is_exit | (power > -1)))[:, None], np.minimum(width, graded[:, None]), width)
+    is_reached_slowly = slow_arrivals(mesh, coefficients, coefficients.is_wall_cell) != 0
+    width[is_reached_slowly] = THINNEST * coarser
     return np.where(is_cut, np.inf, width)

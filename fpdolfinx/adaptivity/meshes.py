@@ -5,7 +5,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from fpdolfinx.adaptivity.layer_widths import layer_widths
+from fpdolfinx.adaptivity.layer_widths import THINNEST, layer_widths
 from fpdolfinx.adaptivity.plan import SMALLEST, Plan, Site
 from fpdolfinx.arrays import TINY, Array, length
 from fpdolfinx.fem.coefficients import Coefficients
@@ -16,6 +16,7 @@ from fpdolfinx.meshing.generate import generate
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.motion import MeshMotion, volume_ratios
 from fpdolfinx.meshing.sizes import Sizes
+from fpdolfinx.model.walls import Kind
 
 MOST_CELLS = {1: 20_000, 2: 2_000_000}
 MOST_EPOCHS = 8  # Layers are cut for the thinnest that any of the first so many epochs has.
@@ -86,7 +87,7 @@ class Meshes:
         at_junctions = np.where(touches, steeper[:, None], np.inf).min(axis=0)
         points = np.vstack([centres, junctions])
         sizes = np.maximum(np.concatenate([base.sizes * ratio, at_junctions]), SMALLEST)
-        if self.check is not self.mesh:
+        if self.check is not self.mesh and base.dimension == 2:
             is_near = length(points[:, None] - junctions).min(axis=1) < 10 * GRAZING
             sizes[is_near] = np.maximum(sizes[is_near], GRAZING)
 
@@ -118,7 +119,7 @@ def _widths(base: Mesh, partition: Partition, coarser: float = 1.0, *, grazing: 
 def make_meshes(plan: Plan) -> Meshes:
     """Have Gmsh mesh a plan, and cut the boundary layers."""
     site = plan.site
-    sizes = Sizes.graded(plan.points, np.maximum(plan.sizes, SMALLEST), site.box.scaled(site.frame))
+    sizes = Sizes.graded(plan.points, np.maximum(plan.sizes, SMALLEST), site.layout.box.scaled(site.frame))
     dimension = plan.points.shape[1]
     if (excess := sizes.count() / MOST_CELLS[dimension]) > 1:
         sizes = Sizes(sizes.points, sizes.values * excess ** (1 / dimension))
@@ -128,7 +129,9 @@ def make_meshes(plan: Plan) -> Meshes:
     growth = 1 + plan.layer / 2
     mesh, parent = add_boundary_layers(base, plan.layer * widths, growth)
     check = mesh
-    if dimension == 2 and not (is_inner(base.border_tags) | (base.border_tags == CUT)).all():
+    has_sides = not (is_inner(base.border_tags) | (base.border_tags == CUT)).all()
+    has_sides |= bool(site.partition.dynamics.walls_of(Kind.STICK))
+    if has_sides and (dimension == 2 or widths.min() <= THINNEST):
         coarser = add_boundary_layers(base, plan.layer * _widths(base, site.partition, COARSER_LAYERS), growth)[0]
         check = mesh if np.array_equal(coarser.points, mesh.points) else coarser
     return Meshes(plan, base, mesh, check, parent, mesh, widths)

@@ -1,8 +1,19 @@
 """How many unknowns a mesh has, and how many fit in memory."""
 
+import sys
+
+import numpy as np
+
 from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.runtime import parallel
 from fpdolfinx.runtime.machine import memory, require_memory
+
+
+# Either takes about 1.5 GB: where a jump can land anywhere, and in a plane where it can land only along a curve.
+DENSE_DOFS = 5_000
+BANDED_DOFS = 16_000
 
 
 def count_dofs(mesh: Mesh, degree: int, refinements: int = 0) -> int:
@@ -20,6 +31,18 @@ def _bytes_per_dof(degree: int) -> float:
 
 def dofs_that_fit(degree: int, check: int) -> int:
     return int(parallel.from_root(memory) * parallel.machines() / _bytes_per_dof(degree) / max(check / degree, 1) ** 2)
+
+
+def dofs_with_draws(dynamics: Dynamics) -> int:
+    """The most unknowns that are used unless more are asked for, since a jump with a draw fills the matrix in."""
+    directions = max((min(len(jump.draws), sum(map(_is_drawn, jump.to))) for jump in dynamics.jumps), default=0)
+    if not directions:
+        return sys.maxsize
+    return int((DENSE_DOFS if directions >= dynamics.dimension else BANDED_DOFS) * np.sqrt(dynamics.mode_count))
+
+
+def _is_drawn(entry: ex.Expr) -> bool:
+    return ex.has(entry, "score")
 
 
 def require_room(dofs: int, degree: int, remedy: str) -> None:

@@ -15,6 +15,7 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.meshing.field import Cusp
 from fpdolfinx.meshing.mesh import Mesh
 from fpdolfinx.meshing.storage import mesh_arrays
+from fpdolfinx.meshing.wall_cells import stick_walls
 from fpdolfinx.quantities import Quantities
 
 if TYPE_CHECKING:
@@ -100,8 +101,11 @@ class Solution:
     def kept(self, *densities: str, others: tuple[str, ...] = ()) -> dict[str, Any]:
         """What a result keeps: the mesh, some densities in the model's own units, and some other arrays."""
         scaled = {name: self.arrays[name] / self.mesh.frame.volume for name in densities}
+        dynamics = self.equation.partition.dynamics
+        walls = stick_walls(self.mesh, dynamics)
         return (
-            mesh_arrays(self.mesh, self.degree, self.equation.partition.dynamics.chart)
+            mesh_arrays(self.mesh, self.degree, dynamics.chart)
+            | ({"stick_walls": walls} if len(walls) else {})
             | scaled
             | {"cusps": np.array(self.cusps).reshape(-1, 3)}
             | {name: self.arrays[name] for name in others}

@@ -11,6 +11,7 @@ from fpdolfinx.geometry.partition import Partition, scaled_coefficients, smooth_
 from fpdolfinx.geometry.tags import CUT, is_guard, jump_tag, wall_tag
 from fpdolfinx.meshing.mesh import ALL, Cells, Mesh
 from fpdolfinx.meshing.tagging import just_beyond
+from fpdolfinx.meshing.wall_cells import beyond, stick_walls
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Law
 
@@ -78,8 +79,8 @@ class Coefficients:
         reflecting = [wall_tag(index) for index, wall in enumerate(self.dynamics.walls) if not wall.is_exit]
         outer = np.flatnonzero(is_guard(tags) | np.isin(tags, reflecting))
         if len(outer):
-            beyond = np.clip(just_beyond(mesh, cell[outer], local[outer]), self.dynamics.low, self.dynamics.high)
-            fires[outer] = self.dynamics.guard_at(beyond, mesh.mode[cell[outer]])
+            outside = np.clip(just_beyond(mesh, cell[outer], local[outer]), self.dynamics.low, self.dynamics.high)
+            fires[outer] = self.dynamics.guard_at(outside, mesh.mode[cell[outer]])
         for index in np.unique(fires[fires >= 0]).tolist():
             tags[fires == index] = jump_tag(self.dynamics, index)
         return np.where(self.is_empty[cell], CUT, tags)
@@ -90,6 +91,11 @@ class Coefficients:
         banks = [self.partition.banks(witness) for witness in self.mesh.pieces.witnesses]
         bank = np.array([banks.index(each) for each in banks])[self.mesh.piece[self.mesh.borders[0]]]
         return np.asarray(bank != bank[self.mesh.border_opposites])
+
+    @cached_property
+    def is_wall_cell(self) -> Array:
+        """Which cells hold the probability on a stick wall."""
+        return np.asarray(beyond(self.mesh, stick_walls(self.mesh, self.dynamics)).any(axis=0))
 
 
 def enveloped(

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array, length
-from fpdolfinx.fem.coefficients import CoefficientsAt
+from fpdolfinx.fem.coefficients import Coefficients, CoefficientsAt
+from fpdolfinx.fem.cusps import slow_arrivals
 from fpdolfinx.fem.forms import facet_degree
 from fpdolfinx.geometry.crossing import SILENCE, noise_crosses, normal_diffusion, trace
 from fpdolfinx.geometry.tags import UNTIL, is_guard, is_inner, wall_tag
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh
+from fpdolfinx.meshing.wall_cells import beyond, stick_walls
 from fpdolfinx.model.dynamics import Dynamics
 
 INSET = 1e-11  # Coefficients are taken this far inside a cell, as a share of it, since they may be infinite on a wall.
@@ -52,17 +54,19 @@ class Conditions:
 class _Flow:
     """The flow and the noise on each side of each tagged facet, by entry and node. Normals point out of the cell."""
 
-    def __init__(self, mesh: Mesh, degree: int, coefficients: CoefficientsAt) -> None:
+    def __init__(self, mesh: Mesh, degree: int, coefficients: CoefficientsAt, slow: Array) -> None:
+        """`slow` has a speed for each border at which the flow arrives just as its own vanishes."""
         cell, local = mesh.borders
         self.opposite = mesh.border_opposites
         nodes = reference.nodes(mesh.dimension, degree)
         nodes = nodes + INSET * (nodes.mean(axis=0) - nodes)
         drift, diffusion, divergence = (np.nan_to_num(each, posinf=0, neginf=0) for each in coefficients(nodes, cell))
+        on_facet = (np.arange(len(cell))[:, None], mesh.border_nodes(degree))
+        self.normal = mesh.normals(nodes, cell, local)[on_facet]
+        drift[on_facet] += slow[:, None, None] * self.normal
         b = drift - divergence
         self.in_cells = pack(b, diffusion)
 
-        on_facet = (np.arange(len(cell))[:, None], mesh.border_nodes(degree))
-        self.normal = mesh.normals(nodes, cell, local)[on_facet]
         self.conormal = np.einsum("fpij,fpj->fpi", diffusion[on_facet], self.normal)
         self.across = normal_diffusion(diffusion[on_facet], self.normal)
         self.trace_of_D = trace(diffusion).max(axis=1)
@@ -103,17 +107,29 @@ class _Flow:
         return np.asarray(along.max(axis=1) > SILENCE * self.trace_of_D)
 
 
+def _is_a_stick_wall(mesh: Mesh, dynamics: Dynamics) -> Array:
+    """Which borders have such a wall's cells on just one side."""
+    sides = beyond(mesh, stick_walls(mesh, dynamics))[:, mesh.borders[0]]
+    return np.asarray((sides != sides[:, mesh.border_opposites]).any(axis=0))
+
+
 def facet_conditions(
     mesh: Mesh,
     dynamics: Dynamics,
     degree: int,
     coefficients: CoefficientsAt,
-    is_landing: Array,
+    own: Coefficients,
     interface: str,
     tag: Array | None = None,
 ) -> Conditions:
-    """docs/method.md derives these rules, under "Interface conditions". `tag` replaces the borders' own."""
-    flow = _Flow(mesh, facet_degree(degree), coefficients)
+    """docs/method.md derives these rules, under "Interface conditions".
+
+    `coefficients` may differ from the model's `own`, and `tag` replaces the borders' own.
+    """
+    flow = _Flow(mesh, facet_degree(degree), coefficients, np.zeros(len(mesh.borders[0])))
+    if dynamics.walls and not flow.noisy.all() and (slow := slow_arrivals(mesh, coefficients, own.is_wall_cell)).any():
+        flow = _Flow(mesh, facet_degree(degree), coefficients, slow)
+    in_a_wall = own.is_wall_cell[mesh.borders[0]]
     tag = mesh.border_tags if tag is None else tag
     ito = interface == "ito"
     walls = {wall_tag(index): wall for index, wall in enumerate(dynamics.walls)}
@@ -122,12 +138,12 @@ def facet_conditions(
     silent_curve = is_inner(tag) & flow.both(~flow.noisy)
     noisy_curve = is_inner(tag) & ~silent_curve
 
-    trap = silent_curve & flow.either(flow.leaving) & flow.both(flow.holds)
+    trap = silent_curve & flow.either(flow.leaving) & flow.both(flow.holds) & ~_is_a_stick_wall(mesh, dynamics)
     trap |= noisy_curve & flow.either(flow.holds) & ito
     trap |= reflects & flow.leaving & flow.holds
 
     # Without noise across a curve, the density jumps where the speed does, and where a reset adds to the flux.
-    continuous = ~trap & (noisy_curve | (silent_curve & flow.passes_evenly & ~is_landing))
+    continuous = ~trap & (noisy_curve | (silent_curve & flow.passes_evenly & ~own.is_landing & ~in_a_wall))
     dirichlet = flow.noisy & (is_exit | trap)
     outflow = ~flow.noisy & ~flow.entering & (is_exit | trap | (silent_curve & ~continuous))
 

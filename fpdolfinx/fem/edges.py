@@ -72,7 +72,8 @@ class EdgeMaps(Owner):
         happens = landing.fired.any(axis=1) | ~landing.is_running
         happens |= bool(dynamics.chart.motions) and any(dynamics.steps(wall, *edge[1:]) for wall in dynamics.walls)
         cells = space.mine[happens.reshape(len(space.mine), len(space.points)).any(axis=1)]
-        return transfer(space, dynamics.at_time(edge.after), cells, destination)
+        until = ex.substitute(self._partition.until, {ex.TIME: ex.number(edge.after)})
+        return transfer(space, dynamics.at_time(edge.after), until, cells, destination)
 
     def cross(self, edge: Edge, vector: Array) -> tuple[Array, dict[Reading, float]]:
         """The density just after an edge, and the probability that has taken each exit and jump there."""

@@ -12,16 +12,16 @@ from scipy import sparse
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.conditions import Conditions
+from fpdolfinx.fem.landings import EDGE, where_they_land
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.transfer import Transfer, arrival_points, moved_within, no_transfer, tallies_of, transfer
+from fpdolfinx.fem.transfer import Transfer, no_transfer, transfer
 from fpdolfinx.geometry.tags import jump_tag
 from fpdolfinx.meshing import reference
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.landing import Landing, land, lands_outside
+from fpdolfinx.model.landing import land, lands_outside
 from fpdolfinx.runtime import parallel
 
-EDGE = 1e-6  # An image this near the edge of a guard, in spreads, is on it. Bent facets are off by less.
 PANELS = 8  # A facet's image may span several cells, so its rule has this many parts.
 
 
@@ -65,14 +65,15 @@ def on_arrival(space: Space, borders: Conditions, dynamics: Dynamics, until: Exp
             (first, last) = corners[local][[0, -1]]
             arrival = mesh.frame.physical(mesh.at(first + along * (last - first), cell)).reshape(-1, mesh.dimension)
             arrival = walls[jump].foot(arrival) if jump in walls else arrival
-            landing = _settled(
-                dynamics, arrival, np.repeat(mesh.mode[cell], len(along)), index, until, mesh.frame.scale
-            )
+            destination = partial(land, dynamics, first=index, until=until, margin=EDGE * mesh.frame.scale)
+            mode = np.repeat(mesh.mode[cell], len(along))
+            landed = where_they_land(space, dynamics, until, destination, arrival, mode)
+            if landed.outside.mean() > 0.5:  # It may do so at some times only.
+                lost = arrival[landed.outside.argmax()]
+                raise lands_outside(dynamics, jump, lost, jump.image(lost), 0.0)
             to_nodes = sparse.kron(sparse.eye_array(len(cell)), fit, format="csr")
-            running = sparse.diags_array(1.0 * landing.is_running)
-            _require_room(space, dynamics, index, arrival, landing)
-            blocks.append(to_nodes @ running @ _where_it_lands(space, dynamics, landing))
-            tallies.append(to_nodes @ tallies_of(dynamics, landing))
+            blocks.append(to_nodes @ landed.alike @ landed.tests)
+            tallies.append(to_nodes @ landed.tallies)
             sources.append(space.copies[cell][:, reference.facet_nodes(mesh.dimension, space.degree)[local]].ravel())
     if not blocks:
         nothing = no_transfer(space, dynamics)
@@ -80,33 +81,6 @@ def on_arrival(space: Space, borders: Conditions, dynamics: Dynamics, until: Exp
     copies, rows = np.unique(np.concatenate(sources), return_index=True)
     pick = sparse.csr_array((np.ones(len(rows)), (copies, rows)), (space.size, sum(map(len, sources))))
     return Arrivals(sparse.csr_array(pick @ sparse.vstack(blocks, format="csr")), pick @ np.vstack(tallies))
-
-
-def _where_it_lands(space: Space, dynamics: Dynamics, landing: Landing) -> sparse.csr_array:
-    """The test functions there. A path that has ended stands in the mode of any cell."""
-    mode = np.where(landing.is_running, landing.mode, space.mesh.mode[0])
-    xi, downstream = arrival_points(space, dynamics, landing)
-    cell, local = space.locate(downstream, mode)
-    return space.basis_in(cell, reference.values(space.degree, moved_within(space.mesh, cell, local, xi - downstream)))
-
-
-def _require_room(space: Space, dynamics: Dynamics, index: int, arrival: Array, landing: Landing) -> None:
-    """Refuse a jump that paths take to outside the domain, as it may do at some times only."""
-    outside = np.maximum(dynamics.low - landing.x, landing.x - dynamics.high) > EDGE * space.mesh.frame.scale
-    if (lost := outside.any(axis=1) & landing.is_running).mean() > 0.5:
-        raise lands_outside(dynamics, dynamics.jumps[index], arrival[lost][0], landing.x[lost][0], 0.0)
-
-
-def _settled(dynamics: Dynamics, arrival: Array, mode: Array, index: int, until: Expr, scale: Array) -> Landing:
-    """Where paths land from the edge of a guard. One that lands on an edge, as a bounce does, may move off it first."""
-    landing = land(dynamics, arrival, mode, index, until=until, strict=False, chain=False)
-    steps = EDGE * scale * np.vstack([np.eye(len(scale)), -np.eye(len(scale))])
-    is_guarded = np.all([dynamics.guard_at(landing.x + step, landing.mode) >= 0 for step in steps], axis=0)
-    if is_guarded.any():
-        onward = land(dynamics, arrival[is_guarded], mode[is_guarded], index, until=until)
-        for whole, part in zip(landing, onward, strict=True):
-            whole[is_guarded] = part
-    return landing
 
 
 def _rate(dynamics: Dynamics, index: int, x: Array, mode: Array) -> Array:
@@ -134,7 +108,8 @@ def at_random(space: Space, dynamics: Dynamics, until: Expr, is_empty: Array) ->
                 total[is_used] += rate
                 cells = space.mine[is_used][rate.any(axis=1)]
                 destination = partial(land, dynamics, first=index, until=until)
-                found = found.plus(transfer(space, dynamics, cells, destination, partial(_rate, dynamics, index)))
+                moved = transfer(space, dynamics, until, cells, destination, partial(_rate, dynamics, index))
+                found = found.plus(moved)
         return found
 
     first, *others = parallel.from_all(own_part)

@@ -9,7 +9,9 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.fem.operator import Operator
 from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.linalg.distributed import add_up
+from fpdolfinx.meshing.wall_cells import beyond, feet, stick_walls
 from fpdolfinx.model import expression as ex
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Key, Quantities, Quantity
 from fpdolfinx.runtime import parallel
@@ -21,7 +23,7 @@ BULK = 1e-7  # Below this density, in scaled coordinates, ripples may be all tha
 
 def observe(operator: Operator, text: str, expr: Expr, time: float | None = None) -> Array:
     """An expression at this rank's quadrature points."""
-    x = operator.mesh.frame.physical(operator.space.xi)
+    x = operator.dynamics.held(operator.mesh.frame.physical(operator.space.xi))
     values = ex.evaluate(expr, x, operator.own_coefficients.time if time is None else time)
 
     def check() -> None:
@@ -50,11 +52,10 @@ class Moments:
         frame = operator.mesh.frame
         plain = [dynamics.chart.on(axis).x.op == "state" for axis in range(len(dynamics.state))]
         self._frame = Frame(np.where(plain, frame.centre, 0), np.where(plain, frame.scale, 1))
-        own = (
-            np.where(plain, space.xi, dynamics.chart.to_model(frame.physical(space.xi), time))
-            if not all(plain)
-            else space.xi
-        )
+        walls = stick_walls(operator.mesh, dynamics)
+        own = feet(space.xi, walls) if len(walls) else space.xi
+        if not all(plain):
+            own = np.where(plain, own, dynamics.chart.to_model(frame.physical(own), time))
         self.values: dict[Key, Array] = {("mean", name): own[..., axis] for axis, name in enumerate(dynamics.state)}
         for index, law in enumerate(dynamics.laws):
             self.values["occupancy", law.name] = (region == index) * 1.0 if shares is None else shares[..., index]
@@ -63,8 +64,10 @@ class Moments:
             ("modes", name): (operator.mesh.mode[space.mine, None] == index) * 1.0
             for index, name in enumerate(dynamics.modes)
         }
+        for wall, cells in zip(dynamics.walls_of(Kind.STICK), beyond(operator.mesh, walls), strict=True):
+            self.values["stuck", wall.name] = cells[space.mine, None] * 1.0
         self._implied = ("occupancy", dynamics.laws[-1].name)  # It is what the others leave.
-        self._absolute = {key for key in self.values if key[0] in ("occupancy", "modes")}
+        self._absolute = {key for key in self.values if key[0] in ("occupancy", "modes", "stuck")}
         self._absolute |= {("expect", text) for text, expr in expect.items() if ex.is_condition(expr)}
 
     def _moments(self, density: Array) -> tuple[float, Array, Array]:

@@ -109,6 +109,7 @@ class Operator(Pencil):
         self.dynamics = own.dynamics if jumps is None else replace(own.dynamics, own_jumps=jumps)
         self.until = ex.substitute(equation.partition.until, {ex.TIME: ex.number(own.time)})
         self.is_empty = own.is_empty if jumps is None else np.full(len(self.mesh.cells), False)
+        self.is_wall_cell = own.is_wall_cell
         self.coefficients = coefficients = coefficients or own
         if equation.envelope:
             coefficients = partial(enveloped, coefficients, equation.envelope, self.mesh)
@@ -117,14 +118,14 @@ class Operator(Pencil):
         self.b = drift - divergence
         del drift, divergence  # With a million unknowns, each is worth freeing before the matrices are made.
         parallel.from_all(self._check_finite)
-        safeguards = safeguards or safeguards_for(space, equation.box, self.b, self.diffusion)
+        safeguards = safeguards or safeguards_for(space, equation.box, self.dynamics, self.b, self.diffusion)
         softening, self.stabilisation = safeguards
         self.safeguards = safeguards if space.size <= LARGEST_KEPT else None
         for axis in range(self.mesh.dimension):
             self.diffusion[..., axis, axis] += softening[..., axis]
         tags = own.border_tags if jumps is None else None
         self.borders = facet_conditions(
-            self.mesh, self.dynamics, space.degree, coefficients, own.is_landing, equation.interface, tags
+            self.mesh, self.dynamics, space.degree, coefficients, own, equation.interface, tags
         )
         self.glue = glue(space, self.borders, self.dynamics, self.until, self.is_empty)
         self.size = len(self.glue.kept)
@@ -214,7 +215,7 @@ class Operator(Pencil):
         if is_additive or not dynamics.walls:
             return np.full(len(self.borders.cell), np.nan)
         powers = wall_powers(self.mesh, self.own_coefficients)
-        return np.where(is_singular(powers, self.borders), powers, np.nan)
+        return np.where(is_singular(powers, self.borders.outflow | self.borders.dirichlet), powers, np.nan)
 
     @cached_property
     def cusps(self) -> tuple[Cusp, ...]:
@@ -365,7 +366,7 @@ class Operator(Pencil):
         """
         flow = (length(self.b) + trace(self.diffusion)) / self.clock
         rate = flow + np.minimum(self.jump_rate, np.where(flow > 0, QUICKEST_JUMPS * flow, np.inf))
-        weight = self.space.weights * np.abs(density) * (rate > 0)
+        weight = self.space.weights * np.abs(density) * (rate > 0) * ~self.is_wall_cell[self.space.mine, None]
         moved, held = add_up([np.vdot(weight, np.log(rate + TINY)), weight.sum()])
         return float(np.exp(moved / held)) if held else 1.0
 

@@ -97,7 +97,8 @@ class Regime(Owner):
         self._known: dict[float, Array] = {}
         self._kept: dict[float, _Matrices] = {}
         self._passing = self.own(Owner())
-        self._terms = self.own(_Matrices(self._parts, is_narrow=space.mesh.dimension == 1)) if self._sum else None
+        is_narrow = space.mesh.dimension == 1 and not equation.partition.dynamics.has_drawn_jumps
+        self._terms = self.own(_Matrices(self._parts, is_narrow=is_narrow)) if self._sum else None
 
     @cached_property
     def _safeguards(self) -> Safeguards:
@@ -107,7 +108,8 @@ class Regime(Owner):
         for time in self._typical:
             coefficients = Coefficients(space.mesh, self._equation.partition, time)
             drift, diffusion, divergence = coefficients(space.points, space.mine)
-            found.append(safeguards_for(space, self._equation.box, np.nan_to_num(drift - divergence), diffusion))
+            b = np.nan_to_num(drift - divergence)
+            found.append(safeguards_for(space, self._equation.box, coefficients.dynamics, b, diffusion))
         return Safeguards(*(np.mean(each, axis=0) for each in zip(*found, strict=True)))
 
     def _assembled(self, time: float) -> Operator:

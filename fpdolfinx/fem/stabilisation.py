@@ -17,11 +17,18 @@ from fpdolfinx.fem.forms import quadrature_order
 from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.crossing import trace
 from fpdolfinx.geometry.frame import Box
+from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import inverse
+from fpdolfinx.meshing.wall_cells import beyond, stick_walls
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.walls import Kind
 
 BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
 KILLING = 10.0  # Where paths are taken out in that band, about 1 - exp(-KILLING/3) of them are as they first cross it.
+# By dimension: wall cells are mixed across their depth this many times as fast as the state moves. In a plane, much more
+# would stiffen the polynomials along the wall too.
+MIXING = {1: 1e4, 2: 30.0}
 ALONG = 0.04  # The strength along a thin cell. Without it some modes grow; 0.25 spoils very thin layers.
 THIN = 0.3  # The height over the length at which a cell counts as thin.
 PECLET = 10.0  # The Péclet number from which the stabilisation is at full strength.
@@ -110,13 +117,31 @@ def _bands(space: Space, box: Box | None) -> Iterator[tuple[int, int, float, Arr
             yield axis, 2 * upper - 1, band, np.maximum(1 - np.abs(space.xi[..., axis] - bounds[axis, upper]) / band, 0)
 
 
-def safeguards_for(space: Space, box: Box | None, b: Array, diffusion: Array) -> Safeguards:
+def _across_wall_cells(space: Space, dynamics: Dynamics, b: Array, diffusion: Array) -> Array:
+    """Diffusion that spreads what enters wall cells evenly over their depth, which means nothing for the model."""
+    mesh = space.mesh
+    added = np.zeros_like(b)
+    walls = stick_walls(mesh, dynamics)
+    is_beyond = beyond(mesh, walls)[:, space.mine]
+    weight = space.weights * np.exp(-np.minimum(length(space.xi), 30)) * ~is_beyond.any(axis=0)[:, None]
+    rate = length(b) + trace(diffusion)
+    for jump in dynamics.jumps:
+        if jump.rate is not None:
+            rate += np.nan_to_num(jump.intensity(mesh.frame.physical(space.xi), mesh.mode[space.mine, None]), posinf=0)
+    moved, held = add_up([np.vdot(weight, rate), weight.sum()])
+    for (axis, outward, position, _), own in zip(walls, is_beyond, strict=True):
+        depth = (outward * (mesh.points[:, int(axis)] - position)).max()
+        added[own, :, int(axis)] = MIXING[mesh.dimension] * depth**2 * moved / held
+    return added
+
+
+def safeguards_for(space: Space, box: Box | None, dynamics: Dynamics, b: Array, diffusion: Array) -> Safeguards:
     """Diffusion is added across a cut where the flow runs into it, within the band next to it.
 
     Without it probability would pile up on the cut in a layer that no mesh resolves, and feed growing modes.
     Whatever lies in the band is counted as error.
     """
-    softening = np.zeros_like(b)
+    softening = _across_wall_cells(space, dynamics, b, diffusion) if dynamics.walls_of(Kind.STICK) else np.zeros_like(b)
     for axis, outward, band, nearness in _bands(space, box):
         softening[..., axis] += band * nearness**2 * np.maximum(b[..., axis] * outward, 0)
     return Safeguards(softening, strengths(space, b, trace(diffusion) + sum(np.moveaxis(softening, -1, 0))))

@@ -1,18 +1,24 @@
 """Where paths start, as integrals against the finite element functions. Any guard that holds there fires first."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from fpdolfinx.arrays import Array, between, grid_points, length
+from fpdolfinx.fem.landings import where_they_land
 from fpdolfinx.fem.space import Space
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.meshing.wall_cells import beyond, stick_walls
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.landing import land
+from fpdolfinx.model.starts import Starts
+from fpdolfinx.model.transitions import Transition
 from fpdolfinx.runtime import parallel
 
 REACH = 7.0  # A Gaussian is taken out to this many standard deviations.
@@ -44,7 +50,17 @@ def _in_cells(density: Callable[[Array], Array], mode: int, space: Space, dynami
         landing = land(dynamics, y, mode, strict=False)
         values *= landing.mode == np.repeat(space.mesh.mode[space.mine], space.xi.shape[1])
         values *= ~landing.shift.any(axis=1)
-    return space.load(values.reshape(space.weights.shape))
+    is_wall_cell = beyond(space.mesh, stick_walls(space.mesh, dynamics)).any(axis=0)
+    return space.load(values.reshape(space.weights.shape) * ~is_wall_cell[space.mine, None])
+
+
+def _at_points(space: Space, dynamics: Dynamics, until: ex.Expr, y: Array, mode: Array | int, weights: Array) -> Array:
+    """The loads of probabilities at some points, after any guards that hold there."""
+    if not len(y):
+        return np.zeros(space.size)
+    modes = np.array(np.broadcast_to(mode, len(y)))
+    landed = where_they_land(space, dynamics, until, partial(land, dynamics, until=until), y, modes)
+    return np.asarray(weights @ landed.alike @ landed.tests)
 
 
 @dataclass(frozen=True)
@@ -69,11 +85,15 @@ class HandedOn:
     is_a_result: bool = False
 
     def loads(self, space: Space, partition: Partition) -> Array:
-        if not self.is_a_result:
-            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)) * space.mesh.frame.volume
         dynamics = partition.dynamics.without_timed_guards()
+        x, modes, weights = self.field.stuck()
+        y = dynamics.chart.to_solver(x) if self.is_a_result else x
+        stuck = _at_points(space, dynamics, ex.ZERO, y, modes, weights)
+        volume = space.mesh.frame.volume
+        if not self.is_a_result:
+            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)) * volume + stuck
         parts = [_in_cells(self.field.in_mode(mode), mode, space, dynamics) for mode in self.field.modes]
-        return _of_mass_one(np.sum(parts, axis=0))
+        return _of_mass_one(np.sum(parts, axis=0) + stuck / volume)
 
 
 @dataclass(frozen=True)
@@ -132,9 +152,28 @@ class Gaussian:
         loads = np.zeros(space.size)
         wanted = landing.is_running
         if self._is_resolved(space, dynamics):
-            loads = _in_cells(self, self.mode, space, dynamics)
-            wanted &= landing.shift.any(axis=1)
-        if wanted.any():
-            xi = space.mesh.frame.scaled(landing.x[wanted])
-            loads = loads + weights[wanted] @ space.basis_at(xi, mode=landing.mode[wanted])
-        return _of_mass_one(loads)
+            loads = _in_cells(self, self.mode, space, dynamics) * space.mesh.frame.volume
+            wanted &= landing.shift.any(axis=1) | (landing.mode != self.mode)
+        return _of_mass_one(loads + _at_points(space, dynamics, partition.until, y[wanted], self.mode, weights[wanted]))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A start with random draws, which is taken as a jump from anywhere. What lands outside the domain is left out."""
+
+    starts: Starts
+    mode: int = 0
+
+    def loads(self, space: Space, partition: Partition) -> Array:
+        chart = partition.dynamics.chart.at_time(0.0)
+        jump = Transition("start", tuple(chart.on(axis).y(entry) for axis, entry in enumerate(self.starts.with_spread)))
+        dynamics = replace(partition.dynamics, own_jumps=(*partition.dynamics.own_jumps, jump))
+        destination = partial(land, dynamics, first=len(dynamics.jumps) - 1, until=partition.until)
+        anywhere = space.mesh.frame.centre[None]
+        mode = np.array([self.mode])
+        landed = where_they_land(space, dynamics, partition.until, destination, anywhere, mode, cut=True)
+        return _of_mass_one(landed.tests.toarray()[0])
+
+
+def start_of(model: Dynamics, starts: Starts, mode: int = 0) -> Start:
+    return Drawn(starts, mode) if starts.draws else Gaussian(model, starts.point, starts.spread, mode)

@@ -1,26 +1,25 @@
 """The matrices of a map R that moves probability: ∫ λ ρ w for what leaves, and ∫ λ ρ w∘R for what arrives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from fpdolfinx.arrays import TINY, Array, length
+from fpdolfinx.arrays import Array
+from fpdolfinx.fem.drawn_jumps import Destination, Recorder
+from fpdolfinx.fem.landings import arrival_points, moved_within, tallies_of, where_they_land
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.supermesh import Simplices, barycentric_depth, pulled_back, simplices
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import Mesh, determinant, inverse
+from fpdolfinx.meshing.mesh import Mesh, determinant
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.landing import Landing
+from fpdolfinx.model.expression import Expr
 
-DOWNSTREAM = 1e-10  # An image on a curve is moved this far with the flow, in spreads, to the side that paths go on to.
 INSET = 1e-5  # A cell's corners are tried this share of the way in, where the map has the cell's own branch.
 NEARLY_WITHIN = 1e-7  # A point this far outside a cell, in barycentric coordinates, takes the cell's polynomials.
 AT_ONCE = 4096  # Bounds the memory that the quadrature points of the simplices take.
-
-type Destination = Callable[[Array, Array], Landing]
-"""Where points land, given their places and modes."""
 
 
 class Transfer(NamedTuple):
@@ -34,36 +33,10 @@ class Transfer(NamedTuple):
         return Transfer(*(sum(rest, own) for own, *rest in zip(self, *others, strict=True)))
 
 
-def tallies_of(dynamics: Dynamics, landing: Landing) -> Array:
-    """Columns for how often each jump fires, for the shift in each coordinate, and for each way of ending."""
-    endings = landing.ended[:, None] == np.arange(len(dynamics.walls) + 1)
-    return np.column_stack([landing.fired, np.nan_to_num(landing.shift, posinf=0, neginf=0), endings])
-
-
 def no_transfer(space: Space, dynamics: Dynamics) -> Transfer:
     nothing = sparse.csr_array((space.size, space.size))
     columns = len(dynamics.jumps) + dynamics.dimension + len(dynamics.walls) + 1
     return Transfer(nothing, nothing, np.zeros((space.size, columns)))
-
-
-def arrival_points(space: Space, dynamics: Dynamics, landing: Landing) -> tuple[Array, Array]:
-    """The scaled places at which paths go on, and points just downstream of those, which choose the cells.
-
-    Past a cut, paths come back on the cut, and count in the tail.
-    """
-    mesh = space.mesh
-    bounds = mesh.bounds
-    x = np.clip(np.nan_to_num(landing.x), bounds[:, 0], bounds[:, 1])
-    flow = np.nan_to_num(dynamics.coefficients(x, mode=landing.mode)[0] / mesh.frame.scale, posinf=0, neginf=0)
-    xi = mesh.frame.scaled(x)
-    downstream = xi + DOWNSTREAM * flow / (length(flow)[:, None] + TINY)
-    return xi, np.clip(downstream, mesh.points.min(axis=0), mesh.points.max(axis=0))
-
-
-def moved_within(mesh: Mesh, cell: Array, local: Array, move: Array) -> Array:
-    """Reference coordinates after a very small move in the scaled ones."""
-    corners = mesh.points[mesh.cells[cell]]
-    return np.asarray(local + np.einsum("...i,...ij->...j", move, inverse(corners[..., 1:, :] - corners[..., :1, :])))
 
 
 def _cut_up(mesh: Mesh, cells: Array, destination: Destination, rate: Callable[..., Array] | None) -> Simplices:
@@ -97,6 +70,16 @@ def _quadrature(space: Space, cell: Array, part: Simplices) -> tuple[Array, Arra
     return reference.values(space.degree, local).reshape(shape), xi, weights
 
 
+def _sources(
+    space: Space, cell: Array, part: Simplices, rate: Callable[..., Array] | None
+) -> tuple[Array, Array, Array, Array]:
+    """By simplex and point: the values of its cell's functions, the position, the mode, and the weight times λ."""
+    basis, xi, weights = _quadrature(space, cell, part)
+    x = space.mesh.frame.physical(xi)
+    mode = np.repeat(space.mesh.mode[cell, None], x.shape[1], axis=1)
+    return basis, x, mode, weights if rate is None else weights * rate(x, mode)
+
+
 def _located(space: Space, xi: Array, mode: Array, matters: Array) -> tuple[Array, Array]:
     """Cells and reference coordinates, by simplex and point. Most simplices land in one cell, which is found once."""
     mesh = space.mesh
@@ -121,11 +104,8 @@ def _over_simplices(
     rate: Callable[..., Array] | None,
 ) -> Transfer:
     mesh = space.mesh
-    basis, xi, weights = _quadrature(space, cell, part)
-    x = mesh.frame.physical(xi)
-    mode = np.repeat(mesh.mode[cell, None], x.shape[1], axis=1)
-    if rate is not None:
-        weights = weights * rate(x, mode)
+    basis, x, mode, weights = _sources(space, cell, part, rate)
+    xi = mesh.frame.scaled(x)
     fires = weights > 0
     landing = destination(x[fires], mode[fires])
     leaving = basis * weights[..., None]
@@ -151,11 +131,52 @@ def _over_simplices(
     return Transfer(left, sparse.csr_array(arriving), sources.T @ tallies_of(dynamics, landing))
 
 
+def _with_draws(
+    space: Space,
+    dynamics: Dynamics,
+    until: Expr,
+    cells: Array,
+    destination: Destination,
+    rate: Callable[..., Array] | None,
+) -> Transfer:
+    """A draw smooths out the kinks, so cells are not cut up. On a line they are, in case it is narrow."""
+    mesh = space.mesh
+    part = Simplices(np.arange(len(cells)), np.tile(reference.nodes(mesh.dimension, 1), (len(cells), 1, 1)))
+    if mesh.dimension == 1:
+        part = _cut_up(mesh, cells, partial(destination, strict=False), rate)
+    cell = cells[part.owner]
+    basis, x, mode, weights = _sources(space, cell, part, rate)
+    fires = weights > 0
+    leaving = basis * weights[..., None]
+    sources = space.basis_in(np.repeat(cell, x.shape[1])[fires.ravel()], leaving[fires])
+    landed = where_they_land(space, dynamics, until, destination, x[fires], mode[fires])
+    arriving = sparse.csr_array(landed.tests.T) @ (landed.alike.T @ sources)
+    left = space.blocks(cell, cell, np.swapaxes(basis, 1, 2) @ leaving)
+    return Transfer(left, sparse.csr_array(arriving), sources.T @ landed.tallies)
+
+
+def _meet_a_draw(space: Space, cells: Array, destination: Destination) -> Array:
+    """From which of some cells a jump with a draw fires, first or in a chain."""
+    mesh = space.mesh
+    x = mesh.frame.physical(mesh.at(space.points, cells)).reshape(-1, mesh.dimension)
+    recorder = Recorder(x)
+    destination(x, np.repeat(mesh.mode[cells], len(space.points)), drawer=recorder, strict=False)
+    return np.asarray((recorder.pending >= 0).reshape(len(cells), -1).any(axis=1))
+
+
 def transfer(
-    space: Space, dynamics: Dynamics, cells: Array, destination: Destination, rate: Callable[..., Array] | None = None
+    space: Space,
+    dynamics: Dynamics,
+    until: Expr,
+    cells: Array,
+    destination: Destination,
+    rate: Callable[..., Array] | None = None,
 ) -> Transfer:
     """For what starts in some cells. `rate` gives λ at points and modes, and is 1 unless given."""
     found = no_transfer(space, dynamics)
+    if len(cells) and dynamics.has_drawn_jumps and (is_drawn := _meet_a_draw(space, cells, destination)).any():
+        found = _with_draws(space, dynamics, until, cells[is_drawn], destination, rate)
+        cells = cells[~is_drawn]
     if not len(cells):
         return found
     owner, corners = _cut_up(space.mesh, cells, destination, rate)

@@ -5,11 +5,13 @@ Only those that stand still and have a simple form are found here. Refinement fi
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import switches, zero_levels
+from fpdolfinx.model.draws import at_the_ends, draws_in
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import Edge
@@ -20,7 +22,9 @@ MOST_EDGES = 16  # The edges in time whose curves are meshed, for each jump and 
 
 
 def landing_levels(dynamics: Dynamics, until: Expr, edges: Sequence[Edge], epochs: Sequence[float]) -> list[Expr]:
-    found = [level for wall in dynamics.walls_of(Kind.RESET) for level in _from_wall(wall)]
+    resets = (replace(wall, jump=each) for wall in dynamics.walls if wall.jump for each in _outermost(wall.jump))
+    found = [level for wall in resets for level in _from_wall(wall)]
+    found += [_line(wall.axis, wall.position) for wall in dynamics.walls_of(Kind.STICK)]
     for index, jump in enumerate(dynamics.own_jumps):
         times = epochs
         if jump.times:
@@ -29,9 +33,15 @@ def landing_levels(dynamics: Dynamics, until: Expr, edges: Sequence[Edge], epoch
             continue
         for time in times[:MOST_EDGES]:
             frozen = dynamics.at_time(time)
-            found += _from_jump(frozen, frozen.own_jumps[index], until, ex.varies(jump.when))
+            for each in _outermost(frozen.own_jumps[index]):
+                found += _from_jump(frozen, each, until, ex.varies(jump.when))
     found += list(_from_steps(dynamics, edges))[: 2 * MOST_EDGES]
-    return [level for level in dict.fromkeys(found) if ex.has(level, "state")]
+    return [level for level in dict.fromkeys(found) if ex.has(level, "state") and not ex.has(level, "score")]
+
+
+def _outermost(jump: Transition) -> list[Transition]:
+    """The jump itself, for the entries that have no draw, and the jump with its draws at each end of their range."""
+    return [jump, *(replace(jump, to=to) for to in (at_the_ends(jump.to) if jump.draws else ()))]
 
 
 def _line(axis: int, position: float) -> Expr:
@@ -52,9 +62,9 @@ def _from_wall(wall: Wall) -> list[Expr]:
     if any(map(ex.varies, to)):
         return []
     for axis, entry in enumerate(to):
-        if _axes(entry) <= {wall.axis}:
+        if _axes(entry) <= {wall.axis} and not draws_in(entry):
             return [_line(axis, float(ex.evaluate(entry, np.full(len(to), wall.position))))]
-    if max(map(ex.degree, to)) > 1:
+    if wall.jump.draws or max(map(ex.degree, to)) > 1:
         return []
     start, end = wall.image(np.array([[0.0, 0.0], [1.0, 1.0]]))
     normal = np.array([end[1] - start[1], start[0] - end[0]])
@@ -84,7 +94,7 @@ def _images(jump: Transition, levels: list[Expr], dimension: int) -> list[Expr]:
     """The image of each curve whose coordinates the jump only scales and shifts."""
     back = {}
     for axis, entry in enumerate(jump.to or map(ex.coordinate, range(dimension))):
-        if _axes(entry) == {axis} and ex.degree(entry) == 1:
+        if _axes(entry) == {axis} and not draws_in(entry) and ex.degree(entry) == 1:
             shift, at_one = ex.evaluate(entry, np.outer([0.0, 1.0], np.ones(dimension)))
             back[ex.coordinate(axis)] = ex.apply("/", _line(axis, shift), ex.number(at_one - shift))
     return [ex.substitute(level, back) for level in levels if all(ex.coordinate(axis) in back for axis in _axes(level))]
@@ -96,7 +106,8 @@ def _preimages(dynamics: Dynamics, jump: Transition, until: Expr) -> list[Expr]:
     targets += [_line(axis, end) for axis in dynamics.periodic for end in dynamics.bounds[axis]]
     targets += _curves(until, *(other.when for other in dynamics.own_jumps if other.is_guard))
     image = {ex.coordinate(axis): entry for axis, entry in enumerate(jump.to)}
-    return [level for target in targets for level in zero_levels(ex.substitute(target, image))]
+    images = (ex.substitute(target, image) for target in targets)
+    return [level for each in images if not draws_in(each) for level in zero_levels(each)]
 
 
 def _from_steps(dynamics: Dynamics, edges: Sequence[Edge]) -> Iterator[Expr]:

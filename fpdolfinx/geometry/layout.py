@@ -16,10 +16,14 @@ from fpdolfinx.geometry.tags import CUT, SEAM, curve_tag, wall_tag
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import unrolled
 from fpdolfinx.model.dynamics import Law
+from fpdolfinx.model.walls import Kind
 
 OFF_CENTRE = 0.4863  # Where a span is sampled: near its middle, but off the round numbers that curves tend to lie on.
 # How far from an arc its sides are sampled, in spreads: past rounding, and inside any piece that can be meshed.
 PROBE = 1e-8
+# The depth of the wall cells is at most these shares of the box and of the spread. That is about one cell, and no figure
+# depends on it.
+WALL_CELLS = (0.05, 0.25)
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,18 @@ class Layout:
     spans: Sequence[int] = ()
 
 
+def _with_wall_cells(partition: Partition, frame: Frame, box: Box) -> Box:
+    """The box with room beyond each stick wall. Nothing passes its far side, which is tagged as a cut."""
+    bounds = box.bounds.copy()
+    depths = np.minimum(WALL_CELLS[0] * np.ptp(bounds, axis=1), WALL_CELLS[1] * frame.scale)
+    for wall in partition.dynamics.walls_of(Kind.STICK):
+        if bounds[wall.axis, int(wall.upper)] == wall.position:
+            bounds[wall.axis, int(wall.upper)] += wall.outward * depths[wall.axis]
+    return replace(box, bounds=bounds)
+
+
 def lay_out(partition: Partition, frame: Frame, box: Box) -> Layout:
+    box = _with_wall_cells(partition, frame, box)
     bounds = box.scaled(frame)
     levels = _sides(partition, frame, box)
     lines = []

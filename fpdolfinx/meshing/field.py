@@ -8,7 +8,8 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.meshing import reference
-from fpdolfinx.meshing.mesh import ALL, Cells, Mesh, anticlockwise
+from fpdolfinx.meshing.mesh import ALL, Cells, Mesh, anticlockwise, determinant
+from fpdolfinx.meshing.wall_cells import beyond, feet, without_wall_cells
 
 FAR_OFF = 1e100  # Stands in for a scaled coordinate that is not finite.
 NEAREST_TO_CUSP = 1e-100  # On the wall itself, a density is given as at this share of the cell, so that it is finite.
@@ -32,7 +33,7 @@ class Field:
 
     Those of a density are per unit of the solver's coordinates. `cusps` are the walls at which it is infinite.
     Unless one `mode` is chosen, the modes' values are added. `turns` has each periodic axis and its two ends.
-    A marginal is found at about so many `lines`.
+    A marginal is found at about so many `lines`. If the model has stick `walls`, `whole` is the field with their cells.
     """
 
     mesh: Mesh
@@ -43,6 +44,28 @@ class Field:
     mode: int | None = None
     turns: tuple[tuple[int, float, float], ...] = ()
     lines: int = 2001
+    whole: "Field | None" = None
+    walls: Array | None = None
+
+    def apart_from(self, walls: Array, inner: Mesh | None = None) -> "Field":
+        """The field within the domain, given the `stick_walls` and, if that is at hand, the mesh without their cells."""
+        if not (is_beyond := beyond(self.mesh, walls).any(axis=0)).any():
+            return self
+        index = np.cumsum(~is_beyond) - 1
+        cusps = tuple(cusp._replace(cell=int(index[cusp.cell])) for cusp in self.cusps)
+        inner = inner or without_wall_cells(self.mesh, walls)
+        return replace(self, mesh=inner, values=self.values[..., ~is_beyond, :], cusps=cusps, whole=self, walls=walls)
+
+    def stuck(self) -> tuple[Array, Array, Array]:
+        """The part of a density that is on stick walls, as points with a mode and a probability each."""
+        if self.whole is None or self.walls is None:
+            return np.empty((0, self.mesh.dimension)), np.empty(0, int), np.empty(0)
+        mesh = self.whole.mesh
+        cells = np.flatnonzero(beyond(mesh, self.walls).any(axis=0))
+        points, weights = reference.quadrature(mesh.dimension, 2 * self.degree + 2)
+        sizes = np.abs(determinant(mesh.jacobian(points, cells))) * weights * mesh.frame.volume
+        x = mesh.frame.original(feet(mesh.at(points, cells), self.walls)).reshape(-1, mesh.dimension)
+        return x, np.repeat(mesh.mode[cells], len(points)), (self.whole.in_cells(points)[cells] * sizes).ravel()
 
     def _in(self, cell: Array, local: Array) -> Array:
         found = reference.interpolated(self.degree, self.values, cell, local)
@@ -77,7 +100,8 @@ class Field:
         """The density of centre + scale x."""
         frame = self.mesh.frame
         mesh = self.mesh.changed(frame=replace(frame, centre=centre + scale * frame.centre, scale=scale * frame.scale))
-        return replace(self, mesh=mesh, values=self.values / scale.prod() ** self.is_density)
+        whole = self.whole and self.whole.moved(centre, scale)
+        return replace(self, mesh=mesh, values=self.values / scale.prod() ** self.is_density, whole=whole)
 
     def __call__(self, x: Array, outside: float = 0.0) -> Array:
         found = np.zeros((*self.values.shape[:-2], len(x)))
@@ -158,7 +182,9 @@ class Field:
             ]
             return self._on_own_axis(axis, at[kept], values[kept])
         at[[0, -1]] += 1e-9 * np.array([1, -1]) * (at[-1] - at[0])
-        totals = self._across(axis, at) * mesh.frame.scale[1 - axis]
+        # The lines miss the cells of this axis's own stick walls, and cross those of the other's.
+        whole = self.whole.in_mode(self.mode) if self.whole else self
+        totals = whole._across(axis, at) * mesh.frame.scale[1 - axis]
         return self._on_own_axis(axis, at, totals)
 
     def _on_own_axis(self, axis: int, at: Array, values: Array) -> tuple[Array, Array]:

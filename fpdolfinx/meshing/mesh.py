@@ -1,7 +1,7 @@
 """A tagged simplex mesh as arrays: its topology, its geometry, and which cell holds a point."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,9 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.geometry.partition import Pieces
 from fpdolfinx.geometry.tags import CUT, SEAM
 from fpdolfinx.meshing import reference
+from fpdolfinx.meshing.walking import walk
 
+WALKING = 40  # With so many points for each cell, a walk is quicker than a search of the tree.
 MATCH = 1e-11  # Two facets face each other across a seam if they are in line to this share of the mesh's extent.
 ALL = slice(None)
 type Cells = Array | slice
@@ -233,6 +235,24 @@ class Mesh:
 
     def locate(self, xi: Array, mode: Array | int = 0) -> tuple[Array, Array]:
         """The cell that holds each point in its mode, or -1, and the point's reference coordinates there."""
+        if len(xi) < WALKING * len(self.cells):
+            return self._searched(xi, mode)
+        found = np.empty(len(xi), int)
+        where = np.empty(xi.shape)
+        modes = np.broadcast_to(mode, len(xi))
+        for own in np.flatnonzero(np.bincount(modes)):
+            here = modes == own
+            found[here], where[here] = walk(
+                self.points, self.cells, self.facets.opposite, xi[here], partial(self._cells_of, own)
+            )
+        if (is_unsure := (found < 0) | self.is_bent[found]).any():
+            found[is_unsure], where[is_unsure] = self._searched(xi[is_unsure], modes[is_unsure])
+        return found, where
+
+    def _cells_of(self, mode: int, xi: Array) -> Array:
+        return self._searched(xi, mode)[0]
+
+    def _searched(self, xi: Array, mode: Array | int) -> tuple[Array, Array]:
         point, cell = self._tree.query(shapely.points(_planar(xi)))
         if self.pieces.modes.any() or np.any(mode):
             point, cell = (each[self.mode[cell] == np.broadcast_to(mode, len(xi))[point]] for each in (point, cell))

@@ -68,7 +68,7 @@ def resolve(expr: Expr, point: Array) -> Expr:
 
 def choices(expr: Expr, point: Array) -> tuple[float, ...]:
     """Which branch each switching node within an expression takes at a point."""
-    return tuple(_choice(node, point) for node in ex.walk(expr) if is_switching(node))
+    return tuple(_choice(node, point) for node in ex.walk(expr) if is_switching(node) and not ex.has(node, "score"))
 
 
 def _too_many_branches() -> BadInput:

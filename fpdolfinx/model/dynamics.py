@@ -132,6 +132,10 @@ class Dynamics:
         """Whether paths do more than flow, diffuse and meet walls."""
         return bool(self.own_jumps or self.mode_count > 1)
 
+    @cached_property
+    def has_drawn_jumps(self) -> bool:
+        return any(jump.draws for jump in self.jumps)
+
     @property
     def expressions(self) -> list[Expr]:
         tracks = [wall.track for wall in self.walls if wall.track]

@@ -41,6 +41,7 @@ class _Rules(NamedTuple):
     until: Expr
     strict: bool
     drawer: Drawer | None
+    margin: Array | None = None
 
 
 class Landing(NamedTuple):
@@ -67,6 +68,9 @@ class Landing(NamedTuple):
     def is_running(self) -> Array:
         return np.asarray(self.ended == RUNNING)
 
+    def take(self, rows: Array) -> "Landing":
+        return Landing(*(each[rows] for each in self))
+
 
 def _is_past(wall: Wall, x: Array, t: float, size: Array | float = 0.0) -> Array:
     position = wall.position_at(t)
@@ -85,7 +89,7 @@ def ending(dynamics: Dynamics, x: Array, until: Expr, t: float) -> Array:
 
 
 def _fire(rules: _Rules, landing: Landing, index: int, here: Array) -> None:
-    dynamics, t, until, strict, drawer = rules
+    dynamics, t, until, strict, drawer, _ = rules
     jump = dynamics.jumps[index]
     source = landing.x[here]
     image = jump.image(source, t, drawer(jump, here, source, t) if drawer and jump.draws else None)
@@ -116,7 +120,8 @@ def _require_inside(dynamics: Dynamics, jump: Transition, source: Array, image: 
 
 def _follow_on(rules: _Rules, landing: Landing, due: Array, *, chain: bool = True) -> None:
     """Fire the jumps that are due, and then any guard that holds where they land."""
-    dynamics, t, _, strict, _ = rules
+    dynamics, t, _, strict, _, margin = rules
+    steps = [] if margin is None else np.vstack([np.diag(margin), -np.diag(margin)])
     for _ in range(LONGEST_CHAIN):
         if (due < 0).all():
             return
@@ -125,6 +130,8 @@ def _follow_on(rules: _Rules, landing: Landing, due: Array, *, chain: bool = Tru
         if not chain:
             return
         due = np.where((due >= 0) & landing.is_running, dynamics.guard_at(landing.x, landing.mode, t), -1)
+        for step in steps if (due >= 0).any() else ():
+            due[dynamics.guard_at(landing.x + step, landing.mode, t) < 0] = -1
     if strict and (due >= 0).any():
         stuck = int((due >= 0).argmax())
         raise endless_jumps(dynamics, np.flatnonzero(landing.fired[stuck] > 1).tolist(), landing.x[stuck])
@@ -141,17 +148,20 @@ def land(
     strict: bool = True,
     chain: bool = True,
     drawer: Drawer | None = None,
+    margin: Array | None = None,
 ) -> Landing:
     """Fire the jump with the index `first` from each point, or else any guard that holds, and the `chain` that follows.
 
     If `strict`, a loop is refused, and so is a jump that lands past a side that does not absorb.
-    Without a `drawer`, any draws are at their medians.
+    Without a `drawer`, any draws are at their medians. A path that lands within a `margin` of a guard's edge, as a
+    bounce does, may move off it first.
     """
     landing = Landing.staying(dynamics, x, mode)
     if first is None:
         landing.ended[:] = ending(dynamics, x, until, t)
         first = np.where(landing.is_running, dynamics.guard_at(x, landing.mode, t), -1)
-    _follow_on(_Rules(dynamics, t, until, strict, drawer), landing, np.broadcast_to(first, len(x)), chain=chain)
+    rules = _Rules(dynamics, t, until, strict, drawer, margin)
+    _follow_on(rules, landing, np.broadcast_to(first, len(x)), chain=chain)
     return landing
 
 

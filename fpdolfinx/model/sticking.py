@@ -23,6 +23,14 @@ def _beyond(wall: Wall) -> Expr:
     return ex.apply(">" if wall.upper else "<", ex.coordinate(wall.axis), ex.number(wall.position))
 
 
+def _inward_part(wall: Wall, speed: Expr) -> Expr:
+    """If its kink moves along the wall, no mesh can follow that. It is then written so as to be no switching curve."""
+    if not (ex.varies(speed) and ex.has(speed, "state")):
+        return ex.apply("min" if wall.upper else "max", speed, ex.ZERO)
+    size = ex.apply("sqrt", ex.apply("*", speed, speed))
+    return ex.apply("*", ex.number(0.5), ex.apply("-" if wall.upper else "+", speed, size))
+
+
 def held(dynamics: Dynamics, expr: Expr) -> Expr:
     """An expression that has, beyond any stick wall, its value on the wall."""
     meaning: dict[Expr, Expr] = {}
@@ -43,7 +51,7 @@ def with_wall_cells(dynamics: Dynamics) -> Dynamics:
         drift = list(carried_on.drift)
         for wall in walls:
             on_wall = ex.substitute(plain.drift[wall.axis], {ex.coordinate(wall.axis): ex.number(wall.position)})
-            inward = ex.apply("min" if wall.upper else "max", held(dynamics, on_wall), ex.ZERO)
+            inward = _inward_part(wall, held(dynamics, on_wall))
             inside = ex.apply("*", ex.apply("not", _beyond(wall)), drift[wall.axis])
             flush = ex.apply("*", _beyond(wall), ex.apply("*", ex.number(FLUSH), inward))
             drift[wall.axis] = ex.apply("+", inside, flush)

@@ -30,13 +30,17 @@ type SeriesByName = dict[str, list[Any]]
 
 
 class Fields:
-    """Stored arrays, read as fields on their mesh."""
+    """Stored arrays, read as fields on their mesh. That leaves out any wall cells, and `is_kept` marks the others."""
 
     def __init__(self, partition: Partition, arrays: dict[str, Any], prefix: str = "") -> None:
         from fpdolfinx.meshing.storage import mesh_from
+        from fpdolfinx.meshing.wall_cells import beyond, without_wall_cells
 
         self.arrays = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        self.mesh = mesh_from(self.arrays, partition)
+        self._whole = mesh_from(self.arrays, partition)
+        self._walls = self.arrays.get("stick_walls", np.empty((0, 4)))
+        self.is_kept = ~beyond(self._whole, self._walls).any(axis=0)
+        self.mesh = without_wall_cells(self._whole, self._walls)
         dynamics = partition.dynamics
         self._turns = tuple((axis, dynamics.low[axis], dynamics.high[axis]) for axis in dynamics.periodic)
 
@@ -47,7 +51,8 @@ class Fields:
         cusps = tuple(Cusp(int(cell), int(corner), power) for cell, corner, power in self.arrays.get("cusps", ()))
         values = self.arrays[name][index]
         degree = int(self.arrays["degree"])
-        field = Field(self.mesh, degree, values, is_density, (cusps if is_density else ()), turns=self._turns)
+        field = Field(self._whole, degree, values, is_density, (cusps if is_density else ()), turns=self._turns)
+        field = field.apart_from(self._walls, self.mesh)
         return field.moved(*self.arrays[f"placing/{name}"][index]) if f"placing/{name}" in self.arrays else field
 
     def at(self, name: str, x: Array) -> Array:
@@ -67,7 +72,8 @@ class OnMesh(Result):
     def _resolved(self, name: str) -> "Field":
         """A field for a picture, with NaN in the cells where its error, or the box, spoils it."""
         field = self._field(name)
-        hidden = self._arrays.get(f"doubt/{name}", np.zeros(len(field.values))) > DOUBTFUL
+        is_kept = self._field.is_kept
+        hidden = self._arrays.get(f"doubt/{name}", np.zeros(len(is_kept)))[is_kept] > DOUBTFUL
         hidden[[cusp.cell for cusp in field.cusps]] = False
         if not field.is_density:
             hidden |= field.mesh.near_cuts(SOFTENED) | (

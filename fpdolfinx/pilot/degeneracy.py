@@ -10,7 +10,7 @@ from fpdolfinx.wording import call
 
 
 def is_deterministic(dynamics: Dynamics) -> bool:
-    is_random = any(jump.rate not in (None, ex.ZERO) for jump in dynamics.jumps)
+    is_random = any(jump.rate not in (None, ex.ZERO) or (jump.draws and jump.rate is None) for jump in dynamics.jumps)
     return not is_random and all(entry == ex.ZERO for law in dynamics.laws for entry in law.noise_entries)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.chart import Chart
+from fpdolfinx.model.draws import extreme_scores
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.stretch import Shape, Stretch
 from fpdolfinx.model.survey import survey_points
@@ -92,8 +93,8 @@ class End:
         x = survey_points(self.dynamics, 10).reshape(-1, self.dynamics.dimension)
         if not ex.varies(jump.when) and jump.when != ex.ZERO:
             x = x[ex.evaluate(jump.when, x) > 0]
-        beyond = (jump.image(x)[:, self.axis] - self.position) * (1 if self.upper else -1)
-        return bool((beyond >= 0).any())
+        images = np.array([jump.image(x, scores=scores)[:, self.axis] for scores in extreme_scores(jump.draws)])
+        return bool(((images - self.position) * (1 if self.upper else -1) >= 0).any())
 
     @property
     def has_power_tail(self) -> bool:
@@ -132,6 +133,8 @@ def choose_stretches(dynamics: Dynamics, start: Array | None = None) -> Chart:
     for axis in range(dynamics.dimension):
         is_additive = not any(ex.has(entry, "state") for law in dynamics.laws for entry in law.noise[axis])
         if axis in dynamics.periodic or (is_additive and (dynamics.dimension > 1 or dynamics.is_hybrid)):
+            continue
+        if any(wall.axis == axis for wall in dynamics.walls_of(Kind.STICK)):
             continue
         if (
             start is not None

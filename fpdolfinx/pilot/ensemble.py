@@ -9,7 +9,7 @@ from fpdolfinx.geometry.envelope import Envelope
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.expression import FIRST_INSTANT, Expr
-from fpdolfinx.model.landing import cross, land
+from fpdolfinx.model.landing import RandomScores, cross, land
 from fpdolfinx.model.timeline import Edge
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.averaging import Averaging
@@ -42,6 +42,7 @@ PERIODS = (
 )
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
 QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
+MOST_STUCK = 0.3  # The share of a sample that may be on stick walls.
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
 
@@ -74,16 +75,18 @@ class Ensemble:
         self.dynamics = dynamics
         self.until = until
         self._law = law
+        self.random = np.random.default_rng(0)
+        self._drawer = RandomScores(self.random)
+        self._stick_walls = dynamics.walls_of(Kind.STICK)
         self.mode = np.array(np.broadcast_to(mode if dynamics.is_hybrid else 0, len(x)))
         if dynamics.is_hybrid:
-            x, self.mode = land(dynamics, x, mode, strict=False)[:2]
+            x, self.mode = land(dynamics, x, mode, strict=False, drawer=self._drawer)[:2]
         self._program = Program(dynamics, len(x))
         self._walls = dynamics.bounds
         self._walls[dynamics.periodic, :] = -np.inf, np.inf
         self._stepper = Stepper(len(x), dynamics.channels, self._walls)
         self._pacing = Pacing(dynamics)
         self._averaging = Averaging(dynamics)
-        self.random = np.random.default_rng(0)
         self.times = [0.0]
         self.steps = [0.0]
         self.history = [x]
@@ -126,7 +129,10 @@ class Ensemble:
         x = self.dynamics.wrapped(x)
         time = self._time_at(ahead)
         drift, noise = self._program(x, self.mode, time)
-        return self._averaging.drift(drift, x, self.mode, time), noise
+        drift = self._averaging.drift(drift, x, self.mode, time)
+        for wall in self._stick_walls:
+            drift[wall.holds(x, time) & (wall.outward * drift[:, wall.axis] > 0), wall.axis] = 0
+        return drift, noise
 
     def _time_at(self, ahead: float) -> float:
         """A time within the next step, on this side of any edge."""
@@ -257,12 +263,15 @@ class Ensemble:
             elif past.any() and wall.jump:
                 x[past] = wall.foot(x[past])
                 due[past] = dynamics.jumps.index(wall.jump)
+            elif wall.kind is Kind.STICK:
+                x[past] = wall.foot(x[past])
             elif past.any():
                 x[past] = wall.reflected(x[past], noise[past])
         if self.until != ex.ZERO:
             ended |= ex.evaluate(self.until, x, now) > 0
         if (due >= 0).any():
-            landing = land(dynamics, x, self.mode, np.where(ended, -1, due), now, until=self.until, strict=False)
+            due[ended] = -1
+            landing = land(dynamics, x, self.mode, due, now, until=self.until, strict=False, drawer=self._drawer)
             x, self.mode = landing[:2]
             ended |= ~landing.is_running
             self._jumps += int((due >= 0).sum())
@@ -270,7 +279,7 @@ class Ensemble:
 
     def _crossed(self, x: Array, edge: Edge) -> Array:
         """Paths after an edge in time."""
-        landing = cross(self.dynamics, x, self.mode, edge, until=self.until, strict=False)
+        landing = cross(self.dynamics, x, self.mode, edge, until=self.until, strict=False, drawer=self._drawer)
         self.mode = landing.mode
         self._jumps += int(landing.fired.any(axis=1).sum())
         return self._replaced(landing.x, ~landing.is_running, x)
@@ -328,8 +337,12 @@ class Ensemble:
         return np.array([self.history[each] for each in index])
 
     def pooled(self, start: float, end: float, count: int = 8 * SIZE) -> Array:
-        """Points from many paths and many times in a span."""
+        """Points from many paths and many times in a span. Those on stick walls show no scale, so few are kept."""
         seen = self.at(np.linspace(start, end, 64)).reshape(-1, self.dynamics.dimension)
+        is_stuck = np.any([wall.holds(seen, end) for wall in self._stick_walls], axis=0)
+        if is_stuck.mean() > MOST_STUCK and not is_stuck.all():
+            free = np.resize(seen[~is_stuck], (int((1 / MOST_STUCK - 1) * is_stuck.sum()), seen.shape[1]))
+            seen = np.vstack([seen[is_stuck], free])
         return seen[np.random.default_rng(1).permutation(len(seen))[:count]]
 
     def is_settled(self) -> bool:

@@ -18,6 +18,7 @@ STEPS = 1200  # The bound on the work, for paths that neither leave nor return.
 # The factors on the paths' median distance that settle it.
 RETURNED = 0.3
 LEFT = 1e3
+STALLED = 60  # Paths that have hardly moved after twice so many steps, of a steady length, are left.
 MOMENTS = 100  # About the most times within a period at which a jump is tried.
 STEADY = 5.0  # So does growth by this factor in each half of a long run.
 
@@ -66,6 +67,10 @@ def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
         return bool(np.median(length(np.ptp(drifts, axis=0)) / length(drifts[0])) < 100 / FAR_OUT)
 
 
+def _has_stalled(ensemble: Ensemble, growth: float) -> bool:
+    return abs(growth - 1) < 0.01 and ensemble.time < 3 * ensemble.times[STALLED]
+
+
 def require_return(dynamics: Dynamics, frame: Frame) -> None:
     """Refuse a model whose paths, started far out, run further away, though each mode or moment alone may be stable."""
     if not np.isinf(dynamics.widths).any() or dynamics.chart.stretches:
@@ -77,6 +82,8 @@ def require_return(dynamics: Dynamics, frame: Frame) -> None:
             growths.append(np.median(length(frame.scaled(ensemble.x))) / FAR_OUT)
             if growths[-1] < RETURNED * (1e-2 if len(growths) < 30 else 1):
                 return
+            if len(growths) == 2 * STALLED and _has_stalled(ensemble, growths[-1]):
+                return  # The steps are set by the jumps, and would take far too long to tell.
             is_steady = len(growths) > STEPS / 4 and growths[-1] > STEADY * max(STEADY, *growths[: len(growths) // 2])
             if growths[-1] > LEFT or is_steady:
                 raise from_sampling(LEAKS)

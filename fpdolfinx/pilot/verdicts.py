@@ -7,6 +7,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import zero_levels
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.ends import FAR, SLACK, End
 
 CONFINE = "Add a force that brings them back, or a wall under [domain]; `evolve` and `passage` work without one."
@@ -34,6 +35,8 @@ def from_sampling(finding: str) -> NoDensity:
 def is_a_regular_line(dynamics: Dynamics) -> bool:
     """Whether this is a diffusion on a line whose noise vanishes nowhere inside, to which Feller's tests apply."""
     if dynamics.dimension != 1 or dynamics.controlled or dynamics.lags or dynamics.is_hybrid or dynamics.varies:
+        return False
+    if dynamics.walls_of(Kind.STICK):
         return False
     x = survey_points(dynamics, 10).reshape(-1, 1)
     if any(not any(entry != ex.ZERO for entry in law.noise[0]) for law in dynamics.laws):

@@ -25,6 +25,7 @@ from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.scope import Scope
 from fpdolfinx.model.starts import Starts
+from fpdolfinx.model.sticking import held, with_wall_cells
 from fpdolfinx.model.timeline import early_edges, epochs
 from fpdolfinx.model.timing import first_that_does_not_repeat, has_moving_curve, meeting_time, require_period
 from fpdolfinx.model.walls import Kind
@@ -238,15 +239,17 @@ class Task:
 
     def partition(self, *observed: Expr, until: Expr = ex.ZERO, end: float | None = None) -> Partition:
         """The model's pieces up to a time. They follow the kinks of these expressions and of those to be averaged."""
-        observed = (*observed, *self.expect.values())
-        expressions = [*self.dynamics.expressions, *observed]
-        if not (self.dynamics.varies or any(map(ex.varies, observed))):
-            return Partition(self.dynamics, observed, until)
-        end = end or self.dynamics.period or 1.0
-        edges = early_edges(self.dynamics, end, observed)
+        dynamics = with_wall_cells(self.dynamics)
+        observed = tuple(held(dynamics, expr) for expr in (*observed, *self.expect.values()))
+        until = held(dynamics, until)
+        expressions = [*dynamics.expressions, *observed]
+        if not (dynamics.varies or any(map(ex.varies, observed))):
+            return Partition(dynamics, observed, until)
+        end = end or dynamics.period or 1.0
+        edges = early_edges(dynamics, end, observed)
         meeting = meeting_time(self.original) * (1 - 1e-9)
         times = epochs([edge for edge in edges if edge.time < meeting], expressions, min(end, meeting))
-        return Partition(self.dynamics, observed, until, times, tuple(edges))
+        return Partition(dynamics, observed, until, times, tuple(edges))
 
     def header(self) -> dict[str, Any]:
         """The keys that every result has."""

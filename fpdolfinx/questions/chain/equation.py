@@ -16,6 +16,7 @@ from fpdolfinx.fem.operator import Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.steady import SteadyState, long_run_state, steady_state
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.meshing.wall_cells import stick_walls
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantities, Quantity, difference
@@ -68,9 +69,10 @@ def _states(operator: Operator, steady: SteadyState, density: Field, lag: float,
     periodic = operator.dynamics.periodic
     if steady.wells:
         density = Field(density.mesh, density.degree, steady.operator.nodal(steady.sets.densities.mean(axis=0)))
-    rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic)
+    walls = stick_walls(operator.mesh, operator.dynamics)
+    rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic, walls)
     spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough, FOR_SPACING).covariance)
-    return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic)
+    return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic, walls)
 
 
 def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Expr]) -> Markov:
@@ -89,7 +91,7 @@ def build_chain(outcome: Outcome, lag: float, most: int, expect: Mapping[str, Ex
         plain = operator.own(Operator(_plainer(space), equation)) if steady.wells else operator
         density = Field(solution.mesh, solution.degree, solution.arrays["density"])
         states = _states(plain, steady, density, within, most)
-        x = space.mesh.frame.physical(states.xi)
+        x = dynamics.held(space.mesh.frame.physical(states.xi))
         mode = states.mode
         arrays = {}
         by_action: tuple[sparse.csr_array, ...] = ()

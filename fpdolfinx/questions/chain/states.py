@@ -10,18 +10,21 @@ from fpdolfinx.arrays import Array, grid_points
 from fpdolfinx.meshing.field import Field
 
 LEFT_OUT = 2e-4  # The share of the density's second moment that may lie off the states.
+JUST_PAST = 1e-7  # The states on a stick wall stand this share of the way into its cells.
 
 
 @dataclass(frozen=True, eq=False)
 class States:
     """`axes` are the grid's lines in scaled coordinates, and `kept` its nodes that are states, in each mode.
 
-    `turns` has the length of each periodic axis, and 0 for any other.
+    `turns` has the length of each periodic axis, and 0 for any other. A grid that ends on a stick wall has its last
+    hats carried on across the wall cells, whose `depths` are by axis and side.
     """
 
     axes: list[Array]
     kept: Array
     turns: Array
+    depths: Array
 
     def _of_each(self, lines: list[Array]) -> Array:
         return np.asarray(np.broadcast_to(grid_points(lines), (*self.kept.shape, len(lines)))[self.kept])
@@ -50,14 +53,19 @@ class States:
         nodes = (nodes + 1) / 2
         places = [np.arange(len(self.kept))]
         matrix = sparse.eye_array(len(self.kept))
-        for own, turn in zip(self.axes, self.turns, strict=True):
+        for own, turn, depths in zip(self.axes, self.turns, self.depths, strict=True):
             axis = np.append(own, own[0] + turn) if turn else own
             at = (axis[:-1, None] + np.diff(axis)[:, None] * nodes).ravel()
             rows = np.arange(len(at))
             left = np.repeat(np.arange(len(axis) - 1), len(nodes))
             shares = (np.diff(axis)[:, None] * weights / 2 * np.array([1 - nodes, nodes])[:, None]).ravel()
             columns = np.concatenate([left, (left + 1) % len(own)])
-            matrix = sparse.kron(matrix, sparse.csr_array((shares, (np.tile(rows, 2), columns))), "csr")
+            hats = sparse.csr_array((shares, (np.tile(rows, 2), columns)))
+            for upper in np.flatnonzero(depths):
+                end = upper * (len(own) - 1)
+                at = np.append(at, own[end] + (upper - 0.5) * depths[upper])
+                hats = sparse.vstack([hats, depths[upper] * sparse.eye_array(1, len(own), k=end)])
+            matrix = sparse.kron(matrix, hats, "csr")
             places.append(at - turn * (at > own[0] + turn - (own[1] - own[0]) / 2))
         matrix = matrix[:, np.flatnonzero(self.kept)]
         used = np.diff(matrix.indptr) > 0
@@ -65,7 +73,7 @@ class States:
         return points[:, 1:], points[:, 0].astype(int), sparse.csr_array(matrix[used])
 
 
-def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Array, Array]:
+def _line(density: Field, axis: int, left_out: float, stride: float, is_held: Array) -> tuple[Array, Array]:
     """Places along an axis that cover the density, and a measure in which states are to be evenly spaced."""
     frame = density.mesh.frame
     (x, p) = density.marginal(axis, 2001 if density.mesh.dimension == 1 else 501)
@@ -73,18 +81,23 @@ def _line(density: Field, axis: int, left_out: float, stride: float) -> tuple[Ar
     p = np.maximum(p, 0)
     moment = np.cumsum(p * (1 + xi**2) * np.gradient(xi))
     first, last = np.searchsorted(moment, moment[-1] * np.array([left_out / 8, 1 - left_out / 8]))
-    inner = slice(max(first - 1, 0), last + 2)
+    inner = slice(0 if is_held[0] else max(first - 1, 0), None if is_held[1] else last + 2)
     crowding = (p[inner] / p.max()) ** 0.2 + 0.1
     return xi[inner], np.concatenate([[0], np.cumsum(crowding[1:] * np.diff(xi[inner]))]) / max(stride, 0.02) ** 0.8
 
 
-def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int, ...]) -> States:
+def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int, ...], walls: Array) -> States:
     """At most so many states. `stride` is how far noise spreads a path in one lag, along each coordinate."""
     mesh = density.mesh
     frame = density.mesh.frame
     dimension = density.mesh.dimension
     left_out = max(LEFT_OUT, 1 / most) if dimension == 2 else min(LEFT_OUT, 1e3 / most**4) + 1 / most**2
-    lines = [_line(density, axis, left_out, stride[axis]) for axis in range(dimension)]
+    within = density.apart_from(walls)
+    ends = np.column_stack([within.mesh.points.min(axis=0), within.mesh.points.max(axis=0)])
+    depths = np.abs(np.column_stack([mesh.points.min(axis=0), mesh.points.max(axis=0)]) - ends)
+    lines = [_line(within, axis, left_out, stride[axis], depths[axis] > 0) for axis in range(dimension)]
+    for axis, upper in np.argwhere(depths):
+        lines[axis][0][-upper] = ends[axis, upper] + (2 * upper - 1) * JUST_PAST * depths[axis, upper]
     turns = np.ptp(mesh.points, axis=0) * np.isin(np.arange(dimension), periodic)
 
     def along(axis: int, count: int) -> Array:
@@ -112,5 +125,5 @@ def choose_states(density: Field, most: int, stride: Array, periodic: tuple[int,
         kept = heights_on(axes) >= lowest
         kept |= kept.sum() < 2**dimension
         if kept.sum() <= most:
-            return States(axes, kept, turns)
+            return States(axes, kept, turns, depths)
         scale *= min(0.995, (most / kept.sum()) ** (1 / dimension))

@@ -18,6 +18,7 @@ from fpdolfinx.linalg.backend import PETSc
 from fpdolfinx.linalg.distributed import Owner, gather
 from fpdolfinx.linalg.propagation import Propagator
 from fpdolfinx.meshing.field import Field
+from fpdolfinx.meshing.wall_cells import feet, stick_walls
 from fpdolfinx.questions.chain.anchors import anchors
 from fpdolfinx.questions.chain.states import States
 from fpdolfinx.questions.chain.tilting import Wanted, tilted
@@ -78,9 +79,10 @@ def conditional_moments(
             return np.empty((len(states.xi), 0))
         return np.asarray(expectations(operator, steady, functions, np.array([lag]), states, tol)[:, 0].T)
 
+    held = feet(space.xi, stick_walls(space.mesh, operator.dynamics))
     flat = [
         each
-        for xi, radius in zip(np.moveaxis(space.xi, -1, 0), radii, strict=True)
+        for xi, radius in zip(np.moveaxis(held, -1, 0), radii, strict=True)
         for each in ([radius * np.cos(xi / radius), radius * np.sin(xi / radius)] if radius else [xi])
     ]
     first, second = np.triu_indices(len(flat))

@@ -77,8 +77,10 @@ def mesh(
     from fpdolfinx.adaptivity.sizing import count_dofs
     from fpdolfinx.meshing.msh import groups_of, write_msh
     from fpdolfinx.meshing.storage import mesh_arrays
+    from fpdolfinx.meshing.wall_cells import stick_walls, without_wall_cells
 
     made = hierarchy.mesh()
+    made = without_wall_cells(made, stick_walls(made, task.dynamics))
     degree = settings.chosen_degree
     groups = groups_of(made, task.dynamics)
 

@@ -46,6 +46,7 @@ class Sweep(Result):
     occupancy: SeriesByName
     expect: SeriesByName
     modes: SeriesByName | None = None
+    stuck: SeriesByName | None = None
     current: SeriesByName | None = None
     rate: SeriesByName
     tail: SeriesByName | None = None
