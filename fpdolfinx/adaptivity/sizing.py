@@ -10,7 +10,6 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.runtime import parallel
 from fpdolfinx.runtime.machine import memory, require_memory
 
-
 # Either takes about 1.5 GB: where a jump can land anywhere, and in a plane where it can land only along a curve.
 DENSE_DOFS = 5_000
 BANDED_DOFS = 16_000

@@ -11,8 +11,8 @@ from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.linalg.distributed import add_up
 from fpdolfinx.meshing.wall_cells import beyond, feet, stick_walls
 from fpdolfinx.model import expression as ex
-from fpdolfinx.model.walls import Kind
 from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Key, Quantities, Quantity
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import shorten

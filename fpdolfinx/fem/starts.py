@@ -153,7 +153,7 @@ class Gaussian:
         wanted = landing.is_running
         if self._is_resolved(space, dynamics):
             loads = _in_cells(self, self.mode, space, dynamics) * space.mesh.frame.volume
-            wanted &= landing.shift.any(axis=1) | (landing.mode != self.mode)
+            wanted &= landing.shift.any(axis=1)
         return _of_mass_one(loads + _at_points(space, dynamics, partition.until, y[wanted], self.mode, weights[wanted]))
 
 

@@ -21,8 +21,8 @@ from fpdolfinx.model.walls import Kind
 OFF_CENTRE = 0.4863  # Where a span is sampled: near its middle, but off the round numbers that curves tend to lie on.
 # How far from an arc its sides are sampled, in spreads: past rounding, and inside any piece that can be meshed.
 PROBE = 1e-8
-# The depth of the wall cells is at most these shares of the box and of the spread. That is about one cell, and no figure
-# depends on it.
+# The depth of the wall cells is at most these shares of the box and of the spread. That is about one cell, and no
+# figure depends on it.
 WALL_CELLS = (0.05, 0.25)
 
 

@@ -48,7 +48,7 @@ class Field:
     walls: Array | None = None
 
     def apart_from(self, walls: Array, inner: Mesh | None = None) -> "Field":
-        """The field within the domain, given the `stick_walls` and, if that is at hand, the mesh without their cells."""
+        """The field within the domain, given the `stick_walls` and, if it is at hand, the mesh without their cells."""
         if not (is_beyond := beyond(self.mesh, walls).any(axis=0)).any():
             return self
         index = np.cumsum(~is_beyond) - 1

@@ -240,7 +240,7 @@ class Mesh:
         found = np.empty(len(xi), int)
         where = np.empty(xi.shape)
         modes = np.broadcast_to(mode, len(xi))
-        for own in np.flatnonzero(np.bincount(modes)):
+        for own in np.flatnonzero(np.bincount(modes)).tolist():
             here = modes == own
             found[here], where[here] = walk(
                 self.points, self.cells, self.facets.opposite, xi[here], partial(self._cells_of, own)

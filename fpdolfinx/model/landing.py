@@ -121,7 +121,7 @@ def _require_inside(dynamics: Dynamics, jump: Transition, source: Array, image: 
 def _follow_on(rules: _Rules, landing: Landing, due: Array, *, chain: bool = True) -> None:
     """Fire the jumps that are due, and then any guard that holds where they land."""
     dynamics, t, _, strict, _, margin = rules
-    steps = [] if margin is None else np.vstack([np.diag(margin), -np.diag(margin)])
+    steps = np.empty(0) if margin is None else np.vstack([np.diag(margin), -np.diag(margin)])
     for _ in range(LONGEST_CHAIN):
         if (due < 0).all():
             return

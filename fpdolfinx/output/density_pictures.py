@@ -1,6 +1,6 @@
 """Pictures of densities, from the finite elements or from a simulation's histograms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model.model import Model
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.output import drawing
 from fpdolfinx.output.labels import unit_of
 
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 MOST_SNAPSHOTS = 12
 GAMMA = 0.65  # Brings out the tails.
+STUCK = "#c2410c"
+STICK_MARGIN = 0.02  # The share of the view that is shown beyond a stick wall.
+FAINT = 5e-5  # A wall that holds less is not marked.
 
 
 class Density(Protocol):
@@ -42,6 +46,33 @@ def _by_mode(axes: Axes, model: Model, density: Density, axis: int = 0) -> None:
         axes.plot(*density.in_mode(index).marginal(axis), color=drawing.mode_colour(index), linewidth=1.1)
 
 
+def _stuck(axes: Axes, model: Model, stuck: Mapping[str, float] | None, time: float = 0.0) -> None:
+    """A bar on each stick wall in view, with the probability that it holds. On a line, its height shows that too."""
+    for wall in model._dynamics.walls_of(Kind.STICK) if stuck else ():
+        share = float((stuck or {}).get(wall.name, 0))
+        position = wall.position_at(time)
+        (low, high) = (axes.get_xlim, axes.get_ylim)[min(wall.axis, 1)]()
+        margin = STICK_MARGIN * (high - low)
+        if share < FAINT or wall.axis > 1 or not low - 5 * margin < position < high + 5 * margin:
+            continue
+        (axes.set_xlim, axes.set_ylim)[wall.axis](min(low, position - margin), max(high, position + margin))
+        top = share if len(model.state) == 1 else 1.0
+        draw = (axes.axvline, axes.axhline)[wall.axis]
+        draw(position, 0, top, color=STUCK, linewidth=4, solid_capstyle="butt", zorder=3)
+        place = (position, float(np.clip(top, 0.08, 0.93)))
+        axes.annotate(
+            f"stuck: {share:.3g}",
+            place if wall.axis == 0 else (0.5, position),
+            xycoords=axes.get_xaxis_transform() if wall.axis == 0 else axes.get_yaxis_transform(),
+            xytext=(-7 * wall.outward, 0) if wall.axis == 0 else (0, -12 * wall.outward),
+            textcoords="offset points",
+            ha="center" if wall.axis else "right" if wall.upper else "left",
+            va="center",
+            color=STUCK,
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1.5},
+        )
+
+
 def modes(model: Model, density: Density, mesh: "Mesh | None", figure: Figure) -> None:
     """In a plane, each mode's part of the density, on a colour scale of its own."""
     names = model.modes[:MOST_SNAPSHOTS]
@@ -57,16 +88,27 @@ def modes(model: Model, density: Density, mesh: "Mesh | None", figure: Figure) -
 
 
 def long_run_pictures(
-    model: Model, title: str, density: Density, mesh: "Mesh | None", shown: Density | None = None
+    model: Model,
+    title: str,
+    density: Density,
+    mesh: "Mesh | None",
+    shown: Density | None = None,
+    stuck: Mapping[str, float] | None = None,
 ) -> dict[str, Callable[[Figure], None]]:
     pictures: dict[str, Callable[[Figure], None]] = {
-        "density": partial(joint, model, title, density, mesh, shown=shown)
+        "density": partial(joint, model, title, density, mesh, shown=shown, stuck=stuck)
     }
     return pictures | ({"modes": partial(modes, model, density, mesh)} if model.modes and len(model.state) > 1 else {})
 
 
 def joint(
-    model: Model, title: str, density: Density, mesh: "Mesh | None", figure: Figure, shown: Density | None = None
+    model: Model,
+    title: str,
+    density: Density,
+    mesh: "Mesh | None",
+    figure: Figure,
+    shown: Density | None = None,
+    stuck: Mapping[str, float] | None = None,
 ) -> None:
     """The density with its switching curves and both marginals. What is `shown` in a plane may leave parts out."""
     state = model.state[:2]
@@ -94,6 +136,7 @@ def joint(
         side.tick_params(labelleft=False)
     if mesh is not None:
         drawing.switching_curves(main, mesh)
+    _stuck(main, model, stuck)
     drawing.name_axes(main, model)
     if model.modes:
         drawing.mode_legend(figure, model.modes)
@@ -114,8 +157,15 @@ def views_of(model: Model, densities: list[Density]) -> tuple[Array, Array]:
     return views, np.column_stack([views[..., 0].min(axis=0), views[..., 1].max(axis=0)])
 
 
-def snapshots(model: Model, times: list[float], density_at: Callable[[float], Density], figure: Figure) -> None:
+def snapshots(
+    model: Model,
+    times: list[float],
+    density_at: Callable[[float], Density],
+    figure: Figure,
+    stuck: Sequence[Mapping[str, float]] | None = None,
+) -> None:
     """Each has its own colour scale. They share a view, but for any that would be lost in it."""
+    stuck_at = dict(zip(times, stuck or (), strict=False))
     times = shown_times(times)
     densities = [density_at(time) for time in times]
     views, shared = views_of(model, densities)
@@ -128,6 +178,7 @@ def snapshots(model: Model, times: list[float], density_at: Callable[[float], De
             drawing.paint(axes, drawing.raster(density, view, (220, 170)), view, norm=PowerNorm(GAMMA, 0))
         if mesh := getattr(density, "mesh", None):
             drawing.switching_curves(axes, mesh)
+        _stuck(axes, model, stuck_at.get(time), time)
         drawing.name_axes(axes, model)
         axes.set_title(when(model, time))
     if model.modes and len(model.state) == 1:

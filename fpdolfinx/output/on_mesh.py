@@ -131,7 +131,9 @@ class Steady(FiniteElementResult, OnMesh):
         from fpdolfinx.output.density_pictures import long_run_pictures
 
         density = self._density if len(self._model.state) == 1 else replace(self._density, lines=DRAWN_LINES)
-        return long_run_pictures(self._model, "stationary density", density, density.mesh, self._resolved("density"))
+        shown = self._resolved("density")
+        stuck = getattr(self, "stuck", None)
+        return long_run_pictures(self._model, "stationary density", density, density.mesh, shown, stuck)
 
     def _write_fields(self, folder: Path) -> None:
         write_fields(folder / "density.vtu", density=self._density)

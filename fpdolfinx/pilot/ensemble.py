@@ -150,7 +150,7 @@ class Ensemble:
             excess = self._try(dt)
             self._dt = dt * self._growth(excess, dt)
             if excess < ACCEPTED:
-                x = self._confined(self._stepper.end.copy(), noise, dt)
+                x = self._confined(self._stepper.end.copy(), drift, noise, dt)
                 end = stop if dt == stop - self.time else self.time + dt
                 if edge := self._pacing.edge_reached(self.time, end):
                     x = self._crossed(x, edge)
@@ -237,7 +237,7 @@ class Ensemble:
         if is_limited and (QUICK * moves <= rate * self.x.std(axis=0)).all():
             self._averaging.slow_down(rates)
 
-    def _confined(self, x: Array, noise: Array, dt: float) -> Array:
+    def _confined(self, x: Array, drift: Array, noise: Array, dt: float) -> Array:
         """Paths after the walls, the jumps and the stopping condition have acted on them."""
         dynamics = self.dynamics
         now = self._time_at(dt)
@@ -263,7 +263,8 @@ class Ensemble:
             elif past.any() and wall.jump:
                 x[past] = wall.foot(x[past])
                 due[past] = dynamics.jumps.index(wall.jump)
-            elif wall.kind is Kind.STICK:
+            elif wall.kind is Kind.STICK:  # Those a step away arrive too, or the steps would shrink for ever.
+                past |= wall.overshoot(x) + wall.outward * drift[:, wall.axis] * dt > 0
                 x[past] = wall.foot(x[past])
             elif past.any():
                 x[past] = wall.reflected(x[past], noise[past])

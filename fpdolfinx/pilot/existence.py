@@ -18,6 +18,7 @@ from fpdolfinx.pilot.degeneracy import require_mixing, require_noise
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.farfield import far_wells
 from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require_return
+from fpdolfinx.pilot.jump_reach import require_capacity
 from fpdolfinx.pilot.survivors import require_quick_return
 from fpdolfinx.pilot.verdicts import decide_on_a_line, is_a_regular_line
 
@@ -27,6 +28,7 @@ def before_any_paths(model: Dynamics) -> bool:
     require_noise(model, may_cycle=True)
     require_mixing(model)
     require_one_class(model)
+    require_capacity(model)
     if not is_a_regular_line(model):
         return False
     if model.walls_of(Kind.ABSORB):

@@ -65,7 +65,7 @@ def _mean_step(jump: Transition, x: float) -> tuple[float, float]:
 
 
 def _mean_velocity(dynamics: Dynamics, x: float, source: float) -> tuple[float, float]:
-    """That of a path far out at `x`, over its modes and with its jumps as they are from `source`; and its parts' size."""
+    """That of a path at `x`, over its modes, with its jumps as they are from `source`; and the size of its parts."""
     count = dynamics.mode_count
     modes = np.arange(count)
     at = np.full((count, 1), x)

@@ -18,6 +18,7 @@ from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
 from fpdolfinx.pilot.existence import before_any_paths, far_from_the_paths
 from fpdolfinx.pilot.farfield import is_unstable, outruns
 from fpdolfinx.pilot.hybrid import has_one_far_field, require_return
+from fpdolfinx.pilot.jump_reach import with_room_for_jumps
 from fpdolfinx.pilot.potential import domain_on_a_line
 from fpdolfinx.pilot.rare import FARTHEST, along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.survivors import NO_SURVIVORS, Survivors, starts_inside, with_walls_in_reach
@@ -133,7 +134,7 @@ def stationary_domain(model: Dynamics, dynamics: Dynamics, tol: float, rare: Seq
     resets = dynamics.walls_of(Kind.RESET, Kind.ABSORB)
     if is_sure and not (resets or dynamics.periodic):
         return domain_on_a_line(dynamics, tol, rare, infinite_moment=bool(infinite_moment(model)))
-    domain = _sampled_domain(dynamics, tol, is_sure)
+    domain = with_room_for_jumps(_sampled_domain(dynamics, tol, is_sure), dynamics, tol)
     targets = [place for condition in rare for place in nearest_place(dynamics, domain.frame, condition)]
     exits = [wall.foot(domain.frame.centre) for wall in resets]
     exits += [

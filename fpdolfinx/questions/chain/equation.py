@@ -70,7 +70,9 @@ def _states(operator: Operator, steady: SteadyState, density: Field, lag: float,
     if steady.wells:
         density = Field(density.mesh, density.degree, steady.operator.nodal(steady.sets.densities.mean(axis=0)))
     walls = stick_walls(operator.mesh, operator.dynamics)
-    rough = choose_states(density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic, walls)
+    rough = choose_states(
+        density, 200 * operator.dynamics.mode_count, np.ones(operator.mesh.dimension), periodic, walls
+    )
     spread = np.einsum("pii->pi", conditional_moments(operator, steady, lag, rough, FOR_SPACING).covariance)
     return choose_states(density, most, np.sqrt(np.median(spread, axis=0)), periodic, walls)
 

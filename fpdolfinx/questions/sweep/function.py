@@ -14,6 +14,7 @@ from fpdolfinx.errors import BadInput, NoDensity, NotConverged, place
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.model.parser import canonical
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.folder import checksum, require_writable
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.features import Use
@@ -220,6 +221,7 @@ def _collected(task: Task, grid: Grid, tails: list[str], keys: dict[str, Any], p
     names |= {"tail": tails} if tails else {}
     names["rate"] = [jump.name for jump in dynamics.jumps]
     optional = {"modes": dynamics.modes, "current": [dynamics.state[axis] for axis in dynamics.periodic]}
+    optional["stuck"] = [wall.name for wall in dynamics.walls_of(Kind.STICK)]
     names |= {group: members for group, members in optional.items() if members}
 
     def lists(sources: list[dict[str, Any]]) -> dict[str, Any]:

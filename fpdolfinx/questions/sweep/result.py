@@ -25,7 +25,7 @@ class Sweep(Result):
         "stationary" or "simulate".
     outcome, messages : list
         The status at each value, and what went wrong there if anything did.
-    mean, std, occupancy, modes, expect, tail, rate, current, mass
+    mean, std, occupancy, modes, stuck, expect, tail, rate, current, mass
         As in `Stationary`, with a list in place of each number. None stands where there is no density.
     errors : list or None
         The error at each value. `error` is the largest, and `dofs` the most unknowns.
