@@ -97,6 +97,9 @@ class Simulation(Result):
         from fpdolfinx.questions.simulate.picture import welch
 
         if self.times is not None:
-            return {"snapshots": partial(snapshots, self._model, self.times, self._histograms)}
-        pictures = long_run_pictures(self._model, "simulated density", self._histograms(None), None)
+            stuck = self.stuck and [
+                dict(zip(self.stuck, row, strict=True)) for row in zip(*self.stuck.values(), strict=True)
+            ]
+            return {"snapshots": partial(snapshots, self._model, self.times, self._histograms, stuck=stuck or None)}
+        pictures = long_run_pictures(self._model, "simulated density", self._histograms(None), None, stuck=self.stuck)
         return pictures | {"spectrum": partial(welch, self)}
