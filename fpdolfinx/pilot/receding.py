@@ -11,6 +11,7 @@ from fpdolfinx.model.timeline import ENDLESS, early_edges, first_stretch_of
 from fpdolfinx.model.walls import Kind, Wall
 from fpdolfinx.pilot.ensemble import DRAINED, Ensemble
 from fpdolfinx.pilot.verdicts import from_sampling
+from fpdolfinx.wording import option
 
 STEPS = 1500  # The bound on the work.
 OUTRUN = 12.0  # A side this many spreads ahead of the paths is met by under 1e-30 of a Gaussian.
@@ -19,6 +20,10 @@ OUTRUN_MESSAGE = (
     "the mean time is infinite: the absorbing sides move away faster than the paths follow, so some paths never end. "
     "Get the survival curve from `evolve`."
 )
+
+
+def some_never_end(finding: str) -> str:
+    return f"{finding} {option('given_exit')} gives the chance of ending, and the times of the paths that do."
 
 
 def _last_approach(wall: Wall) -> float:
@@ -57,4 +62,4 @@ def require_exits_in_reach(model: Dynamics, dynamics: Dynamics, sample: Array, u
             earlier = leads[np.searchsorted(ensemble.times, ensemble.time / 2) - 1]
             has_spread = min(leads) < leads[0] / GAINING
             if has_spread and ensemble.time > 2 * settled and leads[-1] > GAINING * earlier > OUTRUN:
-                raise from_sampling(OUTRUN_MESSAGE)
+                raise from_sampling(some_never_end(OUTRUN_MESSAGE))

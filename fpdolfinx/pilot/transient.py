@@ -20,8 +20,9 @@ from fpdolfinx.pilot.ends import End
 from fpdolfinx.pilot.ensemble import DRAINED, Ensemble, scattered
 from fpdolfinx.pilot.long_run import BUDGET, SHRUNK, settle, stationary_domain
 from fpdolfinx.pilot.rare import along_a_line, nearest_place, round_a_gaussian
-from fpdolfinx.pilot.receding import require_exits_in_reach
+from fpdolfinx.pilot.receding import require_exits_in_reach, some_never_end
 from fpdolfinx.pilot.verdicts import AT_REST, ENDLESS, from_sampling, is_a_regular_line, returns_from
+from fpdolfinx.pilot.wandering import require_finite_moments, time_to_clear
 
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS = 20
@@ -137,24 +138,28 @@ def passage_domain(
     tol: float,
     sample: Array,
     mode: int,
+    *,
+    may_wander_off: bool = False,
 ) -> tuple[DomainEstimate, float]:
     """For paths that run from a `sample` round a point until they end: the domain, and a time by which most have.
 
-    The box reaches the nearest place where they do.
+    The box reaches the nearest place where they do. Paths that `may_wander_off` are followed until they are clear.
     """
     require_noise(dynamics)
     is_regular = is_a_regular_line(model)
     end = meeting_time(model) * (1 - 1e-3)
     is_hemmed_in = dynamics.varies and dynamics.dimension == 1 and len(dynamics.walls_of(Kind.ABSORB)) == 2
-    if end == np.inf:
+    if end == np.inf and may_wander_off and not is_hemmed_in:
+        end = time_to_clear(dynamics, sample, until, mode)
+    if end == np.inf and not may_wander_off:
         require_exits_in_reach(model, dynamics, sample, until, mode)
     if end == np.inf and not (is_hemmed_in or (is_regular and _ends_soon(model, dynamics, start, until))):
         try:
             settled = settle(dynamics, sample, until, mode)
         except NoDensity:
-            raise from_sampling(ENDLESS) from None
+            raise from_sampling(some_never_end(ENDLESS)) from None
         if _has_come_to_rest(settled):
-            raise from_sampling(AT_REST)
+            raise from_sampling(some_never_end(AT_REST))
         end = settled.time
     ensemble = Ensemble(dynamics, sample, until, gentle=True, hurried=True, mode=mode)
     # Between two exits, the last few paths find no new ground. They are taken to drain as quickly as the others have.
@@ -171,7 +176,7 @@ def passage_domain(
     domain = DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
     if is_regular:
         domain = along_a_line(domain, dynamics, ends, start)
-    elif ensemble.survival == 1:
+    elif ensemble.survival == 1 and not (may_wander_off and dynamics.dimension == 1):
         domain = round_a_gaussian(domain, dynamics, [nearest], tol)
     return domain, horizon
 
@@ -185,18 +190,31 @@ def _has_come_to_rest(ensemble: Ensemble) -> bool:
     return bool((np.ptp(late, axis=0) < SHRUNK * ground).all())
 
 
-def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
-    """Whether the mean time on a regular line is surely finite. Raises NoDensity if it is surely infinite."""
+def _free_ends(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> list[End]:
+    """The ends of a line that paths can approach with no exit on the way."""
     x = survey_points(dynamics).reshape(-1, 1)
     stops = x[ex.evaluate(until, x) > 0, 0]
-    verdicts = []
     exits = [wall.upper for wall in dynamics.walls if wall.is_exit] + ([False, True] if dynamics.periodic else [])
-    for upper in (False, True):
-        if upper not in exits and not ((stops > start[0]) == upper).any():
-            verdicts.append(returns_from(End(model, 0, upper)))
+    sides = [upper for upper in (False, True) if upper not in exits and not ((stops > start[0]) == upper).any()]
+    return [End(model, 0, upper) for upper in sides]
+
+
+def _ends_soon(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
+    """Whether the mean time on a regular line is surely finite. Raises NoDensity if it is surely infinite."""
+    verdicts = [returns_from(end) for end in _free_ends(model, dynamics, start, until)]
     if False in verdicts:
-        raise NoDensity(ENDLESS)
+        raise NoDensity(some_never_end(ENDLESS))
     return None not in verdicts
+
+
+def can_wander_off(model: Dynamics, dynamics: Dynamics, start: Array, until: Expr) -> bool:
+    """False if paths surely all end. Raises NoDensity if those that do surely take an infinite time on average."""
+    if not is_a_regular_line(model):
+        return True
+    ends = _free_ends(model, dynamics, start, until)
+    for end in ends:
+        require_finite_moments(end)
+    return not all(map(returns_from, ends))
 
 
 def any_domain(dynamics: Dynamics, tol: float, *, needed: bool) -> DomainEstimate:

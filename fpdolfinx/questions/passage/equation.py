@@ -1,6 +1,6 @@
 """First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,233 +8,289 @@ import numpy as np
 from fpdolfinx.adaptivity.indicators import dual_weighted_residual, tails, tails_on_the_way, unresolved
 from fpdolfinx.adaptivity.solution import Extras, Solution
 from fpdolfinx.arrays import Array, length
-from fpdolfinx.errors import NoDensity
+from fpdolfinx.errors import Error, NoDensity
 from fpdolfinx.fem.escapes import Escapes
 from fpdolfinx.fem.operator import TRAP, Equation, Operator
 from fpdolfinx.fem.space import Space
-from fpdolfinx.fem.starts import Gaussian
+from fpdolfinx.fem.starts import Gaussian, Start
 from fpdolfinx.fem.traps import trap_complaint
-from fpdolfinx.fem.wells import FAINTEST, find_wells
+from fpdolfinx.fem.wells import FAINTEST
+from fpdolfinx.geometry.tags import CUT
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
-from fpdolfinx.linalg.solvers import Solver
 from fpdolfinx.model import expression as ex
-from fpdolfinx.quantities import Quantities, Quantity
+from fpdolfinx.questions.passage.backward import LONG, SHIFT, UNREACHED, committor, cuts_error, inverse_of, reaches_everywhere
 from fpdolfinx.questions.passage.exits import (
     CURVES,
     LOWEST_PEAK,
     Atom,
+    Curves,
+    NoExit,
     curves,
     spanning_times,
+    totals,
     ways_out,
     with_neighbours,
 )
-from fpdolfinx.questions.passage.flight import OVERSHOOT, first_flight
+from fpdolfinx.questions.passage.flight import first_flight
+from fpdolfinx.questions.passage.offset import Fineness, Offset
 from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
-from fpdolfinx.wording import option
 
-SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain has no way out.
 STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
-# In characteristic times: past the first, rounding starts to show in a passage. Sinks are then put wherever paths stay
-# for longer than the second, and a survival curve is that of the chain of those wells, to about their ratio.
-LONG = 1e8
-HELD = 1e4
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
 
 
-class _Curve(NamedTuple):
-    """A chance of ending later and its flux at some times, and the states at those and others that bear on them."""
-
-    left: Array
-    flux: Array
-    states: list[State]
-
-
 class _Watch(NamedTuple):
     """How curves are read: by the `probe` of the start, and through a `window` unless that is 0.
 
-    `rate` is the characteristic one, and a flux is held to the tolerance over `duration`, or relative to its peak.
+    `rate` is the characteristic one. A flux is held to the tolerance over `duration`, or relative to its peak, unless
+    that is 0. `emphasis` weights each unknown in the error of time stepping, and `states` gathers those that are met.
     """
 
     probe: Array
     rate: float
     window: float
     duration: float
+    emphasis: Array | float
+    states: list[State]
+
+
+class _Moments:
+    """The backward solutions on one operator, and the start's values of them.
+
+    `ending` is the chance of the paths that count, which is 1 unless only those that exit do. `first` and `second` are
+    the unknowns of E[T; exit] and E[T²; exit] over that chance. The latter and `variance` are in units of the mean's
+    square, which itself might overflow.
+    """
+
+    def __init__(self, operator: Operator, at_start: Array, *, given_exit: bool) -> None:
+        self.operator = operator
+        self.given_exit = given_exit
+        self.probe = operator.glue.T.T @ at_start
+        self.solver, self.held, self.shift = inverse_of(operator, may_be_closed=given_exit)
+        self.ways = ways_out(operator.equation.partition)
+        self.committors = [committor(operator, self.solver, ways) for ways in self.ways.values()]
+        self.chances = [float(at_start @ copies) for _, copies in self.committors]
+        self.ending = 1.0
+        self.least: float | None = None
+        self.counted: Array | float = 1.0
+        self.unknowns = np.ones(operator.size)
+        if given_exit:
+            self.ending = abs(sum(self.chances))
+            if not self.ending > FAINTEST:
+                raise NoExit.found(given_exit=True)
+            self.least = FAINTEST if reaches_everywhere(operator.dynamics) else UNREACHED * self.ending
+            self.unknowns, copies = map(sum, zip(*self.committors, strict=True))
+            self.counted = operator.space.sample(copies)
+        self.first = self.solver.solve(operator.functional(self.counted / self.ending), transpose=True)
+        self.mean = abs(self.probe @ self.first)
+        twice = 2 * multiply(operator.M, self.first / self.mean, transpose=True)
+        self.second = self.solver.solve(twice, transpose=True) / self.mean
+        self.variance = abs(self.probe @ self.second - 1)
+        self.std = self.mean * self.variance**0.5
+        self.visits = self.solver.solve(self.probe)  # The time that paths from the start spend at each place.
+        self.stay = operator.density(self.visits)
+
+    def later(self, visits: Array) -> Array:
+        """∫ t ρ dt over the mean, from ∫ ρ dt; and so on."""
+        return self.solver.solve(multiply(self.operator.M, visits / self.mean))
+
+    @property
+    def units(self) -> list[float]:
+        """What the error of each exit's probability is measured in."""
+        return [1.0 if self.least is None else max(abs(chance), self.least) for chance in self.chances]
+
+    def error_sources(self, rate: float) -> tuple[list[tuple[Array, list[Array]]], Array]:
+        """The densities and adjoints of the figures, and the error from each side of the box."""
+        operator = self.operator
+        space = operator.space
+        mean = self.mean
+        if isinstance(self.solver, Escapes):  # In a well the time left is constant, but for what rounding hides.
+            pairs = self.solver.pairs(self.probe)
+        else:
+            adjoints = [unknowns / unit for (unknowns, _), unit in zip(self.committors, self.units, strict=True)]
+            of_later = [self.first / (mean * self.variance), *([self.unknowns / self.ending] if self.given_exit else [])]
+            pairs = [
+                (self.visits, [self.first / mean, self.second / (2 * self.variance), *adjoints]),
+                (self.later(self.visits), of_later),
+            ]
+        remaining = operator.test_function(self.first)
+        if operator.equation.loses_at_cuts:
+            later = self.later(self.visits)
+            stays = [self.stay, operator.density(later), 2 * operator.density(self.later(later))]
+            moments = [np.asarray(self.counted / self.ending), remaining / mean, operator.test_function(self.second)]
+            chances = [space.sample(copies) / unit for (_, copies), unit in zip(self.committors, self.units, strict=True)]
+            return pairs, cuts_error(operator, stays, moments, self.variance, chances)
+        tail = tails(operator, self.stay / mean * (1 + length(space.xi) ** 2))
+        if isinstance(self.solver, Escapes):
+            return pairs, tail + tails_on_the_way(operator, pairs, rate)
+        typical = space.integral(self.stay * remaining) / mean
+        return pairs, tail + tails(operator, self.stay / mean * rate * np.abs(remaining - typical))
+
+    def mean_times(self) -> Array:
+        """The mean time from each place, by cell and node. It is 0 where no path that counts begins."""
+        times = self.operator.nodal(self.first, test=True)
+        if not self.given_exit:
+            return times
+        chance = sum(copies for _, copies in self.committors)[self.operator.space.copies] / self.ending
+        return np.asarray(np.maximum(times / np.where(chance > UNREACHED, chance, np.inf), 0))
 
 
 @dataclass(frozen=True)
 class PassageProblem:
-    """Times that are not given are chosen at the first solve, to span the survival curve."""
+    """Times that are not given are chosen at the first solve, to span the survival curve.
 
-    start: Gaussian
+    With `given_exit`, the moments are those of the paths that end. If others `may_wander_off`, the cuts kill them.
+    """
+
+    start: Start
     times: Array | None
     tol: float
+    offset: Offset = field(default_factory=Offset)
+    given_exit: bool = False
+    may_wander_off: bool = False
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
-        with Operator(space, equation) as operator:
-            if operator.conserves:
-                raise NoDensity(
-                    "the mean time is infinite: no path can reach the end. "
-                    f"Check {option('until')}, and the absorbing sides."
-                )
+        with Operator(space, replace(equation, loses_at_cuts=self.may_wander_off)) as operator:
+            if not operator.exits.keys() - {CUT}:
+                raise NoExit.found(given_exit=self.given_exit)
             return self._solve(operator, indicators, earlier)
 
     def _solve(self, operator: Operator, indicators: bool, earlier: Solution | None) -> Solution:
-        times = self.times if earlier is None else earlier.arrays["times"]
-        space = operator.space
-        at_start = self.start.loads(operator.space, operator.equation.partition)
-        probe = operator.glue.T.T @ at_start
-        solver = _inverse(operator)
-        first = solver.solve(operator.mass, transpose=True)
-        mean = abs(probe @ first)
-        second = solver.solve(2 * multiply(operator.M, first / mean, transpose=True), transpose=True) / mean
-        variance = abs(probe @ second - 1)  # Both are in units of the mean's square, which itself might overflow.
-        std = mean * variance**0.5
-        figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
-        adjoints = [first / mean, second / (2 * variance)]
-        total = 0.0
-        ways = ways_out(operator.equation.partition)
-        for way, name in ways.items():
-            adjoints.append(solver.solve(operator.flux_through(way), transpose=True))
-            chance = probe @ adjoints[-1] + (at_start @ operator.exits[way].lifted if way in operator.exits else 0)
-            figures["probability", name] = Quantity(np.clip(chance, 0, 1))
-            total += chance
+        offset = self.offset
+        found = _Moments(operator, self.start.loads(operator.space, operator.equation.partition), given_exit=self.given_exit)
+        mean = found.mean + offset.mean
+        std = float(np.hypot(found.std, offset.std))
+        figures = totals(mean, std, dict(zip(found.ways, found.chances, strict=True)), found.least)
 
-        visits = solver.solve(probe)  # The time that paths from the start spend at each place.
-        stay = operator.density(visits)
-        remaining = operator.test_function(first)
-        rate = operator.characteristic_rate(stay)
-        asked = spanning_times(mean, std) if times is None else times
-        window = _window(operator, is_a_check=not indicators)
-        times = with_neighbours(asked, not window)
-        soon = times[times * rate < LONG] if isinstance(solver, Escapes) else times
-        watch = _Watch(probe, rate, window, std / LOWEST_PEAK)
-        # The chance of ending at all, and of ending at each exit but the last, which takes what is left.
-        chances: list[tuple[Array, Array | float]] = [(np.ones(operator.size), 1.0)]
-        for way, adjoint in zip(list(ways)[:-1], adjoints[2:], strict=False):
-            lifted = operator.exits[way].lifted if way in operator.exits else 0
-            chances.append((adjoint, space.sample(operator.glue.T @ adjoint + lifted)))
-        seen: list[State] = []
-        left = []
-        fluxes = []
-        for chance, values in chances:
-            curve = self._still_to_end(operator, values, soon, watch)
-            seen += curve.states
-            late = (np.empty(0), np.empty(0))
-            if isinstance(solver, Escapes):
-                late = solver.remaining(probe, operator.mass, chance, times[len(soon) :])
-            left.append(np.append(curve.left, late[0]))
-            fluxes.append(np.append(curve.flux, late[1]))
-        survival = left[0]
-        by_exit = dict(zip(ways, [*fluxes[1:], fluxes[0] - np.sum(fluxes[1:], axis=0)], strict=True))
-        if earlier and earlier.equation.partition is operator.equation.partition:
-            atoms = earlier.arrays["atoms"]
+        stay = np.abs(found.stay)
+        rate = operator.characteristic_rate(stay * found.counted)
+        asked = self.times if earlier is None else earlier.arrays["times"]
+        asked = spanning_times(mean, std) if asked is None else asked
+        cells_along = (len(operator.mesh.cells) / operator.dynamics.mode_count) ** (1 / operator.mesh.dimension)
+        window = 0.0 if offset.std else _window(operator, cells_along, is_a_check=not indicators)
+        times = with_neighbours(asked, not (window or offset.std))
+        emphasis = (found.ending / np.maximum(np.abs(found.unknowns), found.ending)) ** 2
+        watch = _Watch(found.probe, rate, window, 0.0 if offset.std else found.std / LOWEST_PEAK, emphasis, [])
+        if earlier and earlier.equation.partition is operator.equation.partition and "flight" in earlier.arrays:
+            atoms = earlier.arrays["flight"]
         else:
-            atoms = self._atoms(operator, mean + LATEST_ATOM * std)
-        for atom in atoms:  # What the mesh has made of the step is taken out, and the step itself put in its place.
-            blurred = self._without_jumps(operator, atom.way, times, watch)
-            survival = survival - blurred.left + atom.probability * (times < atom.time * (1 - OVERSHOOT))
-            by_exit[atom.way] = by_exit[atom.way] - blurred.flux
-        figures |= curves(asked, times, survival, {ways[way]: flux for way, flux in by_exit.items()}, std, atoms)
+            atoms = self._atoms(operator, found.mean + LATEST_ATOM * found.std)
+        fineness = Fineness.of(operator.space.degree, cells_along, self.tol)
+        read = offset.added_to(lambda at: self._curves(found, atoms, at, watch), times, (found.mean, found.std), fineness)
+        figures |= curves(asked, times, read, list(found.ways), std, found.ending)
 
-        by_cell = None
-        tail = tails(operator, stay / mean * (1 + length(space.xi) ** 2))
-        if isinstance(solver, Escapes):  # In a well the time left is constant, but for what rounding hides.
-            pairs = solver.pairs(probe)
-            tail += tails_on_the_way(operator, pairs, rate)
-        else:
-            typical = space.integral(stay * remaining) / mean
-            tail += tails(operator, stay / mean * rate * np.abs(remaining - typical))
-            later = solver.solve(multiply(operator.M, visits / mean))
-            pairs = [(visits, adjoints), (later, [first / (mean * variance)])]
-        fronts = None
-        if indicators:
-            by_cell = dual_weighted_residual(operator, pairs)
-            fronts = _fronts(operator, seen, np.abs(stay), mean)
-        trapped = float(operator.flux_through(TRAP) @ visits)
-        stepping = max((state.error for state in seen), default=0)
+        pairs, tail = found.error_sources(rate)
+        trapped = float(operator.flux_through(TRAP) @ found.visits)
+        elsewhere = float((operator.flux_through(CUT) + found.held) @ found.visits)
+        missing = abs(1 - sum(found.chances) - trapped - elsewhere)
+        complaint = trap_complaint(operator, found.stay)
+        if self.given_exit and _holds_for_ever(operator, complaint):
+            complaint = None
+            trapped = 0.0
+        duration = found.mean * rate
+        stepping = max((state.error for state in watch.states), default=0)
+        fronts = _fronts(operator, watch.states, stay, found.mean) if indicators else None
         return Solution.of(
             operator,
             figures,
             tail,
-            indicators=by_cell,
+            indicators=dual_weighted_residual(operator, pairs) if indicators else None,
             extras=Extras(CURVES if self.times is None else (), stepping, fronts),
-            imbalance=abs(1 - total - trapped),
+            error=found.shift * found.mean * (1 + found.variance),
+            imbalance=missing,
             loss=abs(trapped),
-            complaint=trap_complaint(operator, stay),
-            hopeless=(
-                RARE if mean * rate > LONGEST and (abs(1 - total) > self.tol or mean * rate > 0.01 / FAINTEST) else ""
-            ),
+            complaint=complaint,
+            hopeless=RARE if duration > LONGEST and (missing > self.tol or duration > 0.01 / FAINTEST) else "",
             arrays={
-                "time": operator.nodal(first, test=True),
-                "visits": operator.nodal(visits),
+                "time": found.mean_times() + offset.mean,
+                "visits": operator.nodal(found.visits),
                 "times": asked,
-                "atoms": atoms,
+                "flight": atoms,
+                "atoms": read.atoms,
             },
         )
 
-    def _still_to_end(self, operator: Operator, chance: Array | float, times: Array, watch: _Watch) -> _Curve:
-        """What is left, at these times, of a chance of ending from each place."""
-        probe, rate, window, duration = watch
+    def _curves(self, found: _Moments, atoms: list[Atom], times: Array, watch: _Watch) -> Curves:
+        """They are found for all exits together, and for each but the last, which takes what is left."""
+        operator = found.operator
+        solver = found.solver
+        soon = times[times * watch.rate < LONG] if isinstance(solver, Escapes) else times
+        chances = [(unknowns, operator.space.sample(copies)) for unknowns, copies in found.committors[:-1]]
+        columns = []
+        for unknowns, values in [*chances, (found.unknowns, found.counted)]:
+            column = found.ending * self._still_to_end(operator, values / found.ending, soon, watch)
+            if isinstance(solver, Escapes):
+                column = np.hstack([column, solver.remaining(found.probe, operator.mass, unknowns, times[len(soon) :])])
+            columns.append(column)
+        columns[-1] = columns[-1] - np.sum(columns[:-1], axis=0)
+        for atom in atoms:  # What the mesh has made of the step is taken out, since the step itself is known.
+            columns[atom.column] -= self._without_jumps(found, atom.column, times, watch._replace(states=[]))
+        left, flux = np.moveaxis(columns, 0, -1)
+        left[times == 0] = found.chances
+        for atom in atoms:
+            left[times == 0, atom.column] -= atom.probability
+        return Curves(left, flux, atoms)
+
+    def _still_to_end(self, operator: Operator, chance: Array | float, times: Array, watch: _Watch) -> Array:
+        """What is left, at these times, of a chance of ending from each place; and in a second row, its flux."""
+        probe, rate, window, duration, emphasis, states = watch
         early = times[times > 0].min(initial=np.inf) / 4
+        if self.offset.std:  # It blurs whatever is quicker than itself.
+            early = max(early, min(self.offset.std, 1 / rate) / EARLY)
         sampled = windows(times, window) if window else times
         stops = np.unique(sampled) if len(times) else np.zeros(1)
         left = np.zeros(len(stops))
         flux = np.zeros(len(stops))
-        states = []
-        watched = None if window else duration * probe
+        watched = duration * probe if duration and not window else None
         with Propagator(
-            operator, rate, STEPPING * self.tol, transpose=True, absolute=True, watched=watched
+            operator, rate, STEPPING * self.tol, transpose=True, absolute=True, emphasis=emphasis, watched=watched
         ) as propagator:
             for state in propagator.along(operator.project(operator.functional(chance), transpose=True), stops):
                 if is_a_stop := stops[index := np.searchsorted(stops, state.time)] == state.time:
                     left[index] = probe @ state.vector * np.exp(state.decay)
                     flux[index] = 0 if state.slope is None else -probe @ state.slope * np.exp(state.decay)
-                if state.time in times or (state.time > early and not is_a_stop):
+                is_shown = state.time == stops[-1] if self.offset.std else state.time in times
+                if is_shown or (state.time > early and not is_a_stop):
                     states.append(state)
         asked = np.searchsorted(stops, sampled)
         if not window:
-            return _Curve(left[asked], flux[asked], states)
+            return np.array([left[asked], flux[asked]])
         value, slope = fitted(left[asked], times, window)
-        return _Curve(value, -slope, states)
+        return np.array([value, -slope])
 
     def _atoms(self, operator: Operator, horizon: float) -> list[Atom]:
-        if self.start.spread.any():
+        if not isinstance(self.start, Gaussian) or self.start.spread.any():
             return []
         dynamics = operator.dynamics
         start = dynamics.chart.to_solver(self.start.centre)
-        atom = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
-        return [] if atom is None else [atom]
+        flight = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
+        exits = enumerate(ways_out(operator.equation.partition).values())
+        return [Atom(flight.time, column, flight.probability) for column, ways in exits if flight and flight.way in ways]
 
-    def _without_jumps(self, operator: Operator, way: int, times: Array, watch: _Watch) -> _Curve:
+    def _without_jumps(self, found: _Moments, column: int, times: Array, watch: _Watch) -> Array:
         """The chance of ending at an exit later, with no random jump on the way."""
-        with Operator(operator.space, operator.equation, returning=False) as first:
+        with Operator(found.operator.space, found.operator.equation, returning=False) as first:
             solver = first.own(first.shifted(SHIFT * first.rough_rate))
-            chance = first.test_function(solver.solve(first.flux_through(way), transpose=True))
-            return self._still_to_end(first, chance, times, watch)
+            chance = first.test_function(committor(first, solver, list(found.ways.values())[column])[0])
+            return found.ending * self._still_to_end(first, chance / found.ending, times, watch)
 
 
-def _window(operator: Operator, *, is_a_check: bool) -> float:
+def _holds_for_ever(operator: Operator, complaint: Error | None) -> bool:
+    """Whether a trap is a point between two flows, from which no jump leads. In a plane, paths might slide out."""
+    is_random = any(jump.rate is not None for jump in operator.dynamics.jumps)
+    return isinstance(complaint, NoDensity) and operator.mesh.dimension == 1 and not is_random
+
+
+def _window(operator: Operator, cells_along: float, *, is_a_check: bool) -> float:
     """The share of each time over which the curves are smoothed. It is 0 unless some region has no noise at all."""
     dynamics = operator.dynamics
     if all(any(entry != ex.ZERO for entry in law.noise_entries) for law in dynamics.laws):
         return 0.0
-    cells = len(operator.mesh.cells) / dynamics.mode_count
-    return window_share(cells ** (1 / dynamics.dimension), is_a_check=is_a_check)
-
-
-def _inverse(operator: Operator) -> Solver | Escapes:
-    """K factorised; or if some place holds paths for very long, K with sinks in such places."""
-    solver = operator.own(operator.shifted(SHIFT * operator.rough_rate))
-    rate = operator.rough_rate
-    if np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG or not (
-        wells := find_wells(operator, rate / HELD)
-    ):
-        return solver
-    return Escapes(wells, np.sum([operator.flux_through(way) for way in operator.exits], axis=0))
+    return window_share(cells_along, is_a_check=is_a_check)
 
 
 def _fronts(operator: Operator, states: list[State], stay: Array, mean: float) -> Array:

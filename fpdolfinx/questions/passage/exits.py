@@ -1,37 +1,64 @@
 """The exits of a passage, and the figures that are made from the flux through them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.errors import NoDensity
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.geometry.tags import UNTIL, wall_tag
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import UNREPORTED, Quantities, Quantity
+from fpdolfinx.wording import option
 
 LOWEST_PEAK = 12**-0.5  # No distribution has a lower peak than this over its standard deviation. An even one has it.
 CURVES = ("survival", "flux")
 # With fewer times, each gets two neighbours that are this share of it away.
 MANY_TIMES = 20
 NEARBY = 0.1
+SAME_INSTANT = 1e-9  # An atom has left by a time that it follows by less than this share.
+
+
+class NoExit(NoDensity):
+    """No path ends, so there are no times to give."""
+
+    @classmethod
+    def found(cls, *, given_exit: bool) -> "NoExit":
+        check = f"Check {option('until')}, and the absorbing sides."
+        if given_exit:
+            return cls(f"no path can reach the end, or too few for rounding to show, so no time can be given. {check}")
+        return cls(
+            f"the mean time is infinite: no path can reach the end. {check} Even {option('given_exit')} needs some that do."
+        )
 
 
 class Atom(NamedTuple):
-    """So much `probability` leaves at one `time`, by the exit with the tag `way`."""
+    """So much `probability` leaves at one `time`, by the exit that has this `column` among the `ways_out`."""
 
     time: float
-    way: int
+    column: int
     probability: float
 
 
-def ways_out(partition: Partition) -> dict[int, str]:
-    """The name of each exit, by the tag of its facets."""
-    walls = enumerate(partition.dynamics.walls)
-    ways = {wall_tag(index): wall.name for index, wall in walls if wall.kind is Kind.ABSORB}
-    return ways if partition.until == ex.ZERO else ways | {UNTIL: "until"}
+class Curves(NamedTuple):
+    """By time and exit: the chance of ending there later, and the flux. Neither counts the `atoms`."""
+
+    left: Array
+    flux: Array
+    atoms: list[Atom]
+
+
+def ways_out(partition: Partition) -> dict[str, list[int]]:
+    """The tags of each exit's facets, by its name."""
+    ways: dict[str, list[int]] = {}
+    for index, wall in enumerate(partition.dynamics.walls):
+        if wall.kind is Kind.ABSORB:
+            ways.setdefault(wall.name, []).append(wall_tag(index))
+    if partition.until != ex.ZERO:
+        ways.setdefault("until", []).append(UNTIL)
+    return ways
 
 
 def spanning_times(mean: float, std: float) -> Array:
@@ -44,20 +71,30 @@ def with_neighbours(times: Array, is_smooth: Array | bool) -> Array:
     return np.union1d(times, np.outer([1 - NEARBY, 1 + NEARBY], chosen))
 
 
-def curves(
-    asked: Array, times: Array, survival: Array, fluxes: dict[str, Array], std: float, atoms: Sequence[Atom]
-) -> Quantities:
+def totals(mean: float, std: float, chances: dict[str, float], least: float | None) -> Quantities:
+    """The moments and the probabilities. Unless `least` is None, those above it are held to a relative error."""
+    figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
+    for name, chance in chances.items():
+        figures["probability", name] = Quantity(np.clip(chance, 0, 1), 1.0 if least is None else max(abs(chance), least))
+    if least is not None:
+        figures["never",] = Quantity(np.clip(1 - sum(chances.values()), 0, 1))
+    return figures
+
+
+def curves(asked: Array, times: Array, found: Curves, names: list[str], std: float, ending: float = 1.0) -> Quantities:
     """The survival curve and each exit's flux, from their values at some times, among which are those `asked` for.
 
-    At time 0 only an atom has left, and the flux is taken as 0.
+    `ending` is the chance of ending at all. At time 0 only an atom has left, and the flux is taken as 0.
     """
     is_asked = np.isin(times, asked)
-    fluxes = {name: np.maximum(flux, 0) * (times > 0) for name, flux in fluxes.items()}
-    peak = max(np.sum([*fluxes.values()], axis=0)[is_asked].max(), LOWEST_PEAK / (std + TINY))
-    at_first = 1 - sum(atom.probability for atom in atoms if atom.time == 0)
+    fluxes = np.maximum(found.flux, 0) * (times[:, None] > 0)
+    peak = max(fluxes.sum(axis=1)[is_asked].max(), ending * LOWEST_PEAK / (std + TINY))
+    to_come = sum(atom.probability * (times < atom.time * (1 - SAME_INSTANT)) for atom in found.atoms)
+    survival = 1 - ending + found.left.sum(axis=1) + to_come
+    at_first = 1 - sum(atom.probability for atom in found.atoms if atom.time == 0)
     survival = np.minimum.accumulate(np.clip(np.where(times > 0, survival, at_first), 0, 1)[is_asked])
     figures: Quantities = {("survival",): Quantity(survival)}
-    for name, flux in fluxes.items():
+    for name, flux in zip(names, fluxes.T, strict=True):
         figures["flux", name] = Quantity(flux[is_asked], peak)
         figures[UNREPORTED, name] = Quantity(flux[~is_asked], max(peak, flux.max()))
     return figures

@@ -4,6 +4,7 @@ That makes a step in the survival curve, which no mesh resolves, so their flow i
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,20 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import land
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.questions.passage.exits import Atom
 
 ACCURACY = 1e-10  # That of the flow, relative to the spread of the paths.
 NEGLIGIBLE = 20.0  # Once so many jumps are expected, the paths that have had none no longer count.
 MOST_EVALUATIONS = 50_000  # A flow that takes more slides along a curve, or goes round for ever.
 LONGEST_MOVE = 0.2  # In spreads, at the speed with which a flight starts, so that no exit is stepped over.
 OVERSHOOT = 1e-9  # A flight is carried on by this share of its time, so that it is past whatever has stopped it.
+
+
+class Flight(NamedTuple):
+    """So much `probability` leaves at one `time`, by the exit with the tag `way`."""
+
+    time: float
+    way: int
+    probability: float
 
 
 class _Endless(Exception):
@@ -42,21 +50,25 @@ class _Flow:
             raise _Endless
         x = np.clip(self.dynamics.wrapped(state[None, :-1]), self.dynamics.low, self.dynamics.high)
         rate = sum(jump.intensity(x, self.mode)[0] for jump in self.dynamics.jumps if jump.rate is not None)
-        return np.append(self.dynamics.coefficients(x, mode=self.mode)[0], rate)
+        drift = self.dynamics.coefficients(x, mode=self.mode)[0][0].copy()
+        for wall in self.dynamics.walls_of(Kind.STICK):
+            if wall.overshoot(x)[0] >= 0 and wall.outward * drift[wall.axis] > 0:
+                drift[wall.axis] = 0
+        return np.append(drift, rate)
 
     def is_over(self, state: Array) -> bool:
         """Whether noise has come to act, or hardly any path is left."""
-        x = self.dynamics.wrapped(state[None, :-1])
+        x = self.dynamics.held(self.dynamics.wrapped(state[None, :-1]))
         return bool(state[-1] > NEGLIGIBLE or self.dynamics.coefficients(x, mode=self.mode)[1].any())
 
     def is_stopped(self, state: Array) -> bool:
-        x = self.dynamics.wrapped(state[None, :-1])
+        x = self.dynamics.held(self.dynamics.wrapped(state[None, :-1]))
         landing = land(self.dynamics, x, self.mode, until=self.until, strict=False, chain=False)
         is_outside = any(wall.overshoot(x)[0] > 0 for wall in self.dynamics.walls)
         return bool(is_outside or landing.fired.any() or not landing.is_running[0] or self.is_over(state))
 
 
-def first_flight(dynamics: Dynamics, until: Expr, start: Array, mode: int, frame: Frame, horizon: float) -> Atom | None:
+def first_flight(dynamics: Dynamics, until: Expr, start: Array, mode: int, frame: Frame, horizon: float) -> Flight | None:
     """How the paths from a point end together, if any do so before the `horizon`."""
     flow = _Flow(dynamics, until, mode)
 
@@ -69,15 +81,17 @@ def first_flight(dynamics: Dynamics, until: Expr, start: Array, mode: int, frame
     accuracy = {"rtol": ACCURACY, "atol": ACCURACY * np.append(frame.scale, 1)}
     with suppress(_Endless):
         while True:
-            x = dynamics.wrapped(state[None, :-1])
+            x = dynamics.held(dynamics.wrapped(state[None, :-1]))
             due = None
             for wall in dynamics.walls_of(Kind.RESET, Kind.REFLECT):
                 if wall.overshoot(x)[0] > 0:
                     x = wall.foot(x)
                     due = dynamics.jumps.index(wall.jump) if wall.jump else None
             landing = land(dynamics, x, flow.mode, due, until=until, strict=False)
+            if any(jump.draws for jump, fired in zip(dynamics.jumps, landing.fired[0], strict=True) if fired):
+                return _after_a_draw(dynamics, x, flow.mode, due, until, Flight(time, 0, float(np.exp(-state[-1]))))
             if not landing.is_running[0]:
-                return Atom(time, exit_tags(dynamics)[landing.ended[0]], float(np.exp(-state[-1])))
+                return Flight(time, exit_tags(dynamics)[landing.ended[0]], float(np.exp(-state[-1])))
             flow.mode = int(landing.mode[0])
             state = np.append(landing.x, state[-1])
             if flow.is_stopped(state):

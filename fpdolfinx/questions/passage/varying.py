@@ -1,7 +1,7 @@
 """First passage for a model that varies in time, by carrying the density forward until it has drained."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from fpdolfinx.fem.varying import Varying, step_limits
 from fpdolfinx.linalg.distributed import Owner
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
-from fpdolfinx.quantities import Quantities, Quantity
-from fpdolfinx.questions.passage.exits import CURVES, curves, spanning_times, ways_out, with_neighbours
+from fpdolfinx.fem.wells import FAINTEST
+from fpdolfinx.questions.passage.backward import UNREACHED, committor, cuts_error, inverse_of
+from fpdolfinx.questions.passage.offset import Fineness, Offset
+from fpdolfinx.questions.passage.exits import CURVES, NoExit, curves, spanning_times, totals, ways_out, with_neighbours
 from fpdolfinx.questions.passage.record import Record
 
 DRAINED = 0.01  # Stepping ends once what is left could move the variance by about this share of the tolerance.
@@ -33,6 +35,7 @@ MOST_SPANS = 25
 OVERSTATED = 0.03  # What the degree below cannot hold, on average over the passage, overstates its error about so.
 FIRST_STEP = 1e-4  # As a share of the time by which most paths have ended.
 NEARLY_REPEATS = 0.05  # Once a period changes the density's shape by less than this, later ones keep its time steps.
+DENSER = 10  # Knots for an offset cost nothing here, and the curves may have kinks, so there are this many times more.
 MOST_PERIODS = 2000  # The bound on the work, for a shape that does not settle.
 
 
@@ -47,7 +50,7 @@ class _Draining(Owner):
         self._tol = tol
         self._enough = enough
         self._far = 1 + length(space.xi) ** 2
-        self.record = Record(space.size, list(ways_out(equation.partition)))
+        self.record = Record(space.size, list(ways_out(equation.partition).values()), given_exit=equation.loses_at_cuts)
         self.sources = ErrorSources(space, indicators=indicators)
         self.trajectory = Trajectory(FADING)
         self.left = 1.0
@@ -74,7 +77,7 @@ class _Draining(Owner):
             self._vector = step.vector
             if self._equation.partition.dynamics.period:
                 taken.append(step._replace(stages=[]))
-            self.left = abs(record.mass) * (1 + (record.time**2 / record.variance if record.time else 0))
+            self.left = abs(record.mass) / record.ending * (1 + (record.time**2 / record.variance if record.variance else 0))
             if self.left < self._enough:
                 break
         return taken
@@ -125,7 +128,7 @@ class _Draining(Owner):
             change = max(change, abs(1 - record.loss / loss))
             loss = record.loss + TINY
             ratio = change / before if before < np.inf else 1.0
-            doubt = abs(record.mass) * change / (1 - ratio) if ratio < 1 else np.inf
+            doubt = abs(record.mass) / record.ending * change / (1 - ratio) if ratio < 1 else np.inf
             if doubt < REPEATED * self._enough and loss > TINY:
                 record.repeat_for_ever(period)
                 self.left = doubt
@@ -139,44 +142,75 @@ class _Draining(Owner):
             "is finite. Get the survival curve from `evolve`."
         )
 
+    def cuts_error(self, units: list[float]) -> Array:
+        """The chance that killed paths would have come back is taken from the model's average over the last span."""
+        record = self.record
+        space = self._space
+        mean = record.mean or 1.0
+        with self.system.averaged() as operator:
+            solver = inverse_of(operator, may_be_closed=True).solver
+            exits = ways_out(self._equation.partition).values()
+            chances = [space.sample(committor(operator, solver, ways)[1]) for ways in exits]
+            moments = [np.sum(chances, axis=0) / record.ending]
+            for order in (1, 2):
+                unknowns = solver.solve(operator.functional(order * moments[-1] / mean), transpose=True)
+                moments.append(operator.test_function(unknowns))
+            stays = [space.sample(visits) / mean**order for order, visits in enumerate(record.whole.visits)]
+            chances = [chance / unit for chance, unit in zip(chances, units, strict=True)]
+            return cuts_error(operator, stays, moments, record.variance / mean**2 + TINY, chances)
+
 
 @dataclass(frozen=True)
 class VaryingPassage:
-    """Most paths are thought to have ended by the time `horizon`, and none outlasts `meeting`."""
+    """Most paths are thought to have ended by the time `horizon`, and none outlasts `meeting`.
+
+    With `given_exit`, the cuts kill the paths that wander off, and the moments are those of the paths that end.
+    """
 
     start: Start
     times: Array | None
     tol: float
     horizon: float
     meeting: float
+    offset: Offset = field(default_factory=Offset)
+    given_exit: bool = False
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
         tol = stepping.tolerance(FOR_A_FLUX * self.tol)
-        names = ways_out(equation.partition)
+        equation = replace(equation, loses_at_cuts=self.given_exit)
+        names = list(ways_out(equation.partition))
+        offset = self.offset
         with _Draining(space, equation, tol, DRAINED * self.tol, indicators=indicators) as run:
             run.run(self.start, self.horizon, end_of_room(equation.partition.dynamics, self.meeting))
-            sums = run.record.whole
-            mean = run.record.mean
-            std = run.record.variance**0.5
+            record = run.record
+            sums = record.whole
+            if record.ending < FAINTEST:
+                raise NoExit.found(given_exit=True)
+            own = record.mean, record.variance**0.5
+            mean = own[0] + offset.mean
+            std = float(np.hypot(own[1], offset.std))
+            chances = dict(zip(names, record.by_exit(sums.totals).tolist(), strict=True))
+            figures = totals(mean, std, chances, UNREACHED * record.ending if self.given_exit else None)
             times = self.times if earlier is None else earlier.arrays["times"]
             times = spanning_times(mean, std) if times is None else times
-            figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
-            for way, name in names.items():
-                figures["probability", name] = Quantity(np.clip(sums.totals["exit", way], 0, 1))
-            sampled = earlier.arrays["sampled"] if earlier else with_neighbours(times, run.record.is_smooth_near(times))
-            survival, fluxes = run.record.at(sampled)
-            by_exit = dict(zip(names.values(), fluxes.T, strict=False))
+            is_smooth = record.is_smooth_near(times - offset.mean) & (not offset.std)
+            sampled = earlier.arrays["sampled"] if earlier else with_neighbours(times, is_smooth)
+            cells_along = (len(space.mesh.cells) / equation.partition.dynamics.mode_count) ** (1 / space.mesh.dimension)
+            read = offset.added_to(record.at, sampled, own, Fineness.of(space.degree, cells_along, self.tol, denser=DENSER))
+            tail = run.sources.tail
+            if self.given_exit:
+                tail = run.cuts_error([figures["probability", name].error_scale for name in names])
             return Solution.of(
                 run.system.operator,
-                figures | curves(times, sampled, survival, by_exit, std, sums.atoms),
-                run.sources.tail,
-                indicators=run.sources.indicators(OVERSTATED / (mean or 1)),
+                figures | curves(times, sampled, read, names, std, record.ending),
+                tail,
+                indicators=run.sources.indicators(OVERSTATED / (own[0] or 1)),
                 error=run.trajectory.error + run.left,
                 imbalance=run.trajectory.imbalance,
                 loss=abs(sums.totals["exit", TRAP]),
-                complaint=trap_complaint(run.system.trapping, space.sample(sums.visits)),
+                complaint=trap_complaint(run.system.trapping, space.sample(sums.visits[0])),
                 extras=Extras(CURVES) if self.times is None else None,
-                arrays={"visits": sums.visits[space.copies], "times": times, "sampled": sampled, "atoms": sums.atoms},
+                arrays={"visits": sums.visits[0][space.copies], "times": times, "sampled": sampled, "atoms": read.atoms},
                 stepping=stepping,
             )

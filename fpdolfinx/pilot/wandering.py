@@ -1,0 +1,79 @@
+"""Passages in which some paths wander off for good, so that only the ground near the exits matters."""
+
+import numpy as np
+
+from fpdolfinx.arrays import Array
+from fpdolfinx.errors import NoDensity
+from fpdolfinx.model import expression as ex
+from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.walls import Kind
+from fpdolfinx.pilot.domain import frame_of
+from fpdolfinx.pilot.ends import SLACK, End
+from fpdolfinx.pilot.ensemble import Ensemble
+from fpdolfinx.pilot.rare import nearest_place
+from fpdolfinx.pilot.verdicts import from_sampling
+
+STEPS = 700  # The bound on the work. Paths that stay have mostly settled within half of that.
+RECEDING = 1.5  # Paths are leaving if their distance grows by this factor while the time grows fourfold.
+MOST_ENDINGS = 0.9  # The mesh must follow the paths for twice as long as this share of the endings takes.
+# Free diffusion ends all but this share of the paths, and yet the share that is left falls more slowly than 1/t.
+NEARLY_ALL = 1e-4
+SLOW_TAIL = 0.8
+_TOO_SLOW = (
+    "the {} is infinite even among the paths that end: they wander too far first. "
+    "Add a drift or another side, or get the survival curve from `evolve`."
+)
+
+
+def require_finite_moments(end: End) -> None:
+    """Refuse a regular line on which the paths that come back from an end take too long, by Feller's exponents.
+
+    Far out the motion is a Bessel process of index ν, and the time of those paths has a tail that falls as t^-|ν|.
+    """
+    room = (2 - end.noise_power) * (1 if end.is_open else -1)
+    for order, moment in enumerate(["mean time", "standard deviation of the time"], 1):
+        with np.errstate(invalid="ignore"):
+            if (np.abs(end.peclet - 1) < order * room + SLACK).all():
+                raise NoDensity(_TOO_SLOW.format(moment))
+
+
+class _Counted(Ensemble):
+    """An ensemble that remembers the share of the paths that was left after each step."""
+
+    def __init__(self, dynamics: Dynamics, x: Array, until: Expr, mode: int) -> None:
+        super().__init__(dynamics, x, until, mode=mode)
+        self.survivals = [self.survival]
+
+    def _record(self, x: Array, time: float, dt: float) -> None:
+        super()._record(x, time, dt)
+        self.survivals.append(self.survival)
+
+
+def time_to_clear(dynamics: Dynamics, sample: Array, until: Expr, mode: int) -> float:
+    """The time by which the paths have ended, or settled, or are well clear of the exits and on their way out.
+
+    They are followed for much longer than that, since paths that only leave for a while must all be in the box.
+    """
+    ensemble = _Counted(dynamics, sample, until, mode)
+    has_settled = ensemble.run(STEPS)
+    times = np.array(ensemble.times)
+    survivals = np.array(ensemble.survivals)
+    start = np.median(sample, axis=0)
+    away = np.nan_to_num(np.median(np.abs(np.array(ensemble.history) - start), axis=1), nan=np.inf)
+    before = np.searchsorted(times, ensemble.time / 4, side="right") - 1
+    is_receding = ((away[-1] > RECEDING * away[before]) & np.isinf(dynamics.widths)).any()
+    long_before = np.searchsorted(times, ensemble.time / 1000, side="right") - 1
+    if is_receding and survivals[-1] < NEARLY_ALL and 1000**-SLOW_TAIL < survivals[-1] / survivals[long_before] < 0.5:
+        raise from_sampling(_TOO_SLOW.format("mean time"))
+    if has_settled or not (ensemble.escaped or is_receding):
+        return ensemble.time
+
+    ended = 2 * times[np.argmax(1 - survivals >= MOST_ENDINGS * (1 - survivals[-1]))]
+    exits = [wall.foot(start) for wall in dynamics.walls_of(Kind.ABSORB)]
+    if until != ex.ZERO:
+        exits += nearest_place(dynamics, frame_of(np.vstack(ensemble.history[: len(times) // 2])), until)
+    reach = np.abs(np.reshape(exits, (-1, dynamics.dimension)) - start).max(axis=0, initial=0)
+    is_as_far = (away > np.where(reach > 0, 2 * reach, np.inf)).any(axis=1)
+    as_far = times[is_as_far.argmax()]
+    return float(min(max(ended, as_far) or times[len(times) // 4], times[-2]))
