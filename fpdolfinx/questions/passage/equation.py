@@ -143,15 +143,18 @@ class _Moments:
 class PassageProblem:
     """Times that are not given are chosen at the first solve, to span the survival curve.
 
+    The curves need not settle at times that `are_chosen`, here or by the caller, rather than by the user.
+
     With `given_exit`, the moments are those of the paths that end. If others `may_wander_off`, the cuts kill them.
     """
 
     start: Start
     times: Array | None
     tol: float
-    offset: Offset = field(default_factory=Offset)
-    given_exit: bool = False
-    may_wander_off: bool = False
+    are_chosen: bool
+    offset: Offset
+    given_exit: bool
+    may_wander_off: bool
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         with Operator(space, replace(equation, loses_at_cuts=self.may_wander_off)) as operator:
@@ -199,7 +202,7 @@ class PassageProblem:
             figures,
             tail,
             indicators=dual_weighted_residual(operator, pairs) if indicators else None,
-            extras=Extras(CURVES if self.times is None else (), stepping, fronts),
+            extras=Extras(CURVES if self.are_chosen else (), stepping, fronts),
             error=found.shift * found.mean * (1 + found.variance),
             imbalance=missing,
             loss=abs(trapped),

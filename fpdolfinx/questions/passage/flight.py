@@ -89,7 +89,7 @@ def first_flight(dynamics: Dynamics, until: Expr, start: Array, mode: int, frame
                     due = dynamics.jumps.index(wall.jump) if wall.jump else None
             landing = land(dynamics, x, flow.mode, due, until=until, strict=False)
             if any(jump.draws for jump, fired in zip(dynamics.jumps, landing.fired[0], strict=True) if fired):
-                return _after_a_draw(dynamics, x, flow.mode, due, until, Flight(time, 0, float(np.exp(-state[-1]))))
+                return None  # The draw has parted the paths.
             if not landing.is_running[0]:
                 return Flight(time, exit_tags(dynamics)[landing.ended[0]], float(np.exp(-state[-1])))
             flow.mode = int(landing.mode[0])

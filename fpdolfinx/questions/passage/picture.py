@@ -22,11 +22,17 @@ def _mean_time(axes: Axes, result: "Passage") -> None:
     meaning = labelled("mean time", unit_of(result._model, "time"))
     drawing.show(axes, result._model, result._resolved("time").in_mode(mode), view, drawing.plain(meaning))
     drawing.switching_curves(axes, result._field.mesh, mode=mode)
-    axes.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label="the start")
+    is_typical = "at_medians" in result._arrays
+    label = "all paths" if len(view) == 1 and (is_typical or result.drawn_start) else "the start"
+    axes.plot(*[*result.start, result.mean_time][:2], "o", color="white", markeredgecolor="black", label=label)
     axes.legend(loc="best")
-    axes.set_title(
-        "mean time from each start" + (" (grey: ended or unresolved)" if len(view) == 2 else ""), fontsize="medium"
-    )
+    notes = {
+        "given an exit": result.never is not None,
+        "for the median draws": is_typical,
+        "grey: ended or unresolved": len(view) == 2,
+    }
+    shown = "; ".join(note for note, holds in notes.items() if holds)
+    axes.set_title("mean time from each start" + (f"\n({shown})" if shown else ""), fontsize="medium")
 
 
 def passage(result: "Passage", figure: Figure) -> None:
@@ -38,6 +44,9 @@ def passage(result: "Passage", figure: Figure) -> None:
     style = ".-" if len(result.times) < 60 else "-"
     panels[0].plot(result.times, result.survival, style, color=drawing.INK)
     panels[0].set(xlabel=time, ylabel="share still running", ylim=(0, 1.02), title="survival")
+    if result.never is not None:
+        panels[0].axhline(result.never, color="grey", linestyle="--", linewidth=1, label="paths that never end")
+        panels[0].legend(loc="best")
     for index, atom in enumerate(each for each in result.atoms or () if each["time"] <= result.times[-1]):
         label = None if index else "paths end at one instant"
         panels[0].axvline(atom["time"], color="grey", linestyle=":", linewidth=1, label=label)
@@ -49,4 +58,5 @@ def passage(result: "Passage", figure: Figure) -> None:
         if "flux" in (result.unsettled or ()):
             panels[1].set_title("flux by exit (not settled)")
         panels[1].legend()
-    figure.suptitle(drawing.plain(f"{result.model}: time until {result.until or 'absorption'}"))
+    offset = f", plus {result.offset}" if result.offset else ""
+    figure.suptitle(drawing.plain(f"{result.model}: time until {result.until or 'absorption'}{offset}"))

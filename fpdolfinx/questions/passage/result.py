@@ -30,13 +30,19 @@ class Passage(Differentiable, OnMesh):
     Attributes
     ----------
     start, spread : list
-        Where they start, and the standard deviations of that.
+        Where they start, with any draws at their medians, and the standard deviations of a Gaussian round that.
+    drawn_start : list of str or None
+        The start as it was written, if it has random draws.
+    offset : float, str or None
+        The time that is added to each passage, or its formula if it is drawn. All times here include it.
     start_mode : str or None
         The mode that they start in, if one was named.
     until : str or None
         The condition that ends them, beside any absorbing sides.
     mean_time, std_time : float
-        The mean and standard deviation of the time.
+        The mean and standard deviation of the time. With `given_exit`, they are those of the paths that end.
+    never : float or None
+        With `given_exit`, the chance of never ending. Those paths count in `survival`.
     probability : dict
         The chance of ending at each exit.
     times, survival : list
@@ -56,10 +62,13 @@ class Passage(Differentiable, OnMesh):
     start: list[float]
     spread: list[float] | None = None
     start_mode: str | None = None
+    drawn_start: list[str] | None = None
+    offset: float | str | None = None
     until: str | None = None
     mean_time: float
     std_time: float
     probability: ByName
+    never: float | None = None
     times: list[float]
     survival: list[float]
     flux: SeriesByName | None = None
@@ -70,7 +79,8 @@ class Passage(Differentiable, OnMesh):
         """The mesh, its tags and the mean time from each place in DOLFINx. Call it on every rank.
 
         If the model varies with t, the function is the time that paths spend at each place. Places then move with any
-        moving sides, and are given as they were at time 0.
+        moving sides, and are given as they were at time 0. If parameters are drawn at random, it is that for their
+        medians. With `given_exit` it is the mean time of the paths that end, which is too short near a cut of the box.
         """
         if "time" not in self._arrays:
             return dolfinx_data(self._visits.mesh, self._model._dynamics, self._visits, "visits")

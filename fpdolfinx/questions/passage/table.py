@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fpdolfinx.output.labels import labelled, unit_of
-from fpdolfinx.output.tables import Column, Table, side_by_side, to_error, to_share
+from fpdolfinx.output.tables import Column, Table, number, side_by_side, to_error, to_share
 
 if TYPE_CHECKING:
     from fpdolfinx.questions.passage.result import Passage
@@ -12,14 +12,20 @@ if TYPE_CHECKING:
 def tables(result: "Passage") -> list[Table]:
     time = unit_of(result._model, "time")
     error = result.error
+    given, rounded = ("", to_error) if result.never is None else (", given an exit", to_share)
     rows = [
-        ["mean time", to_share(result.mean_time, error), time],
-        ["std of time", to_share(result.std_time, error), time],
+        [f"mean time{given}", to_share(result.mean_time, error), time],
+        [f"std of time{given}", to_share(result.std_time, error), time],
     ]
-    rows += [[f"probability {name}", to_error(value, error), ""] for name, value in result.probability.items()]
+    if result.offset is not None:
+        shown = result.offset if isinstance(result.offset, str) else number(result.offset)
+        rows.append(["offset, included in all times", shown, time])
+    rows += [[f"probability {name}", rounded(value, error), ""] for name, value in result.probability.items()]
+    if result.never is not None:
+        rows.append(["never", to_error(result.never, error * max(1 - result.never, 1e-9)), ""])
     for atom in result.atoms or ():
         rows.append(
-            [f"probability {atom['exit']} at exactly {atom['time']:.6g}", to_error(atom["probability"], error), ""]
+            [f"probability {atom['exit']} at exactly {atom['time']:.6g}", rounded(atom["probability"], error), ""]
         )
     survival = [to_error(value, error) for value in result.survival]
     peak = max((max(flux) for flux in (result.flux or {}).values()), default=0)

@@ -170,10 +170,11 @@ class VaryingPassage:
     start: Start
     times: Array | None
     tol: float
+    are_chosen: bool
+    offset: Offset
+    given_exit: bool
     horizon: float
     meeting: float
-    offset: Offset = field(default_factory=Offset)
-    given_exit: bool = False
 
     def solve(self, space: Space, equation: Equation, *, indicators: bool, earlier: Solution | None) -> Solution:
         stepping = stepping_after(earlier.stepping if earlier else None, is_fine=indicators)
@@ -210,7 +211,7 @@ class VaryingPassage:
                 imbalance=run.trajectory.imbalance,
                 loss=abs(sums.totals["exit", TRAP]),
                 complaint=trap_complaint(run.system.trapping, space.sample(sums.visits[0])),
-                extras=Extras(CURVES) if self.times is None else None,
+                extras=Extras(CURVES) if self.are_chosen else None,
                 arrays={"visits": sums.visits[0][space.copies], "times": times, "sampled": sampled, "atoms": read.atoms},
                 stepping=stepping,
             )
