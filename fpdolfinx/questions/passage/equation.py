@@ -1,6 +1,6 @@
 """First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,15 @@ from fpdolfinx.geometry.tags import CUT
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.model import expression as ex
-from fpdolfinx.questions.passage.backward import LONG, SHIFT, UNREACHED, committor, cuts_error, inverse_of, reaches_everywhere
+from fpdolfinx.questions.passage.backward import (
+    LONG,
+    SHIFT,
+    UNREACHED,
+    committor,
+    cuts_error,
+    inverse_of,
+    reaches_everywhere,
+)
 from fpdolfinx.questions.passage.exits import (
     CURVES,
     LOWEST_PEAK,
@@ -112,7 +120,10 @@ class _Moments:
             pairs = self.solver.pairs(self.probe)
         else:
             adjoints = [unknowns / unit for (unknowns, _), unit in zip(self.committors, self.units, strict=True)]
-            of_later = [self.first / (mean * self.variance), *([self.unknowns / self.ending] if self.given_exit else [])]
+            of_later = [
+                self.first / (mean * self.variance),
+                *([self.unknowns / self.ending] if self.given_exit else []),
+            ]
             pairs = [
                 (self.visits, [self.first / mean, self.second / (2 * self.variance), *adjoints]),
                 (self.later(self.visits), of_later),
@@ -122,7 +133,9 @@ class _Moments:
             later = self.later(self.visits)
             stays = [self.stay, operator.density(later), 2 * operator.density(self.later(later))]
             moments = [np.asarray(self.counted / self.ending), remaining / mean, operator.test_function(self.second)]
-            chances = [space.sample(copies) / unit for (_, copies), unit in zip(self.committors, self.units, strict=True)]
+            chances = [
+                space.sample(copies) / unit for (_, copies), unit in zip(self.committors, self.units, strict=True)
+            ]
             return pairs, cuts_error(operator, stays, moments, self.variance, chances)
         tail = tails(operator, self.stay / mean * (1 + length(space.xi) ** 2))
         if isinstance(self.solver, Escapes):
@@ -164,7 +177,9 @@ class PassageProblem:
 
     def _solve(self, operator: Operator, indicators: bool, earlier: Solution | None) -> Solution:
         offset = self.offset
-        found = _Moments(operator, self.start.loads(operator.space, operator.equation.partition), given_exit=self.given_exit)
+        found = _Moments(
+            operator, self.start.loads(operator.space, operator.equation.partition), given_exit=self.given_exit
+        )
         mean = found.mean + offset.mean
         std = float(np.hypot(found.std, offset.std))
         figures = totals(mean, std, dict(zip(found.ways, found.chances, strict=True)), found.least)
@@ -183,7 +198,9 @@ class PassageProblem:
         else:
             atoms = self._atoms(operator, found.mean + LATEST_ATOM * found.std)
         fineness = Fineness.of(operator.space.degree, cells_along, self.tol)
-        read = offset.added_to(lambda at: self._curves(found, atoms, at, watch), times, (found.mean, found.std), fineness)
+        read = offset.added_to(
+            lambda at: self._curves(found, atoms, at, watch), times, (found.mean, found.std), fineness
+        )
         figures |= curves(asked, times, read, list(found.ways), std, found.ending)
 
         pairs, tail = found.error_sources(rate)
@@ -272,7 +289,9 @@ class PassageProblem:
         start = dynamics.chart.to_solver(self.start.centre)
         flight = first_flight(dynamics, operator.until, start, self.start.mode, operator.mesh.frame, horizon)
         exits = enumerate(ways_out(operator.equation.partition).values())
-        return [Atom(flight.time, column, flight.probability) for column, ways in exits if flight and flight.way in ways]
+        return [
+            Atom(flight.time, column, flight.probability) for column, ways in exits if flight and flight.way in ways
+        ]
 
     def _without_jumps(self, found: _Moments, column: int, times: Array, watch: _Watch) -> Array:
         """The chance of ending at an exit later, with no random jump on the way."""

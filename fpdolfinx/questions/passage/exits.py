@@ -75,7 +75,9 @@ def totals(mean: float, std: float, chances: dict[str, float], least: float | No
     """The moments and the probabilities. Unless `least` is None, those above it are held to a relative error."""
     figures: Quantities = {("mean_time",): Quantity(mean, mean), ("std_time",): Quantity(std, std)}
     for name, chance in chances.items():
-        figures["probability", name] = Quantity(np.clip(chance, 0, 1), 1.0 if least is None else max(abs(chance), least))
+        figures["probability", name] = Quantity(
+            np.clip(chance, 0, 1), 1.0 if least is None else max(abs(chance), least)
+        )
     if least is not None:
         figures["never",] = Quantity(np.clip(1 - sum(chances.values()), 0, 1))
     return figures

@@ -68,7 +68,9 @@ class _Flow:
         return bool(is_outside or landing.fired.any() or not landing.is_running[0] or self.is_over(state))
 
 
-def first_flight(dynamics: Dynamics, until: Expr, start: Array, mode: int, frame: Frame, horizon: float) -> Flight | None:
+def first_flight(
+    dynamics: Dynamics, until: Expr, start: Array, mode: int, frame: Frame, horizon: float
+) -> Flight | None:
     """How the paths from a point end together, if any do so before the `horizon`."""
     flow = _Flow(dynamics, until, mode)
 

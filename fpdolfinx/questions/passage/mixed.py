@@ -77,7 +77,9 @@ class _Mixer:
             return Node({}, 0.0, None)
         outcome = answer.outcome
         solution = outcome.solution
-        if np.allclose([*scores.values()], 0) and not (self.at_medians and self.at_medians.outcome.error < outcome.error):
+        if np.allclose([*scores.values()], 0) and not (
+            self.at_medians and self.at_medians.outcome.error < outcome.error
+        ):
             self.at_medians = answer
         figures = {key: each for key, each in solution.figures.items() if key[0] not in (UNREPORTED, "never")}
         derivatives = solution.derivatives.figures if solution.derivatives else {}
@@ -88,7 +90,9 @@ class _Mixer:
         task = self._task
         spelling = {canonical(name): name for name in task.model.parameters}
         names = [name for name in dict.fromkeys(map(canonical, question.sensitivity)) if name in spelling]
-        varied: list[Varied[Answer | None]] = [Varied(spelling[name], abs(task.value_of(name)) or 1.0) for name in names]
+        varied: list[Varied[Answer | None]] = [
+            Varied(spelling[name], abs(task.value_of(name)) or 1.0) for name in names
+        ]
         formulas = [*formulas_of(task), question.offset_in(task).expr, *task.starts(question.start, None).entries]
         combine = partial(_combined, given_exit=question.given_exit)
         return mix(self._draws, partial(self.node, question), combine, tol, varied, most, formulas)
@@ -102,7 +106,9 @@ def _atoms(mixture: Mixture[Answer | None], exits: list[str]) -> tuple[list[Atom
             assert node.kept is not None
             instant = f"{atom.time:.{INSTANT_DIGITS}g}", exits.index(node.kept.exits[atom.column])
             found[instant].append(Atom(atom.time, instant[1], weight * atom.probability))
-    merged = [(len(same), same[0]._replace(probability=sum(each.probability for each in same))) for same in found.values()]
+    merged = [
+        (len(same), same[0]._replace(probability=sum(each.probability for each in same))) for same in found.values()
+    ]
     moving = sum(atom.probability for count, atom in merged if count == 1)
     return sorted(atom for count, atom in merged if count > 1), float(moving)
 

@@ -88,7 +88,9 @@ def _histogram(expr: Expr, bins: int, spread: float) -> _Histogram:
     high = np.maximum(values[:, 1:], values[:, :-1]).ravel()
     chances = np.outer(weights, np.diff(ndtr(along))).ravel()
     is_wide = high - low > NARROW * spread
-    _, first, group = np.unique(np.round(low[~is_wide] / (100 * NARROW * spread)), return_index=True, return_inverse=True)
+    _, first, group = np.unique(
+        np.round(low[~is_wide] / (100 * NARROW * spread)), return_index=True, return_inverse=True
+    )
     density = chances[is_wide] / (high - low)[is_wide]
     edges, place = np.unique(np.append(low[is_wide], high[is_wide]), return_inverse=True)
     slopes = np.cumsum(np.bincount(place, np.append(density, -density)))[:-1]
@@ -108,7 +110,9 @@ class Offset:
         """Values and weights, by the trapezoidal rule in the scores."""
         if not draws_in(self.expr):
             return np.atleast_1d(ex.evaluate(self.expr, np.zeros((1, 1)))), np.ones(1)
-        values, along, weights = _on_a_grid(self.expr, USUAL_CELLS if len(draws_in(self.expr)) == 1 else USUAL_CELLS // 4)
+        values, along, weights = _on_a_grid(
+            self.expr, USUAL_CELLS if len(draws_in(self.expr)) == 1 else USUAL_CELLS // 4
+        )
         bell = np.exp(-0.5 * along**2)
         return values.ravel(), np.outer(weights, bell / bell.sum()).ravel()
 
@@ -154,12 +158,18 @@ class Offset:
         at_edges = np.maximum(times[:, None] - law.edges, 0)
         density = np.diff(law.below) / np.diff(law.edges)
         # Before a passage begins, all of it is left.
-        integral = spline.antiderivative()(at_edges) + np.minimum(times[:, None] - law.edges, 0)[..., None] * found.left[0]
+        integral = (
+            spline.antiderivative()(at_edges) + np.minimum(times[:, None] - law.edges, 0)[..., None] * found.left[0]
+        )
         at_points = np.maximum(times[:, None] - law.points, 0)
         left = law.chances @ spline(at_points) - density @ np.diff(integral, axis=1)
-        flux = density @ np.diff(spline(at_edges), axis=1) - law.chances @ (spline(at_points, 1) * (at_points > 0)[..., None])
+        flux = density @ np.diff(spline(at_edges), axis=1) - law.chances @ (
+            spline(at_points, 1) * (at_points > 0)[..., None]
+        )
         for atom in found.atoms if len(law.edges) else ():
-            left[:, atom.column] += atom.probability * (law.below[-1] - np.interp(times - atom.time, law.edges, law.below))
+            left[:, atom.column] += atom.probability * (
+                law.below[-1] - np.interp(times - atom.time, law.edges, law.below)
+            )
             flux[:, atom.column] += atom.probability * law.density(times - atom.time)
         likely = law.chances > RARE
         return Curves(left, flux, _later(found.atoms, law.points[likely], law.chances[likely]))

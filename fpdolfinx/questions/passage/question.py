@@ -162,7 +162,9 @@ class Question:
         point = task.placed(starts.point)
         sample = scattered(dynamics, point)
         if starts.spread.any() or starts.draws:
-            drawn = scattered(task.original, starts.point, np.maximum(starts.spread, 1e-9 * np.abs(starts.point) + 1e-12))
+            drawn = scattered(
+                task.original, starts.point, np.maximum(starts.spread, 1e-9 * np.abs(starts.point) + 1e-12)
+            )
             if starts.draws:
                 trace = scattered(task.original, starts.point) - starts.point
                 drawn = starts.sample(np.random.default_rng(2), SIZE) + trace
@@ -193,7 +195,9 @@ class Question:
         posed = with_derivatives(self._posed(setting, findings), task, self.sensitivity, pose)
         if not (outcome := from_neighbour(None if self.given_exit else neighbour, task, settings, posed)):
             progress.report("finding where paths go")
-            domain, findings.horizon, findings.may_wander_off = parallel.from_root(lambda: self._domain(setting, settings))
+            domain, findings.horizon, findings.may_wander_off = parallel.from_root(
+                lambda: self._domain(setting, settings)
+            )
             with solving():
                 from fpdolfinx.adaptivity.solve import solve
 

@@ -86,7 +86,9 @@ class Record:
         atoms = []
         if step.crossed:
             self.mass = system.mass(step.vector)
-            atoms = [Atom(self.time, column, p) for column, p in enumerate(self.by_exit(step.crossed).tolist()) if p > 0]
+            atoms = [
+                Atom(self.time, column, p) for column, p in enumerate(self.by_exit(step.crossed).tolist()) if p > 0
+            ]
             ending += sum(atom.probability for atom in atoms) * self.time ** np.arange(3)
         for sums in (self.whole, self.recent):
             sums.totals.take(step)
@@ -119,7 +121,9 @@ class Record:
     def loss(self) -> float:
         """The share of the paths that the recent period has ended or lost."""
         totals = self.recent.totals
-        return float(self.by_exit(totals).sum() + totals["exit", TRAP] + totals["exit", CUT]) / (self._first_mass + TINY)
+        return float(self.by_exit(totals).sum() + totals["exit", TRAP] + totals["exit", CUT]) / (
+            self._first_mass + TINY
+        )
 
     def repeat_for_ever(self, period: float) -> None:
         """Add all later periods, each of which is the one before with the same share of its paths lost."""

@@ -1,7 +1,7 @@
 """First passage for a model that varies in time, by carrying the density forward until it has drained."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,13 +16,13 @@ from fpdolfinx.fem.starts import Start
 from fpdolfinx.fem.trajectory import Trajectory
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.varying import Varying, step_limits
+from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.linalg.distributed import Owner
 from fpdolfinx.linalg.stepping import Step, chosen_steps, given_steps
 from fpdolfinx.model.timing import end_of_room
-from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.questions.passage.backward import UNREACHED, committor, cuts_error, inverse_of
-from fpdolfinx.questions.passage.offset import Fineness, Offset
 from fpdolfinx.questions.passage.exits import CURVES, NoExit, curves, spanning_times, totals, ways_out, with_neighbours
+from fpdolfinx.questions.passage.offset import Fineness, Offset
 from fpdolfinx.questions.passage.record import Record
 
 DRAINED = 0.01  # Stepping ends once what is left could move the variance by about this share of the tolerance.
@@ -77,7 +77,9 @@ class _Draining(Owner):
             self._vector = step.vector
             if self._equation.partition.dynamics.period:
                 taken.append(step._replace(stages=[]))
-            self.left = abs(record.mass) / record.ending * (1 + (record.time**2 / record.variance if record.variance else 0))
+            self.left = (
+                abs(record.mass) / record.ending * (1 + (record.time**2 / record.variance if record.variance else 0))
+            )
             if self.left < self._enough:
                 break
         return taken
@@ -198,7 +200,9 @@ class VaryingPassage:
             is_smooth = record.is_smooth_near(times - offset.mean) & (not offset.std)
             sampled = earlier.arrays["sampled"] if earlier else with_neighbours(times, is_smooth)
             cells_along = (len(space.mesh.cells) / equation.partition.dynamics.mode_count) ** (1 / space.mesh.dimension)
-            read = offset.added_to(record.at, sampled, own, Fineness.of(space.degree, cells_along, self.tol, denser=DENSER))
+            read = offset.added_to(
+                record.at, sampled, own, Fineness.of(space.degree, cells_along, self.tol, denser=DENSER)
+            )
             tail = run.sources.tail
             if self.given_exit:
                 tail = run.cuts_error([figures["probability", name].error_scale for name in names])
@@ -212,6 +216,11 @@ class VaryingPassage:
                 loss=abs(sums.totals["exit", TRAP]),
                 complaint=trap_complaint(run.system.trapping, space.sample(sums.visits[0])),
                 extras=Extras(CURVES) if self.are_chosen else None,
-                arrays={"visits": sums.visits[0][space.copies], "times": times, "sampled": sampled, "atoms": read.atoms},
+                arrays={
+                    "visits": sums.visits[0][space.copies],
+                    "times": times,
+                    "sampled": sampled,
+                    "atoms": read.atoms,
+                },
                 stepping=stepping,
             )
