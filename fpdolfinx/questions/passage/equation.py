@@ -1,5 +1,6 @@
 """First passage, from the backward equation: Kᵀ T = ∫ ρ for the mean time, and so on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -41,10 +42,12 @@ from fpdolfinx.questions.passage.exits import (
     with_neighbours,
 )
 from fpdolfinx.questions.passage.flight import first_flight
+from fpdolfinx.questions.passage.modal import Modes
 from fpdolfinx.questions.passage.offset import Fineness, Offset
 from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
 
 STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
+BY_MODES = 1e-4  # That which rounding in a sum of modes may take.
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
@@ -56,6 +59,7 @@ class _Watch(NamedTuple):
 
     `rate` is the characteristic one. A flux is held to the tolerance over `duration`, or relative to its peak, unless
     that is 0. `emphasis` weights each unknown in the error of time stepping, and `states` gathers those that are met.
+    A small problem has `modes` instead.
     """
 
     probe: Array
@@ -64,6 +68,7 @@ class _Watch(NamedTuple):
     duration: float
     emphasis: Array | float
     states: list[State]
+    modes: Modes | None
 
 
 class _Moments:
@@ -192,7 +197,7 @@ class PassageProblem:
         window = 0.0 if offset.std else _window(operator, cells_along, is_a_check=not indicators)
         times = with_neighbours(asked, not (window or offset.std))
         emphasis = (found.ending / np.maximum(np.abs(found.unknowns), found.ending)) ** 2
-        watch = _Watch(found.probe, rate, window, 0.0 if offset.std else found.std / LOWEST_PEAK, emphasis, [])
+        watch = _Watch(found.probe, rate, window, 0.0 if offset.std else found.std / LOWEST_PEAK, emphasis, [], Modes.of(operator, rate))
         if earlier and earlier.equation.partition is operator.equation.partition and "flight" in earlier.arrays:
             atoms = earlier.arrays["flight"]
         else:
@@ -248,7 +253,7 @@ class PassageProblem:
             columns.append(column)
         columns[-1] = columns[-1] - np.sum(columns[:-1], axis=0)
         for atom in atoms:  # What the mesh has made of the step is taken out, since the step itself is known.
-            columns[atom.column] -= self._without_jumps(found, atom.column, times, watch._replace(states=[]))
+            columns[atom.column] -= self._without_jumps(found, atom.column, times, watch._replace(states=[], modes=None))
         left, flux = np.moveaxis(columns, 0, -1)
         left[times == 0] = found.chances
         for atom in atoms:
@@ -257,30 +262,38 @@ class PassageProblem:
 
     def _still_to_end(self, operator: Operator, chance: Array | float, times: Array, watch: _Watch) -> Array:
         """What is left, at these times, of a chance of ending from each place; and in a second row, its flux."""
-        probe, rate, window, duration, emphasis, states = watch
         early = times[times > 0].min(initial=np.inf) / 4
+        shown = times
         if self.offset.std:  # It blurs whatever is quicker than itself.
-            early = max(early, min(self.offset.std, 1 / rate) / EARLY)
-        sampled = windows(times, window) if window else times
+            early = max(early, min(self.offset.std, 1 / watch.rate) / EARLY)
+            shown = times[-1:]
+        sampled = windows(times, watch.window) if watch.window else times
         stops = np.unique(sampled) if len(times) else np.zeros(1)
-        left = np.zeros(len(stops))
-        flux = np.zeros(len(stops))
-        watched = duration * probe if duration and not window else None
-        with Propagator(
-            operator, rate, STEPPING * self.tol, transpose=True, absolute=True, emphasis=emphasis, watched=watched
-        ) as propagator:
-            for state in propagator.along(operator.project(operator.functional(chance), transpose=True), stops):
+        loads = operator.functional(chance)
+        if watch.modes and (found := watch.modes.carried(loads, watch.probe, stops, BY_MODES * self.tol)) is not None:
+            between = early * 2 ** np.arange(np.log2(stops[-1] / early)) if early < stops[-1] else []
+            watch.states.extend(watch.modes.states(loads, np.append(between, shown)))
+        else:
+            found = np.zeros((2, len(stops)))
+            for state in self._stepped(operator, loads, stops, watch):
                 if is_a_stop := stops[index := np.searchsorted(stops, state.time)] == state.time:
-                    left[index] = probe @ state.vector * np.exp(state.decay)
-                    flux[index] = 0 if state.slope is None else -probe @ state.slope * np.exp(state.decay)
-                is_shown = state.time == stops[-1] if self.offset.std else state.time in times
-                if is_shown or (state.time > early and not is_a_stop):
-                    states.append(state)
-        asked = np.searchsorted(stops, sampled)
-        if not window:
-            return np.array([left[asked], flux[asked]])
-        value, slope = fitted(left[asked], times, window)
-        return np.array([value, -slope])
+                    slope = 0 if state.slope is None else watch.probe @ state.slope
+                    found[:, index] = np.exp(state.decay) * np.array([watch.probe @ state.vector, -slope])
+                if state.time in shown or (state.time > early and not is_a_stop):
+                    watch.states.append(state)
+        found = found[:, np.searchsorted(stops, sampled)]
+        if not watch.window:
+            return found
+        value, slopes = fitted(found[0], times, watch.window)
+        return np.array([value, -slopes])
+
+    def _stepped(self, operator: Operator, loads: Array, stops: Array, watch: _Watch) -> Iterator[State]:
+        watched = watch.duration * watch.probe if watch.duration and not watch.window else None
+        tol = STEPPING * self.tol
+        with Propagator(
+            operator, watch.rate, tol, transpose=True, absolute=True, emphasis=watch.emphasis, watched=watched
+        ) as propagator:
+            yield from propagator.along(operator.project(loads, transpose=True), stops)
 
     def _atoms(self, operator: Operator, horizon: float) -> list[Atom]:
         if not isinstance(self.start, Gaussian) or self.start.spread.any():

@@ -22,6 +22,7 @@ from fpdolfinx.runtime import progress
 from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.outset import Neighbour
     from fpdolfinx.adaptivity.solution import Outcome
 
 MOST_SOLVES = {1: 700, 2: 150}  # By dimension.
@@ -66,17 +67,20 @@ class _Mixer:
         self._draws = draws
         self.most = MOST_SOLVES[task.dynamics.dimension]
         self.at_medians: Answer | None = None
+        self._neighbour: Neighbour | None = None
 
     def node(self, question: Question, scores: Scores, tol: float) -> Node[Answer | None]:
         settings = self._settings if self._settings.fixed else replace(self._settings, aim=tol, limit=tol)
         try:
-            answer = question.answer(self._task.at_scores(scores), settings)
+            answer = question.answer(self._task.at_scores(scores), settings, self._neighbour, is_one_of_many=True)
         except NoExit:
             if not question.given_exit:
                 raise
             return Node({}, 0.0, None)
         outcome = answer.outcome
         solution = outcome.solution
+        self._neighbour = self._neighbour or outcome.neighbour
+        answer = answer._replace(outcome=replace(outcome, neighbour=None))
         if np.allclose([*scores.values()], 0) and not (
             self.at_medians and self.at_medians.outcome.error < outcome.error
         ):

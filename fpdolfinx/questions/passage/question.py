@@ -21,6 +21,7 @@ from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.pilot.ends import within_reach
 from fpdolfinx.pilot.ensemble import SIZE, scattered
 from fpdolfinx.pilot.transient import can_wander_off, passage_domain
+from fpdolfinx.pilot.verdicts import is_a_regular_line
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.near import from_neighbour
 from fpdolfinx.questions.passage.exits import ways_out
@@ -71,6 +72,10 @@ def _ending_at_walls(dynamics: Dynamics, until: Expr) -> tuple[Dynamics, Expr]:
     for wall in (wall for wall in walls if wall.name == "until"):
         inner = inner[wall.overshoot(inner) < 0]
     return replace(dynamics, walls=tuple(walls)), until if ex.evaluate(until, inner).any() else ex.ZERO
+
+
+def _is_enclosed(dynamics: Dynamics) -> bool:
+    return bool(np.isfinite(dynamics.bounds).all())
 
 
 class _Setting(NamedTuple):
@@ -175,7 +180,8 @@ class Question:
         )
         return domain, horizon, wanders
 
-    def answer(self, task: Task, settings: Settings, neighbour: "Neighbour | None" = None) -> Answer:
+    def answer(self, task: Task, settings: Settings, neighbour: "Neighbour | None", *, is_one_of_many: bool = False) -> Answer:
+        """If it `is_one_of_many` on a line between two sides, they share a mesh, which costs as much as a solve."""
         setting = self._setting(task, settings)
         task = setting.task
         if setting.condition == ex.ZERO and not task.original.walls_of(Kind.ABSORB):
@@ -193,13 +199,22 @@ class Question:
             return self._posed(changed, findings)
 
         posed = with_derivatives(self._posed(setting, findings), task, self.sensitivity, pose)
-        if not (outcome := from_neighbour(None if self.given_exit else neighbour, task, settings, posed)):
+        outcome = from_neighbour(None if self.given_exit else neighbour, task, settings, posed)
+        is_plain = is_one_of_many and _is_enclosed(task.dynamics) and is_a_regular_line(task.original)
+        if is_plain and neighbour and neighbour.fits(posed.partition, settings):
+            with solving():
+                from fpdolfinx.adaptivity.adapt import adapt_near
+
+                outcome = adapt_near(posed.problem(settings), posed.partition, neighbour, settings)
+        if outcome is None:
             progress.report("finding where paths go")
-            domain, findings.horizon, findings.may_wander_off = parallel.from_root(
-                lambda: self._domain(setting, settings)
-            )
+            found = parallel.from_root(lambda: self._domain(setting, settings))
+            domain, findings.horizon, findings.may_wander_off = found
             with solving():
                 from fpdolfinx.adaptivity.solve import solve
 
-                outcome = solve(posed.problem(settings), posed.partition, domain, settings)
+                if is_plain and neighbour is None:  # A mesh that was made for a barrier would be lent to no other.
+                    outcome = solve(posed.problem(settings), posed.partition, replace(domain, rare=()), settings)
+                if outcome is None or outcome.error > settings.aim:
+                    outcome = solve(posed.problem(settings), posed.partition, domain, settings)
         return Answer(outcome, setting.starts, list(ways_out(posed.partition)))
