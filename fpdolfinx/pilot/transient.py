@@ -22,7 +22,7 @@ from fpdolfinx.pilot.long_run import BUDGET, SHRUNK, settle, stationary_domain
 from fpdolfinx.pilot.rare import along_a_line, nearest_place, round_a_gaussian
 from fpdolfinx.pilot.receding import require_exits_in_reach, some_never_end
 from fpdolfinx.pilot.verdicts import AT_REST, ENDLESS, from_sampling, is_a_regular_line, returns_from
-from fpdolfinx.pilot.wandering import require_finite_moments, time_to_clear
+from fpdolfinx.pilot.wandering import has_left_for_good, require_finite_moments, time_to_clear
 
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS = 20
@@ -160,6 +160,8 @@ def passage_domain(
             raise from_sampling(some_never_end(ENDLESS)) from None
         if _has_come_to_rest(settled):
             raise from_sampling(some_never_end(AT_REST))
+        if has_left_for_good(settled):
+            raise from_sampling(some_never_end(ENDLESS))
         end = settled.time
     ensemble = Ensemble(dynamics, sample, until, gentle=True, hurried=True, mode=mode)
     # Between two exits, the last few paths find no new ground. They are taken to drain as quickly as the others have.

@@ -10,7 +10,7 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import SLACK, End
-from fpdolfinx.pilot.ensemble import Ensemble
+from fpdolfinx.pilot.ensemble import DRAINED, Ensemble
 from fpdolfinx.pilot.rare import nearest_place
 from fpdolfinx.pilot.verdicts import from_sampling
 
@@ -50,6 +50,49 @@ class _Counted(Ensemble):
         self.survivals.append(self.survival)
 
 
+def _exits_near(ensemble: Ensemble) -> Array:
+    """The nearest point of each exit to the start."""
+    dynamics = ensemble.dynamics
+    start = np.median(ensemble.history[0], axis=0)
+    exits = [wall.foot(start) for wall in dynamics.walls_of(Kind.ABSORB)]
+    if ensemble.until != ex.ZERO:
+        early = ensemble.history[: len(ensemble.history) // 2 + 1]
+        exits += nearest_place(dynamics, frame_of(np.vstack(early)), ensemble.until)
+    return np.reshape(exits, (-1, dynamics.dimension))
+
+
+def _distances(ensemble: Ensemble) -> Array:
+    """The paths' median distance from their start, by step and coordinate."""
+    history = np.array(ensemble.history)
+    return np.nan_to_num(np.median(np.abs(history - np.median(history[0], axis=0)), axis=1), nan=np.inf)
+
+
+def is_receding(ensemble: Ensemble) -> bool:
+    """Whether the paths are still moving out along a coordinate, have left all exits behind, and approach none."""
+    start = np.median(ensemble.history[0], axis=0)
+    before = np.searchsorted(ensemble.times, ensemble.time / 4, side="right") - 1
+    away = _distances(ensemble)
+    is_outward = (away[-1] > RECEDING * away[before]) & np.isinf(ensemble.dynamics.widths)
+    exits = _exits_near(ensemble)
+    now, earlier = (np.median(np.abs(ensemble.history[step] - exits[:, None]), axis=1) for step in (-1, before))
+    is_ahead = (exits != start) & (now < earlier) & is_outward
+    return bool((is_outward & (now > earlier)).any(axis=1).all() and is_outward.any() and not is_ahead.any())
+
+
+def has_left_for_good(ensemble: Ensemble) -> bool:
+    """Whether paths that have run out of steps, as those with many jumps do, were on their way out."""
+    if ensemble.survival < DRAINED or len(ensemble.times) < STEPS or not is_receding(ensemble):
+        return False
+    start = np.median(ensemble.history[0], axis=0)
+    # They must be leaving along a coordinate in which an exit lies, or they might yet turn aside into it.
+    across = (_exits_near(ensemble) != start) | np.isin(
+        np.arange(len(start)), [w.axis for w in ensemble.dynamics.walls]
+    )
+    away = _distances(ensemble)
+    before = np.searchsorted(ensemble.times, ensemble.time / 4, side="right") - 1
+    return bool((across & (away[-1] > RECEDING * away[before])).any(axis=1).all() and len(across))
+
+
 def time_to_clear(dynamics: Dynamics, sample: Array, until: Expr, mode: int) -> float:
     """The time by which the paths have ended, or settled, or are well clear of the exits and on their way out.
 
@@ -59,21 +102,14 @@ def time_to_clear(dynamics: Dynamics, sample: Array, until: Expr, mode: int) -> 
     has_settled = ensemble.run(STEPS)
     times = np.array(ensemble.times)
     survivals = np.array(ensemble.survivals)
-    start = np.median(sample, axis=0)
-    away = np.nan_to_num(np.median(np.abs(np.array(ensemble.history) - start), axis=1), nan=np.inf)
-    before = np.searchsorted(times, ensemble.time / 4, side="right") - 1
-    is_receding = ((away[-1] > RECEDING * away[before]) & np.isinf(dynamics.widths)).any()
+    is_leaving = ensemble.escaped or is_receding(ensemble)
     long_before = np.searchsorted(times, ensemble.time / 1000, side="right") - 1
-    if is_receding and survivals[-1] < NEARLY_ALL and 1000**-SLOW_TAIL < survivals[-1] / survivals[long_before] < 0.5:
+    if is_leaving and survivals[-1] < NEARLY_ALL and 1000**-SLOW_TAIL < survivals[-1] / survivals[long_before] < 0.5:
         raise from_sampling(_TOO_SLOW.format("mean time"))
-    if has_settled or not (ensemble.escaped or is_receding):
+    if has_settled or not is_leaving:
         return ensemble.time
 
     ended = 2 * times[np.argmax(1 - survivals >= MOST_ENDINGS * (1 - survivals[-1]))]
-    exits = [wall.foot(start) for wall in dynamics.walls_of(Kind.ABSORB)]
-    if until != ex.ZERO:
-        exits += nearest_place(dynamics, frame_of(np.vstack(ensemble.history[: len(times) // 2])), until)
-    reach = np.abs(np.reshape(exits, (-1, dynamics.dimension)) - start).max(axis=0, initial=0)
-    is_as_far = (away > np.where(reach > 0, 2 * reach, np.inf)).any(axis=1)
-    as_far = times[is_as_far.argmax()]
-    return float(min(max(ended, as_far) or times[len(times) // 4], times[-2]))
+    reach = np.abs(_exits_near(ensemble) - np.median(sample, axis=0)).max(axis=0, initial=0)
+    is_as_far = (_distances(ensemble) > np.where(reach > 0, 2 * reach, np.inf)).any(axis=1)
+    return float(min(max(ended, times[is_as_far.argmax()]) or times[len(times) // 4], times[-2]))

@@ -97,7 +97,7 @@ def cuts_error(
     """The largest relative error from each cut, among the exits' probabilities and the mean and spread of the time.
 
     All are at the quadrature points, with time in units of the mean. `stays` are ∫ tᵏ ρ dt and `moments` are
-    E[Tᵏ; exit] over the start's chance of an exit, for k = 0, 1, 2. `chances` are committors over their own values there.
+    E[Tᵏ; exit] over the start's chance of an exit, for k = 0, 1, 2. `chances` are committors, scaled likewise.
     """
     first = stays[0] * moments[1] + stays[1] * moments[0]
     second = stays[0] * moments[2] + 2 * stays[1] * moments[1] + stays[2] * moments[0]

@@ -96,8 +96,8 @@ class _Moments:
             if not self.ending > FAINTEST:
                 raise NoExit.found(given_exit=True)
             self.least = FAINTEST if reaches_everywhere(operator.dynamics) else UNREACHED * self.ending
-            self.unknowns, copies = map(sum, zip(*self.committors, strict=True))
-            self.counted = operator.space.sample(copies)
+            self.unknowns = np.sum([unknowns for unknowns, _ in self.committors], axis=0)
+            self.counted = operator.space.sample(self._of_any_exit)
         self.first = self.solver.solve(operator.functional(self.counted / self.ending), transpose=True)
         self.mean = abs(self.probe @ self.first)
         twice = 2 * multiply(operator.M, self.first / self.mean, transpose=True)
@@ -106,6 +106,10 @@ class _Moments:
         self.std = self.mean * self.variance**0.5
         self.visits = self.solver.solve(self.probe)  # The time that paths from the start spend at each place.
         self.stay = operator.density(self.visits)
+
+    @property
+    def _of_any_exit(self) -> Array:
+        return np.asarray(np.sum([copies for _, copies in self.committors], axis=0))
 
     def later(self, visits: Array) -> Array:
         """∫ t ρ dt over the mean, from ∫ ρ dt; and so on."""
@@ -153,7 +157,7 @@ class _Moments:
         times = self.operator.nodal(self.first, test=True)
         if not self.given_exit:
             return times
-        chance = sum(copies for _, copies in self.committors)[self.operator.space.copies] / self.ending
+        chance = self._of_any_exit[self.operator.space.copies] / self.ending
         return np.asarray(np.maximum(times / np.where(chance > UNREACHED, chance, np.inf), 0))
 
 
@@ -197,7 +201,15 @@ class PassageProblem:
         window = 0.0 if offset.std else _window(operator, cells_along, is_a_check=not indicators)
         times = with_neighbours(asked, not (window or offset.std))
         emphasis = (found.ending / np.maximum(np.abs(found.unknowns), found.ending)) ** 2
-        watch = _Watch(found.probe, rate, window, 0.0 if offset.std else found.std / LOWEST_PEAK, emphasis, [], Modes.of(operator, rate))
+        watch = _Watch(
+            found.probe,
+            rate,
+            window,
+            0.0 if offset.std else found.std / LOWEST_PEAK,
+            emphasis,
+            [],
+            Modes.of(operator, rate),
+        )
         if earlier and earlier.equation.partition is operator.equation.partition and "flight" in earlier.arrays:
             atoms = earlier.arrays["flight"]
         else:
@@ -253,8 +265,10 @@ class PassageProblem:
             columns.append(column)
         columns[-1] = columns[-1] - np.sum(columns[:-1], axis=0)
         for atom in atoms:  # What the mesh has made of the step is taken out, since the step itself is known.
-            columns[atom.column] -= self._without_jumps(found, atom.column, times, watch._replace(states=[], modes=None))
-        left, flux = np.moveaxis(columns, 0, -1)
+            columns[atom.column] -= self._without_jumps(
+                found, atom.column, times, watch._replace(states=[], modes=None)
+            )
+        left, flux = np.moveaxis(np.array(columns), 0, -1)
         left[times == 0] = found.chances
         for atom in atoms:
             left[times == 0, atom.column] -= atom.probability

@@ -30,7 +30,8 @@ class NoExit(NoDensity):
         if given_exit:
             return cls(f"no path can reach the end, or too few for rounding to show, so no time can be given. {check}")
         return cls(
-            f"the mean time is infinite: no path can reach the end. {check} Even {option('given_exit')} needs some that do."
+            f"the mean time is infinite: no path can reach the end. {check} "
+            f"Where only some paths can, use {option('given_exit')}."
         )
 
 

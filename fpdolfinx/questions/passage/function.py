@@ -100,7 +100,9 @@ def passage(
         raise BadInput(f"boundary 'until': that name is kept for the probability of {option('until')}. Choose another.")
     when = None if times is None else inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     start = None if start is None else inputs.entries(start)
-    question = Question(start, spread, mode, until, when, offset, bool(given_exit), _names(task, sensitivity), when is None)
+    question = Question(
+        start, spread, mode, until, when, offset, bool(given_exit), _names(task, sensitivity), when is None
+    )
     question.condition(task)  # This adds any draws that it uses to the task's.
     starts = task.starts(start, spread)
     delay = question.offset_in(task).checked()

@@ -23,7 +23,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, operator: Operator, rate: float) -> "Modes | None":
-        """None if they are many, or if the matrices are shared among ranks. The shift by a `rate` keeps slow ones exact."""
+        """None if they are many, or if ranks share the matrices. A shift by the `rate` keeps the slow ones exact."""
         if operator.size > MOST_UNKNOWNS or parallel.size() > 1:
             return None
         stiffness, mass = (local_rows(matrix).toarray().T for matrix in (operator.K, operator.M))

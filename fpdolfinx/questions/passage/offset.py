@@ -12,7 +12,7 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.draws import draws_in
-from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.expression import DrawKey, Expr
 from fpdolfinx.questions.passage.exits import Atom, Curves
 from fpdolfinx.wording import option
 
@@ -62,9 +62,9 @@ class _Histogram(NamedTuple):
 
 
 def _on_a_grid(expr: Expr, bins: int) -> tuple[Array, Array, Array]:
-    """The values with a row for each choice of all draws but the widest, the scores along a row, and each row's weight."""
+    """The values, in a row for each choice of all draws but the widest; the scores along a row; the rows' weights."""
 
-    def at(scores: dict[str, Array]) -> Array:
+    def at(scores: dict[DrawKey, Array]) -> Array:
         shape = np.broadcast_shapes(*(each.shape for each in scores.values()))
         flat = {key: np.broadcast_to(each, shape).ravel() for key, each in scores.items()}
         with np.errstate(all="ignore"):

@@ -180,7 +180,9 @@ class Question:
         )
         return domain, horizon, wanders
 
-    def answer(self, task: Task, settings: Settings, neighbour: "Neighbour | None", *, is_one_of_many: bool = False) -> Answer:
+    def answer(
+        self, task: Task, settings: Settings, neighbour: "Neighbour | None", *, is_one_of_many: bool = False
+    ) -> Answer:
         """If it `is_one_of_many` on a line between two sides, they share a mesh, which costs as much as a solve."""
         setting = self._setting(task, settings)
         task = setting.task

@@ -36,8 +36,8 @@ class Sums:
 class Record:
     """`whole` is over all the time so far, and `recent` over that since `begin_period`.
 
-    What each exit has taken by steps, and its flux, at the end of each step are kept as one run for each stretch between
-    two edges. With `given_exit`, the moments are those of the paths that end.
+    What each exit has taken by steps, and its flux, are kept at the end of each step, as one run for each stretch
+    between two edges. With `given_exit`, the moments are those of the paths that end.
     """
 
     def __init__(self, size: int, exits: list[list[int]], *, given_exit: bool) -> None:
