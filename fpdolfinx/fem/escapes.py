@@ -49,6 +49,13 @@ class Escapes:
             return np.asarray(direct + self.returns @ direct[wells.places] @ wells.committors)
         return np.asarray(direct + (wells.strengths * direct[wells.places]) @ self.returns @ wells.occupations)
 
+    def never_leaves(self, probe: Array) -> float:
+        """The chance that a start leads first to a set from which nothing at all is seen to leave."""
+        is_shut = self.chances + np.abs(self.wells.transfer).sum(axis=1) < 2 * FAINTEST
+        if self.chances.max() < 2 * FAINTEST:
+            is_shut[:] = True
+        return float((self.wells.committors @ probe)[is_shut].sum())
+
     def pairs(self, probe: Array) -> list[tuple[Array, list[Array]]]:
         """Densities and adjoints for the relative error of each passage that a start depends on."""
         wells = self.wells
@@ -59,7 +66,7 @@ class Escapes:
         return list(
             zip(
                 wells.occupations,
-                ([each] for each in visits[:, None] * changes / (visits.sum() + FAINTEST)),
+                ([each] for each in (visits / (visits.sum() + FAINTEST))[:, None] * changes),
                 strict=True,
             )
         )

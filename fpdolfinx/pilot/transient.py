@@ -30,6 +30,7 @@ TRAVELLING = 1.6
 # The most ground that one mesh covers, in units of the narrowest spread on it; and for a density that hardly travels.
 GROUND = 30
 SPREADING = 70
+NARROWEST = 0.15  # The first mesh of a passage leaves out clouds that are narrower than this share of all the ground.
 GATHERED = 0.1  # No flow shrinks a spread to this share in one of the pilot's steps.
 
 
@@ -174,7 +175,12 @@ def passage_domain(
         ends += nearest_place(dynamics, frame, until)
     nearest = min(ends, key=lambda point: length(frame.scaled(point)), default=start)
     domain = _travelled(_without_points(ensemble), tol, extra=np.array([start, nearest]))
-    wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > 0.15 * domain.frame.scale).all()]
+    narrowest = NARROWEST
+    if may_wander_off:  # The paths that end may keep much nearer to the start than the others do.
+        exits = [*(wall.foot(start) for wall in dynamics.walls_of(Kind.ABSORB)), nearest]
+        gap = length((np.array(exits) - start) / domain.frame.scale).min()
+        narrowest = float(np.clip(gap / 4, NARROWEST / 10, NARROWEST))
+    wide = [cloud for cloud in domain.clouds if (cloud.std(axis=0) > narrowest * domain.frame.scale).all()]
     domain = DomainEstimate(domain.frame, domain.box, [*wide, ensemble.pooled(0, ensemble.time)])
     if is_regular:
         domain = along_a_line(domain, dynamics, ends, start)

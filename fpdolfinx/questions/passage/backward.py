@@ -55,7 +55,7 @@ def inverse_of(operator: Operator, *, may_be_closed: bool) -> Inverse:
     if np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG or not (
         wells := find_wells(operator, rate / HELD)
     ):
-        return Inverse(solver, held)
+        return Inverse(solver, SHIFT * rate * operator.mass, SHIFT * rate) if may_be_closed else Inverse(solver, held)
     escapes = Escapes(wells, np.sum([operator.flux_through(way) for way in operator.exits], axis=0))
     if may_be_closed and not reaches_everywhere(operator.dynamics) and escapes.chances.max() < CLOSED:
         held[wells.places] = wells.strengths

@@ -20,6 +20,7 @@ from fpdolfinx.geometry.tags import CUT
 from fpdolfinx.linalg.distributed import multiply
 from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.model import expression as ex
+from fpdolfinx.pilot.receding import some_never_end
 from fpdolfinx.questions.passage.backward import (
     LONG,
     SHIFT,
@@ -51,6 +52,7 @@ BY_MODES = 1e-4  # That which rounding in a sum of modes may take.
 LONGEST = 1e12  # Rounding in K loses paths as fast as a passage this many characteristic times long does.
 EARLY = 30.0  # Paths are bunched at early times, so their stay up to this many times as long stands in for them.
 LATEST_ATOM = 1000.0  # By Chebyshev's inequality, an atom more standard deviations late than this is below 1e-6.
+SHUT_IN = 1e-6  # A lesser chance of reaching a closed set may be the mesh's error.
 RARE = "Passage is so rare, if it happens at all, that rounding hides it. Try a nearer end, or more noise."
 
 
@@ -84,6 +86,8 @@ class _Moments:
         self.given_exit = given_exit
         self.probe = operator.glue.T.T @ at_start
         self.solver, self.held, self.shift = inverse_of(operator, may_be_closed=given_exit)
+        if not given_exit and isinstance(self.solver, Escapes) and not reaches_everywhere(operator.dynamics):
+            _require_no_closed_set(self.solver.never_leaves(self.probe))
         self.ways = ways_out(operator.equation.partition)
         self.committors = [committor(operator, self.solver, ways) for ways in self.ways.values()]
         self.chances = [float(at_start @ copies) for _, copies in self.committors]
@@ -326,6 +330,15 @@ class PassageProblem:
             solver = first.own(first.shifted(SHIFT * first.rough_rate))
             chance = first.test_function(committor(first, solver, list(found.ways.values())[column])[0])
             return found.ending * self._still_to_end(first, chance / found.ending, times, watch)
+
+
+def _require_no_closed_set(chance: float) -> None:
+    if chance > SHUT_IN:
+        finding = (
+            f"the mean time is infinite, or past any number: about {chance:.1g} of the paths reach states from which "
+            "no exit can be reached."
+        )
+        raise NoDensity(some_never_end(finding))
 
 
 def _holds_for_ever(operator: Operator, complaint: Error | None) -> bool:
