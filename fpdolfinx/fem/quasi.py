@@ -11,13 +11,13 @@ import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.escapes import Escapes
-from fpdolfinx.fem.far_decay import FarDecay, far_decay
 from fpdolfinx.fem.operator import TRAP, Exit, Operator
 from fpdolfinx.fem.stabilisation import BAND
 from fpdolfinx.fem.steady import COMPLEX, MASSLESS, RARE, Approach, SteadyState, margin
 from fpdolfinx.fem.wells import Wells, find_wells
 from fpdolfinx.linalg.distributed import Owner, multiply
 from fpdolfinx.linalg.solvers import Solver, SolverFailure, dominant_mode
+from fpdolfinx.model.far_decay import FarDecay, far_decays
 
 MOST_SHIFTS = 40  # The bound on the factorisations. Two mostly do; a strong flow toward the exit takes a dozen.
 STEPS = 3  # Of inverse iteration on each vector, at each shift.
@@ -208,5 +208,7 @@ def quasi_steady_state(operator: Operator, *, has_wells: bool = False) -> Steady
             unknowns /= operator.mass @ unknowns
             return SteadyState(operator, wells.solver, unknowns, operator.density(unknowns), wells)
     plain = plain or slowest_mode(operator)
-    edge = far_decay(operator.dynamics, operator.mesh.frame)
+    frame = operator.mesh.frame
+    ends = far_decays(operator.dynamics, frame.centre, float(frame.scale[0]))
+    edge = min((end for end in ends if end and end.rate), key=lambda end: end.rate, default=None)
     return (edge and _at_the_edge(plain, edge)) or plain

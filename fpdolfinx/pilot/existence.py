@@ -19,7 +19,7 @@ from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.farfield import far_wells
 from fpdolfinx.pilot.hybrid import has_one_far_field, require_one_class, require_return
 from fpdolfinx.pilot.jump_reach import require_capacity
-from fpdolfinx.pilot.survivors import require_quick_return
+from fpdolfinx.pilot.survivors import require_quick_return, require_survivors_to_return
 from fpdolfinx.pilot.verdicts import decide_on_a_line, is_a_regular_line
 
 
@@ -40,7 +40,9 @@ def far_from_the_paths(dynamics: Dynamics, cloud: Array, *, is_sure: bool = Fals
     """Any wells that a sample of the density has missed. A model that `is_sure` to have a density is not doubted."""
     frame = frame_of(cloud)
     absorbs = bool(dynamics.walls_of(Kind.ABSORB))  # The flow alone does not say which paths are left.
-    if (absorbs and not is_sure) or not has_one_far_field(dynamics, frame):
+    if absorbs and not is_sure:
+        require_survivors_to_return(dynamics, frame)
+    elif not has_one_far_field(dynamics, frame):
         require_return(dynamics, frame)
     if dynamics.is_hybrid:  # No one flow says where its paths come to rest.
         return cloud[:0]

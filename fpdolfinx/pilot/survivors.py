@@ -7,10 +7,13 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity
+from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model.dynamics import Dynamics
+from fpdolfinx.model.far_decay import far_decays
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.pilot.ends import FAR, SLACK, End
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered
+from fpdolfinx.pilot.hybrid import require_return
 
 DYING = 0.1  # The share of paths that may end in one step. With many more, few ancestors are left.
 DEPTHS = np.geomspace(1e-9, 1e12, 15)  # How far from an absorbing side paths are started, in turn, on a half line.
@@ -62,6 +65,15 @@ def with_walls_in_reach(model: Dynamics, dynamics: Dynamics) -> Dynamics:
     if not lost:
         return model
     return replace(model, walls=tuple(replace(w, kind=Kind.REFLECT) if w in lost else w for w in model.walls))
+
+
+def require_survivors_to_return(dynamics: Dynamics, frame: Frame) -> None:
+    """On a line whose coefficients tend to constants, those decide. Otherwise paths are started far out."""
+    ends = far_decays(dynamics, frame.centre, float(frame.scale[0]))
+    if any(end and not end.rate for end in ends):
+        raise NoDensity(SURVIVORS_SPREAD)
+    if not all(ends):
+        require_return(dynamics, frame)
 
 
 def require_quick_return(model: Dynamics) -> None:

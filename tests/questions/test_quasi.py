@@ -99,6 +99,7 @@ def test_a_cull_at_set_times_gives_the_floquet_multiplier():
     [
         line(0, **HALF_LINE),
         line(0.5, **HALF_LINE),
+        line(-1, 0.1, jumps=[fp.Jump("up", rate=1.1, to=["x + 1"])], **HALF_LINE),
         line("-3/(1 + x)", **HALF_LINE),
         plane([1, "-v"], [1, 1], **HALF_LINE),
     ],

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from fpdolfinx.arrays import Array
-from fpdolfinx.geometry.frame import Frame
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.draws import gauss_rule
 from fpdolfinx.model.dynamics import Dynamics
@@ -22,12 +21,15 @@ from fpdolfinx.model.transitions import Transition
 FAR = 1e7  # In spreads. Rounding there still leaves nine digits of a jump's size.
 NODES = (24, 36)  # For each draw, in the two rules that must agree. They do not if exp(θ jump) has no mean.
 AGREEMENT = 1e-6  # Two distances and two rules must give the same rate to this share.
-SLOPES = np.geomspace(1e-2, 1e3, 101)  # The values of θ that are tried, over the spread.
+SLOPES = np.geomspace(1e-5, 1e3, 81)  # The values of θ that are tried, over the spread.
 MOST_EXPONENT = 600.0  # Keeps exp from overflowing.
 
 
 class FarDecay(NamedTuple):
-    """The `rate` at the lower or `upper` end. `diffusion` is Λ″/2 at the best θ, which is D if nothing jumps."""
+    """The `rate` at the lower or `upper` end, which is 0 if paths do not tend to return from there.
+
+    `diffusion` is Λ″/2 at the best θ, which is D if nothing jumps.
+    """
 
     upper: bool
     rate: float
@@ -85,6 +87,8 @@ def _at(dynamics: Dynamics, x: Array, scale: float, nodes: int, *, upper: bool) 
     eigenvalue = partial(_eigenvalue, outward * drift[:, 0], (noise[:, 0] ** 2).sum(axis=1) / 2, moves, is_held)
     slopes = SLOPES / scale
     best = int(np.argmin([eigenvalue(theta) for theta in slopes]))
+    if best == 0 and eigenvalue(slopes[0]) > 0:
+        return FarDecay(upper, 0.0, 0.0)
     if best in (0, len(slopes) - 1):
         return None
     found = minimize_scalar(eigenvalue, bounds=slopes[[best - 1, best + 1]], options={"xatol": 1e-9 * slopes[best]})
@@ -93,13 +97,11 @@ def _at(dynamics: Dynamics, x: Array, scale: float, nodes: int, *, upper: bool) 
     return FarDecay(upper, -float(found.fun), float(curvature) / 2)
 
 
-def far_decay(dynamics: Dynamics, frame: Frame) -> FarDecay | None:
-    """That of the slowest open end whose coefficients tend to constants and bring paths back, if there is one."""
+def far_decays(dynamics: Dynamics, centre: Array, scale: float) -> list[FarDecay | None]:
+    """One for each open end, given the density's centre and spread. None where no constant coefficients settle it."""
     if dynamics.dimension != 1 or dynamics.varies:
-        return None
+        return [None]
     found = []
-    centre = frame.centre
-    scale = float(frame.scale[0])
     for side in np.flatnonzero(np.isinf(dynamics.bounds[0])):
         way = np.clip(0.9 * (dynamics.reach[0, side] - centre), -FAR * scale, FAR * scale)
         with np.errstate(all="ignore"):
@@ -107,6 +109,5 @@ def far_decay(dynamics: Dynamics, frame: Frame) -> FarDecay | None:
                 _at(dynamics, centre + share * way, scale, nodes, upper=bool(side))
                 for share, nodes in zip((0.5, 1.0), NODES, strict=True)
             )
-        if near and far and abs(far.rate - near.rate) < AGREEMENT * far.rate:
-            found.append(far)
-    return min(found, key=lambda each: each.rate, default=None)
+        found.append(far if near and far and abs(far.rate - near.rate) <= AGREEMENT * far.rate else None)
+    return found
