@@ -25,7 +25,13 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.timeline import phases
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Quantities, Quantity, stacked
-from fpdolfinx.questions.stationary.equation import DECAY_RATE, current_reach, current_scale, lifelong_tails
+from fpdolfinx.questions.stationary.equation import (
+    DECAY_RATE,
+    current_reach,
+    current_scale,
+    least_density,
+    lifelong_tails,
+)
 
 CLOSED = 0.2  # The share of the tolerance by which a period's start may be off the fixed point.
 CHECKED = 0.005  # A solve that only checks another is closed to this share of its first distance from it.
@@ -139,7 +145,7 @@ class CycleProblem:
         flows = self._flows(operator, density, totals)
         figures |= {key: each if key[0] == "current" else each.at_least(0.0) for key, each in flows.items()}
         below_zero = max((-value / scale for key, (value, scale) in flows.items() if key[0] != "current"), default=0.0)
-        figures["min_density",] = Quantity(average.min() / average.max(), np.inf)
+        figures["min_density",] = least_density(operator, average[space.copies])
 
         line = system.limits.timeline
         shown = [step for step in (steps[-1], *steps[:-1]) if step.time in system.limits.stops]

@@ -58,6 +58,12 @@ def lifelong_tails(operator: Operator, lifelong: Array, frame: Frame) -> Array:
     return np.asarray(tails(operator, lifelong) * LONG_MEMORY * (frame.scale / widths)[:, None] ** 2)
 
 
+def least_density(operator: Operator, nodal: Array) -> Quantity:
+    """The density's least value over its greatest. What rests on a wall is no part of it."""
+    inside = nodal[~operator.is_wall_cell]
+    return Quantity(inside.min() / (np.abs(inside).max() + TINY), np.inf)
+
+
 def current_scale(operator: Operator, density: Array, axis: int, current: float) -> float:
     """The scale of a current's error."""
     speed = (
@@ -142,7 +148,7 @@ def describe(
     density = steady.density
     nodal = operator.nodal(steady.unknowns)
     figures, sensitivities, flows = measured(operator, steady.unknowns, moments, rare, steady.decay)
-    figures["min_density",] = Quantity(nodal.min() / nodal.max(), np.inf)
+    figures["min_density",] = least_density(operator, nodal)
 
     adjoints = [steady.adjoint(functional) for key, functional in flows.items() if indicators or key in rare]
     weight = reach(sensitivities)

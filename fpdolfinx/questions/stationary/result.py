@@ -99,13 +99,16 @@ class Stationary(Differentiable, Steady):
         from fpdolfinx.output.density_pictures import long_run_pictures, snapshots
         from fpdolfinx.questions.stationary.picture import cycle
 
+        walls = self.cycle.get("stuck", {})
+        stuck = [dict(zip(walls, shares, strict=True)) for shares in zip(*walls.values(), strict=True)]
         pictures = {
             "cycle": partial(cycle, self),
-            "snapshots": partial(snapshots, self._model, self.cycle["times"][::4], self._snapshot),
+            "snapshots": partial(snapshots, self._model, self.cycle["times"][::4], self._snapshot, stuck=stuck[::4]),
         }
         if "placing/frames" in self._arrays:
             return dict(pictures)
-        return long_run_pictures(self._model, "density over a period", self._density, self._field.mesh) | pictures
+        title = "density over a period"
+        return long_run_pictures(self._model, title, self._density, self._field.mesh, stuck=self.stuck) | pictures
 
     def _write_pictures(self, folder: Path) -> None:
         super()._write_pictures(folder)
