@@ -7,8 +7,8 @@ IN_A_PLANE = [157, 160, 166, 168, 172]
 
 
 @pytest.mark.parametrize("command", schedule.TAKES)
-def test_the_first_round_has_every_pair_of_features(command):
-    draws = [set(features) for each, features in schedule.round_of(0) if each == command]
+def test_the_first_two_rounds_have_every_pair_of_features(command):
+    draws = [set(features) for each, features in schedule.round_of(0) + schedule.round_of(1) if each == command]
     assert all(any(pair <= features for features in draws) for pair in schedule.pairs_of(command))
 
 

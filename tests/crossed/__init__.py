@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import fpdolfinx as fp
-from crossed import derivatives, questions, schedule
-from crossed.systems import IN_TIME, NoRoom
+from crossed import chance, derivatives, questions, schedule
+from crossed.systems import FURTHER, IN_TIME, NoRoom
 from crossed.writing import Writing
 
 BELIEVED = 3.0  # An answer is wrong if it is off by more than so many times its estimate.
@@ -36,7 +36,19 @@ class Verdict:
     unchecked: list[str] = field(default_factory=list)
 
 
-def _identities(command, system):
+def _further_identities(command, system):
+    """Those for draws, and for the options that go with them."""
+    images = [each for jump in system.jumps for each in jump.get("to", ())]
+    images += [each for wall in system.walls for each in wall.to or ()]
+    formulas = " ".join([*images, system.trait or "", system.scatter or "", system.delay[0] if system.delay else ""])
+    found = ["no width"] if command != "sweep" else []
+    found += ["redrawing"] * 3 if chance.written_otherwise(formulas) != formulas else []
+    is_open = all(wall.place.axis or wall.kind == "absorb" for wall in system.walls)
+    found += ["normal start"] * 2 if command == "evolve" and is_open and not system.scatter else []
+    return found + (["sure exit"] * 3 if system.given_exit and not system.may_escape else [])
+
+
+def _identities(command, system, features):
     if command == "fit":
         return ["passage"]
     found = ["units", "mirror"]
@@ -46,7 +58,8 @@ def _identities(command, system):
     if system.curve or system.spurious_drift or any(wall.kind == "reset" for wall in system.walls):
         found += ["rewording"] if command != "control" else []
     found += ["near"] if command in ("stationary", "passage", "spectrum") else []
-    return found + (["survival"] if command == "passage" else [])
+    found += ["survival"] if command == "passage" and not system.may_escape else []
+    return found + (_further_identities(command, system) if set(FURTHER) & set(features) else [])
 
 
 def _twin(identity, command, writing, answer, tol, random):
@@ -56,12 +69,15 @@ def _twin(identity, command, writing, answer, tol, random):
         return questions.likelihood_by_passage(writing)
     if identity == "survival":
         return questions.mean_by_survival(writing, answer)
+    if identity == "sure exit":
+        return ask(writing, given_exit=False)
     if identity == "near":
         longer = 1.0 if command == "passage" else 1.05  # A passage is near another only from the same start.
         other = replace(writing, lengths=(longer * writing.lengths[0], writing.lengths[1]))
         return ask(writing, near=ask(other, offset=0.05).result)
     other = Writing.in_random_units(writing.system, random)
     changes = {"swap": "swapped", "order": "reversed", "split": "split", "rewording": "reworded"}
+    changes |= {"redrawing": "redrawn", "no width": "no_width", "normal start": "no_spread"}
     other = other.mirrored() if identity == "mirror" else other
     other = replace(other, **{changes[identity]: True}) if identity in changes else other
     return ask(other, tol=tol / 10 if writing.system.size == 1 and tol < np.inf else None)
@@ -90,7 +106,7 @@ def setting(index):
             break
         except NoRoom:  # Another arrangement of the sides has room.
             continue
-    identities = _identities(command, system)
+    identities = _identities(command, system, features)
     identity = identities[random.integers(len(identities))]
     return command, features, Writing.in_random_units(system, random), identity, random
 
@@ -110,9 +126,12 @@ def judge(index, *, by_paths=True, with_derivatives=True):
     finally:
         verdict.seconds = time.perf_counter() - started
     routes = {identity: lambda: _faults(answer, _twin(identity, command, writing, answer, tol, random), tol, identity)}
-    if by_paths and command != "fit":
+    is_slow = writing.system.size == 2 and IN_TIME & set(features)  # Each further check takes several such solves.
+    if writing.system.is_quasi:
+        if not is_slow:
+            routes["evolution"] = lambda: _faults(answer, questions.by_late_survivors(writing), tol, "evolution")
+    elif by_paths and command != "fit":
         routes["simulation"] = lambda: _faults(answer, questions.simulated(writing, command), tol, "simulation")
-    is_slow = writing.system.size == 2 and IN_TIME & set(features)  # Each parameter would take two more such solves.
     if with_derivatives and command in ("stationary", "passage", "spectrum") and not is_slow:
         routes["derivatives"] = lambda: derivatives.faults(writing, command, tol)
     for route, faults in routes.items():

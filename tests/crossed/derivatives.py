@@ -9,13 +9,13 @@ import numpy as np
 from crossed import questions
 from fpdolfinx.adaptivity.settings import FOR_DERIVATIVES
 
-PER_TIME = {"rate": 1, "current": 1, "mean_time": -1, "std_time": -1}
+PER_TIME = {"rate": 1, "current": 1, "decay_rate": 1, "mean_time": -1, "std_time": -1}
 PER_LENGTH = {"mean": 1, "std": 1, "current": 1, "variance": 2, "psd": 2}
 
 
 def _scale(result, group, name):
     value = np.abs(getattr(result, group) if name is None else getattr(result, group)[name])
-    if group in ("occupancy", "modes", "probability", "survival", "autocorrelation", "expect"):
+    if group in ("occupancy", "modes", "stuck", "never", "probability", "survival", "autocorrelation", "expect"):
         return 1.0
     if group == "current":
         return result._arrays["current_scales"][0]

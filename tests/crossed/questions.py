@@ -11,6 +11,8 @@ from crossed.writing import STATE
 START, SPREAD = (0.1, -0.1), 0.15  # Every side and guard is more than three spreads away.
 SURVIVAL_TIMES = np.array([0.45, 1.05, 2.45])
 FREQUENCIES, LAGS = np.array([0.05, 0.3]), np.array([0.3, 1.5])
+LATE = 30.0
+OF_LATE_SURVIVORS = 3e-4  # The error of a small mass is not estimated relative to itself.
 STEP = 0.002  # That of the simulation, whose bias is then measured with one four times as long.
 
 
@@ -43,6 +45,10 @@ def _statistics(writing, keys, *, are_errors=False):
             found["expect", index] = np.array(keys["expect"][text]), 1.0
     if system.mode_push is not None and keys.get("modes"):
         found["modes", "off"] = np.array(keys["modes"]["off"]), 1.0
+    for name, stuck in (keys.get("stuck") or {}).items():
+        found["stuck", name] = np.array(stuck), 1.0
+    if keys.get("decay_rate"):
+        found["decay_rate",] = (keys["decay_rate"] / writing.rate,) * 2
     for name, rate in (keys.get("rate") or {}).items():
         found["rate", name] = rate / writing.rate, rate / writing.rate + 1e-6
     if np.ndim(keys.get("mass")):
@@ -57,7 +63,7 @@ def _answer(writing, result, **more):
 
 
 def _start(writing):
-    return {"start": writing.point(START), "spread": writing.spread(SPREAD)}
+    return writing.start(START, SPREAD)
 
 
 def _until(writing):
@@ -65,6 +71,7 @@ def _until(writing):
 
 
 def stationary(writing, offset=0.0, **options):
+    options |= {"quasi": True} if writing.system.is_quasi else {}
     return _answer(writing, fp.stationary(writing.model(offset), expect=_expectations(writing), **options))
 
 
@@ -76,13 +83,19 @@ def evolve(writing, **options):
 
 def passage(writing, offset=0.0, times=SURVIVAL_TIMES, **options):
     rate = writing.rate
-    result = fp.passage(
-        writing.model(offset), start=writing.point(START), until=_until(writing), times=times / rate, **options
-    )
+    system = writing.system
+    options |= writing.start(START)
+    options |= {"offset": f"{writing.text(system.delay[0])}/k"} if system.delay else {}
+    options = ({"given_exit": True} if system.given_exit else {}) | options
+    result = fp.passage(writing.model(offset), until=_until(writing), times=times / rate, **options)
     mean = result.mean_time * rate
     std = result.std_time * rate
     flux = np.sum([*result.flux.values()], axis=0) / rate
     figures = {("mean_time",): (mean, mean), ("std_time",): (std, std), ("flux",): (flux, max(flux.max(), 0.3 / std))}
+    if system.may_escape:
+        figures["never",] = result.never, 1.0
+    elif system.given_exit:
+        figures["never",] = result.never if options["given_exit"] else 0.0, 1.0
     return Answer(figures | {("mass",): (np.array(result.survival), 1.0)}, result.error, result)
 
 
@@ -146,6 +159,19 @@ def mean_by_survival(writing, answer):
     return Answer({("mean_time",): (fine, mean)}, other.error + doubt / mean / 3)
 
 
+def by_late_survivors(writing):
+    """The quasi-stationary figures, from an evolution that has forgotten its start. With a period, only its decay."""
+    period = writing.system.period
+    times = period * (np.ceil(LATE / 2 / period) + np.arange(2)) if period else np.array([LATE, LATE + 1])
+    answer = evolve(replace(writing, system=replace(writing.system, times=times)))
+    masses = answer.figures.pop(("mass",))[0]
+    figures = (
+        {} if period else {key: (value[-1], np.ravel(scale)[-1]) for key, (value, scale) in answer.figures.items()}
+    )
+    decay = np.log(masses[0] / masses[1]) / (times[1] - times[0])
+    return Answer(figures | {("decay_rate",): (decay, decay)}, max(answer.error, OF_LATE_SURVIVORS))
+
+
 def simulated(writing, command):
     """The figures that sample paths give for a command, each with a bound on its standard error and bias together."""
     rate = writing.rate
@@ -154,7 +180,9 @@ def simulated(writing, command):
     if command == "evolve":
         options = {"paths": 32768, "times": np.divide(writing.system.times, rate)} | _start(writing)
     if command == "passage":
-        options = {"paths": 32768, "times": SURVIVAL_TIMES / rate, "start": writing.point(START)}
+        undelayed = SURVIVAL_TIMES[:, None] - (writing.system.delay[1] if writing.system.delay else 0)
+        times = np.unique(undelayed[undelayed > 0])
+        options = {"paths": 32768, "times": times / rate} | writing.start(START)
         model = replace(writing, split=False).model(ending=writing.system.until)
 
     def run(step, seed):
@@ -164,6 +192,7 @@ def simulated(writing, command):
         if command != "passage":
             return values, errors
         survival = values["mass",][0] * (1 - np.array(keys.get("modes", {}).get("ended", 0)))
+        survival = np.interp(undelayed, times, survival, left=1).mean(axis=1)
         return {("mass",): (survival, 1.0)}, {("mass",): (np.sqrt(survival * (1 - survival) / keys["paths"]), 1.0)}
 
     values, errors = run(STEP, 0)

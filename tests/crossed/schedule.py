@@ -1,24 +1,28 @@
-"""Which command and features each draw has. The first round has every pair of features under every command."""
+"""Which command and features each draw has.
+
+The first round has every pair of basic features under every command, and the second has every other pair.
+"""
 
 from functools import cache
 from itertools import combinations, count, zip_longest
 
 import numpy as np
 
-from crossed.systems import FEATURES, IN_TIME, NoRoom, build
+from crossed.systems import BASIC, FEATURES, IN_TIME, PER_PATH, NoRoom, build
 
-LONG_RUN = set(FEATURES) - {"absorb"}
+OF_MODELS = set(FEATURES) - {*PER_PATH, "quasi", "offset", "given exit"}
+LONG_RUN = OF_MODELS - {"absorb"}
 STEADY = LONG_RUN - IN_TIME
 TAKES = {
-    "stationary": LONG_RUN,
-    "evolve": set(FEATURES),
-    "passage": set(FEATURES),
+    "stationary": LONG_RUN | {"quasi"},
+    "evolve": OF_MODELS | {*PER_PATH},
+    "passage": set(FEATURES) - {"quasi"},
     "spectrum": STEADY,
     "chain": STEADY,
     "sweep": LONG_RUN,
     "converge": LONG_RUN,
-    "fit": set(FEATURES),
-    "control": STEADY - {"modes", "rate", "guard"},
+    "fit": OF_MODELS,
+    "control": STEADY - {"modes", "rate", "guard", "drawn rate", "drawn guard", "stick"},
 }
 MAIN = ("stationary", "evolve", "passage")  # The other commands are built on these, so later rounds have these alone.
 MOST_FEATURES = 4
@@ -39,24 +43,24 @@ def _size(command, features):
         return None
 
 
-def pairs_of(command):
+def pairs_of(command, among=FEATURES):
     """Those that a command takes, and that there is room for."""
-    return [pair for pair in map(frozenset, combinations(sorted(TAKES[command]), 2)) if _size(command, pair)]
+    pairs = map(frozenset, combinations(sorted(TAKES[command] & set(among)), 2))
+    return [pair for pair in pairs if _size(command, pair)]
 
 
-def _cover(command, random, most):
-    """Sets of features that hold every pair. Each grows by the feature that brings the most pairs still wanted.
+def _cover(command, random, most, wanted, among):
+    """Sets from `among` some features that hold every `wanted` pair. Each grows by the one that brings the most.
 
     A set that fits on a line stays there, where it is quick to solve.
     """
-    wanted = pairs_of(command)
     random.shuffle(wanted)
     wanted.sort(key=lambda pair: _size(command, pair))
     while wanted:
         features = wanted[0]
         while len(features) < most:
             size = _size(command, features)
-            others = [each for each in sorted(TAKES[command] - features) if _size(command, features | {each}) == size]
+            others = [each for each in sorted(among - features) if _size(command, features | {each}) == size]
             gains = [sum(each in pair and bool(features & pair) for pair in wanted) for each in others]
             if not any(gains):
                 break
@@ -69,7 +73,11 @@ def _cover(command, random, most):
 def round_of(number):
     """The commands take turns, so that any stretch of draws is a fair sample."""
     random = np.random.default_rng(number)
-    covers = [_cover(command, random, 3 if number else MOST_FEATURES) for command in (MAIN if number else TAKES)]
+    covers = []
+    for command in MAIN if number > 1 else TAKES:
+        among = TAKES[command] & set(FEATURES if number else BASIC)
+        wanted = [pair for pair in pairs_of(command, among) if number != 1 or not pair <= set(BASIC)]
+        covers.append(_cover(command, random, 3 if number > 1 else MOST_FEATURES, wanted, among))
     return [draw for turn in zip_longest(*covers) for draw in turn if draw]
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import fpdolfinx as fp
+from crossed import chance
 from crossed.systems import NAMES
 
 STATE = "xy"
@@ -20,6 +21,9 @@ class Writing:
     reversed  So are the regions and the walls.
     split     The last mode is split into two equal ones.
     reworded  A curve is a comparison within the coefficients, a reset wall is a guard, and noise is Stratonovich's.
+    redrawn   Each random draw is made from another one.
+    no_width  A parameter, and every landing, have a draw of width 0.
+    no_spread The Gaussian start of X is a normal draw.
     """
 
     system: object
@@ -29,6 +33,9 @@ class Writing:
     reversed: bool = False
     split: bool = False
     reworded: bool = False
+    redrawn: bool = False
+    no_width: bool = False
+    no_spread: bool = False
 
     @classmethod
     def in_random_units(cls, system, random):
@@ -42,7 +49,8 @@ class Writing:
         """A formula of the system's, in the model's coordinates."""
         first = f"(x/Lx + {self.system.origin})" if self.system.origin else "(x/Lx)"
         words = {"X": first, "Y": "(y/Ly)", "T": "(k*t)", "DEPTH": "(x/Lx)"}
-        return re.sub(r"\b(X|Y|T|DEPTH)\b", lambda match: words[match[0]], str(formula))
+        formula = chance.written_otherwise(str(formula)) if self.redrawn else str(formula)
+        return re.sub(r"\b(X|Y|T|DEPTH)\b", lambda match: words[match[0]], formula)
 
     def position(self, axis, formula):
         if axis == 0 and self.system.origin:
@@ -56,10 +64,19 @@ class Writing:
     def point(self, values):
         return self.ordered((np.array(values) - [self.system.origin, 0]) * self.lengths)
 
-    def spread(self, value):
-        return self.ordered(value * np.abs(self.lengths))
+    def start(self, values, spread=0.0):
+        """The keywords for a start round a point. X has no spread if it is drawn."""
+        scatter = self.system.scatter or (f"normal(0, {spread})" if self.no_spread else None)
+        start = list((np.array(values) - [self.system.origin, 0]) * self.lengths)
+        widths = spread * np.abs(self.lengths)
+        if scatter:
+            start[0] = f"{start[0]} + {self.lengths[0]}*{self.text(scatter)}"
+            widths[0] = 0
+        return {"start": self.ordered(start)} | ({"spread": self.ordered(widths)} if spread else {})
 
     def _image(self, to):
+        if self.no_width:
+            to = [each if each == NAMES[i] else f"{each} + normal(0, 0)" for i, each in enumerate(to)]
         return self.ordered(STATE[i] if each == NAMES[i] else self.position(i, each) for i, each in enumerate(to))
 
     @property
@@ -159,10 +176,15 @@ class Writing:
             jumps.insert(0, fp.Jump("end", mode=modes, when=self.text(ending), to=self._image("00"), to_mode="ended"))
             regions.append(fp.Region("ended", [0] * system.size, [0] * system.size, mode="ended"))
             modes = [*modes, "ended"]
+        parameters = {"Lx": self.lengths[0], "Ly": self.lengths[1], "k": self.rate, "offset": offset}
+        if self.no_width:
+            parameters["offset"] = f"uniform({offset}, {offset})"
+        if system.trait:
+            parameters["trait"] = self.text(system.trait)
         return fp.Model(
             self.ordered(STATE),
             regions,
-            parameters={"Lx": self.lengths[0], "Ly": self.lengths[1], "k": self.rate, "offset": offset},
+            parameters=parameters,
             domain=domain,
             boundaries=boundaries,
             modes=modes if len(modes) > 1 else (),
