@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,14 @@ HANDING_ON = 0.03  # It counts for more in a density that the next mesh has to t
 # The least weight of a time between those that were asked for, up to this sum.
 LEAST_SHARE = 0.1
 MOST_SHARES = 10.0
+# A relative error is asked of a mass between these.
+LEAST_MASS = 1e-200
+MUCH_MASS = 0.5
+
+
+def relative_mass(mass: Any) -> Quantity:
+    """A mass that weighs one density's survivors against another's, so that its relative error counts."""
+    return Quantity(mass, np.clip(mass / MUCH_MASS, LEAST_MASS, 1))
 
 
 class Moment(NamedTuple):
@@ -57,7 +65,8 @@ class Moment(NamedTuple):
 class EvolutionProblem:
     """`start` is the density at the time `begin`. With `dt` the paper's Ψ is iterated.
 
-    If the last density is `handed_on` to another mesh, its shape counts in the error too.
+    If the last density is `handed_on` to another mesh, its shape counts in the error too. If it `is_a_part` of a
+    mixture, so does the relative error of its mass.
     """
 
     start: Start
@@ -67,6 +76,7 @@ class EvolutionProblem:
     dt: float | None = None
     handed_on: bool = False
     begin: float = 0.0
+    is_a_part: bool = False
 
     def _steady_course(self, operator: Operator, loads: Array) -> Iterator[Moment]:
         """For coefficients that stay as they are."""
@@ -143,7 +153,8 @@ class EvolutionProblem:
             if time in self.times:
                 moments = Moments(operator, self.expect, time=just_after)
                 figures, sensitivities = moments.measure(density / mass, after_a_jump=just_after > time > 0)
-                series.append(figures | {("mass",): Quantity(max(mass * survival, 0.0))})
+                left = max(mass * survival, 0.0)
+                series.append(figures | {("mass",): relative_mass(left) if self.is_a_part else Quantity(left)})
                 snapshots.append(nodal)
                 share = 1.0
                 weight = reach(sensitivities)

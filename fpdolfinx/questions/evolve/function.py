@@ -1,13 +1,15 @@
 """`evolve`."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 from fpdolfinx import inputs
-from fpdolfinx.adaptivity.settings import File, Interface, settings_from
+from fpdolfinx.adaptivity.settings import File, Interface, Settings, settings_from
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.files import ModelLike
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.on_mesh import Steady
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import noise_vanishes_at_a_wall, within_reach
@@ -15,12 +17,15 @@ from fpdolfinx.pilot.transient import time_slabs
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.evolve.result import Evolution
-from fpdolfinx.questions.evolve.starts import start_from
+from fpdolfinx.questions.evolve.starts import Beginning, start_from
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.task import Expect, Task
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
+
+if TYPE_CHECKING:
+    from fpdolfinx.adaptivity.solution import Outcome
 
 MAX_STEPS = 1e8
 
@@ -40,12 +45,55 @@ def _euler_step(scheme: str, dt: float | None, end: float) -> float | None:
     return step
 
 
+@dataclass(frozen=True)
+class _Question:
+    """What is asked, whatever the model's parameters. The answer `is_a_part` of a mixture if any are drawn."""
+
+    start: Any
+    spread: Any
+    mode: int
+    times: Array
+    step: float | None
+    is_a_part: bool
+
+    def _point(self, task: Task) -> Array | None:
+        start = self.start
+        return None if start is None or callable(start) or isinstance(start, Result) else task.start(start)
+
+    def beginning(self, task: Task, settings: Settings) -> Beginning:
+        task.require_apart(self.times[-1])
+        solved = task.solved(settings, start=self._point(task))
+        return start_from(solved, self.start, self.spread, self.times[-1], self.mode)
+
+    def solve(self, task: Task, settings: Settings, first: Beginning) -> tuple["Outcome", dict[str, Array]]:
+        end = self.times[-1]
+        own = None if first.starts is None else within_reach(task.dynamics, first.nearest_to_zero(), first.spread)
+        task = task.solved(settings, own, self._point(task))
+        dynamics = task.dynamics
+        sample = first.sample_for(dynamics)
+        progress.report("finding where the density goes")
+        whole = settings.fixed or self.step is not None or noise_vanishes_at_a_wall(dynamics)
+        whole = whole or bool(dynamics.walls_of(Kind.STICK))  # A slab hands on its density, but not what is stuck.
+        stages = parallel.from_root(
+            lambda: time_slabs(dynamics, sample, end, settings.box_tol, whole=whole, mode=self.mode)
+        )
+        with solving():
+            from fpdolfinx.questions.evolve.equation import EvolutionProblem
+            from fpdolfinx.questions.evolve.slabs import evolve_in_slabs
+
+            start = first.start(task.original, self.mode)
+            problem = EvolutionProblem(
+                start, self.times, task.expect, settings.aim, self.step, is_a_part=self.is_a_part
+            )
+            return evolve_in_slabs(problem, task.partition(end=end), stages, settings)
+
+
 @public
 def evolve(
     model: ModelLike,
     *,
     times: inputs.Numbers,
-    start: inputs.Numbers | Callable[[Array], Array] | Steady | Evolution | None = None,
+    start: inputs.Numbers | Sequence[float | str] | Callable[[Array], Array] | Steady | Evolution | None = None,
     spread: inputs.Numbers | None = None,
     start_mode: str | None = None,
     scheme: Literal["krylov", "euler"] = "krylov",
@@ -67,11 +115,13 @@ def evolve(
     {model}
     times : float or list of float
         Increasing times, counted from the start.
-    start : list of float, callable or result, optional
-        The mean of a Gaussian; or a function that takes rows of coordinates and gives a density up to a factor;
-        or an earlier result. It is the point nearest the origin unless given.
+    start : list of float or str, callable or result, optional
+        The mean of a Gaussian, as numbers or as expressions of parameters and random draws; or a function that takes
+        rows of coordinates and gives a density up to a factor; or an earlier result. It is the point nearest the
+        origin unless given.
     spread : float or list of float, optional
-        The Gaussian's standard deviations. Unless given, narrow ones are chosen and reported.
+        The Gaussian's standard deviations. Unless given, narrow ones are chosen and reported, for the
+        coordinates whose start is not drawn.
     start_mode : str, optional
         The mode to start in: the first unless given.
     scheme : {"krylov", "euler"}, default "krylov"
@@ -106,25 +156,25 @@ def evolve(
     task = Task(Use.EULER if scheme == "euler" else Use.EVOLVE, model, expect)
     when = inputs.times(option("times"), times, most=inputs.MAX_SNAPSHOTS)
     step = _euler_step(scheme, dt, when[-1])
-    mode = task.mode(start_mode)
-    task.require_apart(when[-1])
-    point = None if start is None or callable(start) or isinstance(start, Result) else task.start(start)
-    first = start_from(task.solved(settings, start=point), start, spread, when[-1], mode)
-    own = within_reach(task.dynamics, first.centre, first.spread) if first.shape is None else None
-    task = task.solved(settings, own, point)
-    sample = first.sample_for(task.dynamics)
-    progress.report("finding where the density goes")
-    whole = settings.fixed or step is not None or noise_vanishes_at_a_wall(task.dynamics)
-    stages = parallel.from_root(
-        lambda: time_slabs(task.dynamics, sample, when[-1], settings.box_tol, whole=whole, mode=mode)
-    )
-    with solving():
-        from fpdolfinx.questions.evolve.equation import EvolutionProblem
-        from fpdolfinx.questions.evolve.slabs import evolve_in_slabs
+    question = _Question(start, spread, task.mode(start_mode), when, step, bool(task.draws))
+    typical = task.at_scores(dict.fromkeys(task.draws, 0.0)) if task.draws else task
+    first = question.beginning(typical, settings)
+    keys: dict[str, Any] = {}
+    if task.draws:
+        with solving():
+            from fpdolfinx.questions.evolve.mixed import evolve_mixture
 
-        problem = EvolutionProblem(first.start(task.original, mode), when, task.expect, settings.aim, step)
-        outcome, arrays = evolve_in_slabs(problem, task.partition(end=when[-1]), stages, settings)
-    keys = nested(
+        # All paths share the spread.
+        question = replace(question, spread=first.spread if first.starts else None)
+        outcome, arrays, keys = evolve_mixture(
+            task,
+            settings,
+            when,
+            lambda own, settings: question.solve(own, settings, question.beginning(own, settings)),
+        )
+    else:
+        outcome, arrays = question.solve(task, settings, first)
+    keys |= nested(
         outcome.solution.figures | {("times",): when, ("start",): first.centre, ("spread",): first.spread}, "expect"
     )
     return task.finish(Evolution, outcome, settings, arrays, **keys)

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 def animate(result: "Evolution", path: Path) -> None:
     """The frames are the solver's own steps, so they are closest where the density changes fastest."""
-    first = result._slabs[0]("frames", 0)
+    slabs = result._snapshots.slabs
+    first = slabs[0]("frames", 0)
     ends = np.column_stack(
         [
             views_of(result._model, [result._snapshot(time) for time in shown_times(result.times)])[1],
@@ -24,11 +25,11 @@ def animate(result: "Evolution", path: Path) -> None:
         ]
     )
     view = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
-    times = np.concatenate([slab.arrays["frame_times"] for slab in result._slabs])
+    times = np.concatenate([slab.arrays["frame_times"] for slab in slabs])
     every = slice(None, None, -1 - len(times) // 80)
 
     def frames(x: Array) -> Array:
-        return np.concatenate([slab.at("frames", x) for slab in result._slabs])[every][::-1]
+        return np.concatenate([slab.at("frames", x) for slab in slabs])[every][::-1]
 
-    mesh = None if "placing/frames" in result._slabs[0].arrays else result._slabs[-1].mesh
+    mesh = None if "placing/frames" in slabs[0].arrays else slabs[-1].mesh
     write_animation(path, result._model, times[every][::-1], frames, view, mesh)

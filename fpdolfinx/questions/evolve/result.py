@@ -9,6 +9,7 @@ import numpy as np
 from fpdolfinx import inputs
 from fpdolfinx.arrays import Array
 from fpdolfinx.geometry.partition import Partition
+from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.output.dolfinx_data import DolfinxData, dolfinx_data
 from fpdolfinx.output.on_mesh import Fields, FiniteElementResult, SeriesByName, snapshot_index
 from fpdolfinx.output.result import Pictures, result
@@ -19,6 +20,23 @@ from fpdolfinx.runtime.parallel import exclusively
 
 if TYPE_CHECKING:
     from fpdolfinx.meshing.field import Field
+
+
+class Snapshots:
+    """Stored arrays, read as the density at each time. Slab k's are named "k/...", and "stage" has each one's slab."""
+
+    def __init__(self, dynamics: Dynamics, arrays: dict[str, Array]) -> None:
+        self._stage = arrays["stage"]
+        self.slabs = [Fields(Partition(dynamics), arrays, f"{index}/") for index in range(self._stage[-1] + 1)]
+
+    def __getitem__(self, index: int) -> "Field":
+        slab = self._stage[index]
+        return self.slabs[slab]("density", index - np.searchsorted(self._stage, slab))
+
+    def mesh_number(self, index: int) -> int:
+        """Snapshots with the same number are on one mesh, in one place."""
+        slab = int(self._stage[index])
+        return index if "placing/density" in self.slabs[slab].arrays else slab
 
 
 @result
@@ -33,6 +51,8 @@ class Evolution(FiniteElementResult):
         The mean and standard deviations at time 0.
     mean, std, occupancy, modes, expect : dict
         As in `Stationary`, with a list in place of each number.
+    stuck : dict or None
+        The survivors' probability on each stick wall. The density leaves it out.
     mass : list
         The probability that survives.
     dofs : int
@@ -49,22 +69,18 @@ class Evolution(FiniteElementResult):
     occupancy: SeriesByName
     expect: SeriesByName
     modes: SeriesByName | None = None
+    stuck: SeriesByName | None = None
     mass: list[float]
 
     @cached_property
-    def _slabs(self) -> list[Fields]:
-        return [
-            Fields(Partition(self._model._dynamics), self._arrays, f"{index}/")
-            for index in range(self._arrays["stage"][-1] + 1)
-        ]
+    def _snapshots(self) -> Snapshots:
+        return Snapshots(self._model._dynamics, self._arrays)
 
     def _snapshot(self, time: float | None = None) -> "Field":
-        slabs = self._arrays["stage"]
-        index = snapshot_index(self.times, time) % len(self.times)
-        return self._slabs[slabs[index]]("density", index - np.searchsorted(slabs, slabs[index]))
+        return self._snapshots[snapshot_index(self.times, time) % len(self.times)]
 
     def density(self, points: Any, time: float | None = None, *, mode: str | None = None) -> Array:
-        """The density at points, at one of `times` or else the last. The modes' sum integrates to `mass`."""
+        """The density at points, at one of `times` or else the last. With what is stuck, it integrates to `mass`."""
         x, shape = inputs.points(points, len(self._model.state))
         return self._snapshot(time).in_mode(self._mode(mode))(x).reshape(shape)
 

@@ -1,14 +1,17 @@
-"""The density that `evolve` starts from: a Gaussian, a function, or an earlier result."""
+"""The density that `evolve` starts from: a Gaussian, a draw, a function, or an earlier result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array, grid_points
 from fpdolfinx.errors import BadInput
+from fpdolfinx.model.draws import draws_in, extreme_scores
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.landing import land
+from fpdolfinx.model.starts import Starts
 from fpdolfinx.model.survey import survey_points
 from fpdolfinx.output.on_mesh import Steady
 from fpdolfinx.output.result import Result
@@ -29,23 +32,31 @@ SAME_VALUES = 1e-9  # Hosts with other processors may round a function different
 
 
 class Beginning(NamedTuple):
-    """Some points drawn from the first density, and its mean and spread. `shape` is the density, unless Gaussian."""
+    """Some points drawn from the first density, and its mean and spread. It has a `shape`, or else `starts`."""
 
     sample: Array
     centre: Array
     spread: Array
     shape: Callable[[Array], Array] | None = None
+    starts: Starts | None = None
 
     def sample_for(self, dynamics: Dynamics) -> Array:
         """The points in the solver's coordinates."""
         return np.asarray(np.clip(np.nan_to_num(dynamics.chart.to_solver(self.sample), nan=-np.inf), *dynamics.reach.T))
 
+    def nearest_to_zero(self) -> Array:
+        """In each coordinate, the least in size that the centre can be drawn."""
+        assert self.starts is not None
+        points = np.vstack([self.starts.at(scores) for scores in extreme_scores(self.starts.draws)])
+        return np.asarray(np.clip(0, points.min(axis=0), points.max(axis=0)))
+
     def start(self, model: Dynamics, mode: int) -> "Start":
-        from fpdolfinx.fem.starts import Gaussian, HandedOn, Shaped
+        from fpdolfinx.fem.starts import HandedOn, Shaped, start_of
         from fpdolfinx.meshing.field import Field
 
         if self.shape is None:
-            return Gaussian(model, self.centre, self.spread, mode)
+            assert self.starts is not None
+            return start_of(model, self.starts, mode)
         if isinstance(self.shape, Field) and len(self.shape.modes) > 1 and model.modes:
             return HandedOn(self.shape, is_a_result=True)
         return Shaped(self.shape, mode)
@@ -62,21 +73,32 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
         if dynamics.modes and start._model.modes and tuple(start._model.modes) != dynamics.modes:
             raise BadInput("start: this result has other modes than the model, or has them in another order.")
+        for name, stuck in (getattr(start, "stuck", None) or {}).items():
+            if (share := np.ravel(stuck)[-1]) > NEGLIGIBLE:
+                raise BadInput(
+                    f"start: {share:.2g} of this result's probability is stuck on the wall '{name}', and its density "
+                    "leaves that out. Evolve from the first start for the whole time, or start from a point or a draw."
+                )
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
         beginning = _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))
         if len(field.modes) > 1 and dynamics.modes:
             return beginning._replace(shape=field)
         return _clear_of_guards(dynamics, beginning._replace(shape=field), mode)
-    centre = task.start(start)
-    if spread is None:
+    starts = task.starts(start, spread)
+    centre = starts.point
+    is_drawn = np.array([bool(draws_in(entry)) for entry in starts.entries])
+    if spread is None and not is_drawn.all():
         inner = task.placed(centre)
-        widths = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end, mode))
-    elif ((widths := task.vector(option("spread"), spread, one_for_all=True)) <= 1e-10 * np.abs(centre)).any():
+        narrow = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end, mode))
+        starts = replace(starts, spread=np.where(is_drawn, 0, narrow))
+    elif (starts.spread <= 1e-10 * np.abs(centre))[~is_drawn].any():
         raise BadInput(
             f"{option('spread')} must be positive, as a point has no density. Leave it out to get a narrow one."
         )
-
-    return Beginning(scattered(dynamics, centre, widths), centre, widths)
+    sample = (
+        starts.sample(np.random.default_rng(0), SIZE) if starts.draws else scattered(dynamics, centre, starts.spread)
+    )
+    return Beginning(sample, centre, starts.spread, starts=starts)
 
 
 def _clear_of_guards(dynamics: Dynamics, beginning: Beginning, mode: int) -> Beginning:
