@@ -81,7 +81,8 @@ def test_a_start_may_share_a_draw_with_the_model():
 
 def test_what_is_stuck_is_reported_and_is_not_lost_by_a_later_start():
     model = line(-1, 0, domain={"x": [0, np.inf]}, boundaries=[fp.Boundary("floor", "x = 0", "stick")])
-    result = fp.evolve(model, start=2, spread=0.3, times=[1.7, 2.2])
-    assert result.stuck["floor"] == pytest.approx(stats.norm.cdf([1.7, 2.2], 2, 0.3), abs=1e-3)
+    result = fp.evolve(model, start=2, spread=0.3, times=[1.7, 2.2, 5])
+    assert result.stuck["floor"] == pytest.approx(stats.norm.cdf([1.7, 2.2, 5], 2, 0.3), abs=1e-3)
+    assert result.std["x"][-1] == 0
     with pytest.raises(fp.BadInput, match="stuck on the wall 'floor'"):
         fp.evolve(model, start=result, times=1)

@@ -24,6 +24,7 @@ from fpdolfinx.linalg.solvers import SolverFailure
 from fpdolfinx.linalg.stepping import chosen_steps
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.quantities import Quantity, stacked
+from fpdolfinx.questions.evolve.stuck import as_a_point, is_all_stuck
 
 FRAMES = 30  # The least number that is kept for the animation, if the steps give so many.
 STEPPING = 1 / 300  # The share of the tolerance that each segment of time may take, as their errors add up.
@@ -153,6 +154,9 @@ class EvolutionProblem:
             if time in self.times:
                 moments = Moments(operator, self.expect, time=just_after)
                 figures, sensitivities = moments.measure(density / mass, after_a_jump=just_after > time > 0)
+                if is_all_stuck(figures):
+                    usual, sensitivities = moments.measure(np.exp(-0.5 * length(space.xi) ** 2))
+                    figures = as_a_point(figures, usual)
                 left = max(mass * survival, 0.0)
                 series.append(figures | {("mass",): relative_mass(left) if self.is_a_part else Quantity(left)})
                 snapshots.append(nodal)
