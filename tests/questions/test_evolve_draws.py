@@ -84,5 +84,21 @@ def test_what_is_stuck_is_reported_and_is_not_lost_by_a_later_start():
     result = fp.evolve(model, start=2, spread=0.3, times=[1.7, 2.2, 5])
     assert result.stuck["floor"] == pytest.approx(stats.norm.cdf([1.7, 2.2, 5], 2, 0.3), abs=1e-3)
     assert result.std["x"][-1] == 0
+    halfway = fp.evolve(model, start=2, spread=0.3, times=1.9)
+    later = fp.evolve(model, start=halfway, times=0.3)
+    assert later.stuck["floor"] == pytest.approx([stats.norm.cdf(2.2, 2, 0.3)], abs=1e-3)
+    assert later.start == pytest.approx(halfway.mean["x"], abs=1e-3)
     with pytest.raises(fp.BadInput, match="stuck on the wall 'floor'"):
+        fp.evolve(line("-x"), start=halfway, times=1)
+
+
+def test_a_stick_wall_may_be_drawn(tmp_path):
+    floor = fp.Boundary("floor", "x = b", "stick")
+    model = line(-1, 0, parameters={"b": "uniform(0, 0.3)"}, domain={"x": ["b", np.inf]}, boundaries=[floor])
+    result = fp.evolve(model, start=2, spread=0.3, times=1.8)
+    stuck = mean_over(stats.uniform(0, 0.3), lambda b: stats.norm.cdf(b, 0.2, 0.3))
+    assert result.stuck["floor"] == pytest.approx([stuck], abs=1e-3)
+    assert np.trapezoid(*result.marginal("x")[::-1]) == pytest.approx(1 - stuck, abs=2e-3)
+    result.save(tmp_path)
+    with pytest.raises(fp.BadInput, match="does not keep where"):
         fp.evolve(model, start=result, times=1)

@@ -101,7 +101,7 @@ def blended(
         fields = []
         for weight, snapshots in parts:
             own = [snapshots[index] for index in indices]
-            fields.append((weight, replace(own[0], values=np.array([each.values for each in own]))))
+            fields.append((weight, replace(own[0], values=np.array([each.values for each in own]), whole=None)))
         mesh = _grid([(weight, field.mesh) for weight, field in fields], dynamics, times[indices[0]])
         density, share = _projected(fields, mesh)
         density *= factors[indices, None, None]

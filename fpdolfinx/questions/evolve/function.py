@@ -74,7 +74,7 @@ class _Question:
         sample = first.sample_for(dynamics)
         progress.report("finding where the density goes")
         whole = settings.fixed or self.step is not None or noise_vanishes_at_a_wall(dynamics)
-        whole = whole or bool(dynamics.walls_of(Kind.STICK))  # A slab hands on its density, but not what is stuck.
+        whole = whole or bool(dynamics.walls_of(Kind.STICK))  # Stuck paths have no spread to choose slabs by.
         stages = parallel.from_root(
             lambda: time_slabs(dynamics, sample, end, settings.box_tol, whole=whole, mode=self.mode)
         )

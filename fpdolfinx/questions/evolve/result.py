@@ -107,7 +107,9 @@ class Evolution(FiniteElementResult):
     def _pictures(self) -> Pictures:
         from fpdolfinx.output.density_pictures import snapshots
 
-        return {"snapshots": partial(snapshots, self._model, self.times, self._snapshot)}
+        walls = self.stuck or {}
+        stuck = [{name: shares[index] for name, shares in walls.items()} for index in range(len(self.times))]
+        return {"snapshots": partial(snapshots, self._model, self.times, self._snapshot, stuck=stuck)}
 
     def _write_pictures(self, folder: Path) -> None:
         from fpdolfinx.questions.evolve.picture import animate

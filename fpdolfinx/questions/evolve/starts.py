@@ -13,6 +13,7 @@ from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.landing import land
 from fpdolfinx.model.starts import Starts
 from fpdolfinx.model.survey import survey_points
+from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.on_mesh import Steady
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ensemble import SIZE, scattered
@@ -25,9 +26,11 @@ from fpdolfinx.wording import option
 
 if TYPE_CHECKING:
     from fpdolfinx.fem.starts import Start
+    from fpdolfinx.meshing.field import Field
 
 REACH = 8.0  # A start is looked into out to this many standard deviations.
 NEGLIGIBLE = 1e-7  # A share of the start that no tolerance in use would notice.
+ON_WALL = 1e-9  # A point this close to a wall, as a share of the mesh's extent, is on it.
 SAME_VALUES = 1e-9  # Hosts with other processors may round a function differently, but by less than this.
 
 
@@ -57,7 +60,7 @@ class Beginning(NamedTuple):
         if self.shape is None:
             assert self.starts is not None
             return start_of(model, self.starts, mode)
-        if isinstance(self.shape, Field) and len(self.shape.modes) > 1 and model.modes:
+        if isinstance(self.shape, Field) and _keeps_its_modes(self.shape, model, mode):
             return HandedOn(self.shape, is_a_result=True)
         return Shaped(self.shape, mode)
 
@@ -73,14 +76,10 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
             raise BadInput("start: this result has no finite element density with the model's number of coordinates.")
         if dynamics.modes and start._model.modes and tuple(start._model.modes) != dynamics.modes:
             raise BadInput("start: this result has other modes than the model, or has them in another order.")
-        for name, stuck in (getattr(start, "stuck", None) or {}).items():
-            if (share := np.ravel(stuck)[-1]) > NEGLIGIBLE:
-                raise BadInput(
-                    f"start: {share:.2g} of this result's probability is stuck on the wall '{name}', and its density "
-                    "leaves that out. Evolve from the first start for the whole time, or start from a point or a draw."
-                )
         field = start._snapshot() if isinstance(start, Evolution) else start._field("density")
         beginning = _sampled(dynamics, lambda x: np.maximum(field(x), 0), _grid(dynamics, field.mesh.bounds))
+        if stuck := {name: float(np.ravel(each)[-1]) for name, each in (getattr(start, "stuck", None) or {}).items()}:
+            beginning = _with_the_stuck(dynamics, beginning, field, stuck, mode)
         if len(field.modes) > 1 and dynamics.modes:
             return beginning._replace(shape=field)
         return _clear_of_guards(dynamics, beginning._replace(shape=field), mode)
@@ -99,6 +98,38 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
         starts.sample(np.random.default_rng(0), SIZE) if starts.draws else scattered(dynamics, centre, starts.spread)
     )
     return Beginning(sample, centre, starts.spread, starts=starts)
+
+
+def _keeps_its_modes(field: "Field", model: Dynamics, mode: int) -> bool:
+    """Whether a result is handed on whole: mode by mode, and with what is stuck."""
+    if len(field.modes) > 1:
+        return bool(model.modes)
+    return field.whole is not None and mode == 0
+
+
+def _with_the_stuck(
+    dynamics: Dynamics, beginning: Beginning, field: "Field", stuck: dict[str, float], mode: int
+) -> Beginning:
+    """Add a result's probability on stick walls to what was found of its density."""
+    if (share := min(sum(stuck.values()), 1)) <= NEGLIGIBLE:
+        return beginning
+    found = (
+        f"start: {share:.2g} of this result's probability is stuck on the wall '{max(stuck, key=stuck.__getitem__)}'"
+    )
+    remedy = "Evolve from the first start for the whole time, or start from a point or a draw."
+    x, _, weights = field.stuck()
+    if not len(x):
+        raise BadInput(f"{found}, and a result with drawn parameters does not keep where. {remedy}")
+    rounding = ON_WALL * np.ptp(field.mesh.bounds, axis=1)
+    holds = [np.abs(wall.overshoot(x)) <= rounding[wall.axis] for wall in dynamics.walls_of(Kind.STICK)]
+    if not (np.any(holds, axis=0).all() and _keeps_its_modes(field, dynamics, mode)):
+        raise BadInput(f"{found}, which needs a model with that stick wall, and with the same modes. {remedy}")
+    weights = np.maximum(weights, 0) / np.maximum(weights, 0).sum()
+    random = np.random.default_rng(0)
+    sample = np.where(random.random((SIZE, 1)) < share, x[random.choice(len(x), SIZE, p=weights)], beginning.sample)
+    centre = (1 - share) * beginning.centre + share * weights @ x
+    within = beginning.spread**2 + (beginning.centre - centre) ** 2
+    return Beginning(sample, centre, np.sqrt((1 - share) * within + share * weights @ (x - centre) ** 2), field)
 
 
 def _clear_of_guards(dynamics: Dynamics, beginning: Beginning, mode: int) -> Beginning:
