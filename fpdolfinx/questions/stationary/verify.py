@@ -124,6 +124,8 @@ def cross_check(task: Task, solution: Solution, error: float) -> dict[str, Any]:
         "dt": schedule.dt,
     }
     simulated |= {"message": fine.unsettled} if fine.unsettled else {}
+    if task.period and DECAY_RATE in figures:
+        simulated["message"] = "But for the decay rate, its figures are those at time 0 of the cycle, not averages."
     return {
         "simulated": simulated,
         "agrees": all(abs(gap[key]) <= 4 * fine.stderr[key] + bias[key] + slack[key] < np.inf for key in gap),
