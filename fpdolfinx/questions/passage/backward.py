@@ -52,11 +52,17 @@ def inverse_of(operator: Operator, *, may_be_closed: bool) -> Inverse:
     rate = operator.rough_rate
     solver = operator.own(operator.shifted(SHIFT * rate))
     held = np.zeros(operator.size)
-    if np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG or not (
-        wells := find_wells(operator, rate / HELD)
-    ):
-        return Inverse(solver, SHIFT * rate * operator.mass, SHIFT * rate) if may_be_closed else Inverse(solver, held)
-    escapes = Escapes(wells, np.sum([operator.flux_through(way) for way in operator.exits], axis=0))
+    way_out = np.sum([operator.flux_through(way) for way in operator.exits], axis=0)
+    is_brief = np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG
+    # A factorisation may mend the zero pivot of a closed set, whose paths then seem to vanish quickly.
+    if is_brief and (reaches_everywhere(operator.dynamics) or solver.solve(way_out, transpose=True).min() > 0.5):
+        return Inverse(solver, held)
+    if not (wells := find_wells(operator, rate / HELD)):
+        if not may_be_closed:
+            return Inverse(solver, held)
+        shift = BESIDE_WELLS * rate  # It drains any number of closed sets, such as points at rest, ahead of rounding.
+        return Inverse(operator.own(operator.shifted(shift)), shift * operator.mass, shift)
+    escapes = Escapes(wells, way_out)
     if may_be_closed and not reaches_everywhere(operator.dynamics) and escapes.chances.max() < CLOSED:
         held[wells.places] = wells.strengths
         return Inverse(wells.solver, held, BESIDE_WELLS * rate)

@@ -46,6 +46,7 @@ from fpdolfinx.questions.passage.flight import first_flight
 from fpdolfinx.questions.passage.modal import Modes
 from fpdolfinx.questions.passage.offset import Fineness, Offset
 from fpdolfinx.questions.passage.smoothing import fitted, window_share, windows
+from fpdolfinx.questions.passage.squaring import MOST_UNKNOWNS, MOST_WITH_A_STEP, STEPS_TO_THE_FIRST, by_squaring
 
 STEPPING = 1 / 30  # The share of the tolerance that each segment of time may take.
 BY_MODES = 1e-4  # That which rounding in a sum of modes may take.
@@ -61,16 +62,17 @@ class _Watch(NamedTuple):
 
     `rate` is the characteristic one. A flux is held to the tolerance over `duration`, or relative to its peak, unless
     that is 0. `emphasis` weights each unknown in the error of time stepping, and `states` gathers those that are met.
-    A small problem has `modes` instead.
+    A small problem has `modes` instead, and one with a window and up to `dense` unknowns has its step squared.
     """
 
     probe: Array
     rate: float
     window: float
     duration: float
-    emphasis: Array | float
+    emphasis: Array
     states: list[State]
     modes: Modes | None
+    dense: int = 0
 
 
 class _Moments:
@@ -218,6 +220,8 @@ class PassageProblem:
             atoms = earlier.arrays["flight"]
         else:
             atoms = self._atoms(operator, found.mean + LATEST_ATOM * found.std)
+        if STEPPING * self.tol > STEPS_TO_THE_FIRST**-2:
+            watch = watch._replace(dense=MOST_WITH_A_STEP if atoms else MOST_UNKNOWNS)
         fineness = Fineness.of(operator.space.degree, cells_along, self.tol)
         read = offset.added_to(
             lambda at: self._curves(found, atoms, at, watch), times, (found.mean, found.std), fineness
@@ -288,9 +292,14 @@ class PassageProblem:
         sampled = windows(times, watch.window) if watch.window else times
         stops = np.unique(sampled) if len(times) else np.zeros(1)
         loads = operator.functional(chance)
+        between = early * 2 ** np.arange(np.log2(stops[-1] / early)) if early < stops[-1] else []
+        seen = np.append(between, shown)
+        scale = watch.emphasis**-0.5
         if watch.modes and (found := watch.modes.carried(loads, watch.probe, stops, BY_MODES * self.tol)) is not None:
-            between = early * 2 ** np.arange(np.log2(stops[-1] / early)) if early < stops[-1] else []
-            watch.states.extend(watch.modes.states(loads, np.append(between, shown)))
+            watch.states.extend(watch.modes.states(loads, seen))
+        elif watch.window and (squared := by_squaring(operator, loads, watch.probe, stops, seen, scale, watch.dense)):
+            found = squared[0][None]
+            watch.states.extend(squared[1])
         else:
             found = np.zeros((2, len(stops)))
             for state in self._stepped(operator, loads, stops, watch):
