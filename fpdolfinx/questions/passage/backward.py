@@ -24,6 +24,7 @@ SHIFT = 1e-17  # Keeps K from being exactly singular where part of the domain ha
 # for longer than the second, and a survival curve is that of the chain of those wells, to about their ratio.
 LONG = 1e8
 HELD = 1e4
+LEAKED = 1e-5  # Rounding also shows once it can have lost this share of the paths.
 CLOSED = 1e-13  # A set is closed if it is left less often than this in a characteristic time, as rounding alone might.
 UNREACHED = 1e-10  # An exit that may be out of reach has only rounding, and is held to this share of all the exits.
 # Under free diffusion, which is the worst case, the killed paths hold five times what the next band shows of them.
@@ -53,9 +54,9 @@ def inverse_of(operator: Operator, *, may_be_closed: bool) -> Inverse:
     solver = operator.own(operator.shifted(SHIFT * rate))
     held = np.zeros(operator.size)
     way_out = np.sum([operator.flux_through(way) for way in operator.exits], axis=0)
-    is_brief = np.abs(solver.solve(operator.mass, transpose=True)).max() * rate < LONG
-    # A factorisation may mend the zero pivot of a closed set, whose paths then seem to vanish quickly.
-    if is_brief and (reaches_everywhere(operator.dynamics) or solver.solve(way_out, transpose=True).min() > 0.5):
+    # Stiff cells, such as those of a wall that holds paths, make rounding show sooner.
+    strain = solver.solve(operator.mass * rate / LONG + operator.rounding / LEAKED, transpose=True)
+    if np.abs(strain).max() < 1:
         return Inverse(solver, held)
     if not (wells := find_wells(operator, rate / HELD)):
         if not may_be_closed:

@@ -22,6 +22,8 @@ from fpdolfinx.linalg.propagation import Propagator, State
 from fpdolfinx.model import expression as ex
 from fpdolfinx.pilot.receding import some_never_end
 from fpdolfinx.questions.passage.backward import (
+    HELD,
+    LEAKED,
     LONG,
     SHIFT,
     UNREACHED,
@@ -263,7 +265,10 @@ class PassageProblem:
         """They are found for all exits together, and for each but the last, which takes what is left."""
         operator = found.operator
         solver = found.solver
-        soon = times[times * watch.rate < LONG] if isinstance(solver, Escapes) else times
+        soon = times
+        if isinstance(solver, Escapes):
+            leak = operator.rounding @ np.abs(found.visits) / np.abs(operator.mass @ found.visits)
+            soon = times[times * watch.rate < np.clip(LEAKED * watch.rate / leak, HELD, LONG)]
         chances = [(unknowns, operator.space.sample(copies)) for unknowns, copies in found.committors[:-1]]
         columns = []
         for unknowns, values in [*chances, (found.unknowns, found.counted)]:
