@@ -99,27 +99,26 @@ def _histogram(expr: Expr, bins: int, spread: float) -> _Histogram:
     return _Histogram(edges[kept], below[kept], low[~is_wide][first], np.bincount(group, chances[~is_wide]))
 
 
+@lru_cache(maxsize=4)
+def _sample(expr: Expr) -> tuple[Array, Array]:
+    """Values and weights, by the trapezoidal rule in the scores."""
+    if not (draws := draws_in(expr)):
+        return np.atleast_1d(ex.evaluate(expr, np.zeros((1, 1)))), np.ones(1)
+    values, along, weights = _on_a_grid(expr, USUAL_CELLS if len(draws) == 1 else USUAL_CELLS // 4)
+    bell = np.exp(-0.5 * along**2)
+    return values.ravel(), np.outer(weights, bell / bell.sum()).ravel()
+
+
 @dataclass(frozen=True)
 class Offset:
     """An expression of numbers and draws, which are independent of the passage."""
 
     expr: Expr = ex.ZERO
 
-    @cached_property
-    def _sample(self) -> tuple[Array, Array]:
-        """Values and weights, by the trapezoidal rule in the scores."""
-        if not draws_in(self.expr):
-            return np.atleast_1d(ex.evaluate(self.expr, np.zeros((1, 1)))), np.ones(1)
-        values, along, weights = _on_a_grid(
-            self.expr, USUAL_CELLS if len(draws_in(self.expr)) == 1 else USUAL_CELLS // 4
-        )
-        bell = np.exp(-0.5 * along**2)
-        return values.ravel(), np.outer(weights, bell / bell.sum()).ravel()
-
     def checked(self) -> "Offset":
         if (count := len(draws_in(self.expr))) > MOST_DRAWS:
             raise BadInput(f"{option('offset')} has {count} draws, and at most {MOST_DRAWS} are taken. Use `simulate`.")
-        values, weights = self._sample
+        values, weights = _sample(self.expr)
         if not np.isfinite(values).all():
             raise BadInput(f"{option('offset')} is not always a finite number. Change it.")
         if (chance := weights[values < 0].sum()) > RARE:
@@ -129,12 +128,12 @@ class Offset:
 
     @cached_property
     def mean(self) -> float:
-        values, weights = self._sample
+        values, weights = _sample(self.expr)
         return float(weights @ np.maximum(values, 0))
 
     @cached_property
     def std(self) -> float:
-        values, weights = self._sample
+        values, weights = _sample(self.expr)
         values = np.maximum(values, 0)
         return float(np.sqrt(weights @ (values - self.mean) ** 2)) if np.ptp(values) else 0.0
 

@@ -1,6 +1,7 @@
 """One passage, for parameters that are not random: how it is posed, and its solve."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -116,6 +117,7 @@ class Question:
     given_exit: bool
     sensitivity: Names
     are_chosen: bool
+    known_starts: dict[Hashable, Array] = field(default_factory=dict)
 
     def condition(self, task: Task) -> Expr:
         return ex.ZERO if self.until is None else task.expression(option("until"), self.until, condition=True)
@@ -149,11 +151,14 @@ class Question:
             partition = replace(partition, earliest=float(own[own > 0].min(initial=np.inf)))
 
         def problem(settings: Settings) -> "Problem":
-            from fpdolfinx.fem.starts import start_of
+            from fpdolfinx.fem.starts import Drawn, start_of
             from fpdolfinx.questions.passage.equation import PassageProblem
+            from fpdolfinx.questions.passage.remembered import Remembered
             from fpdolfinx.questions.passage.varying import VaryingPassage
 
             first = start_of(task.original, starts, self.mode)
+            if isinstance(first, Drawn):
+                first = Remembered(first, self.known_starts)
             asked = first, self.times, settings.aim, self.are_chosen, offset, self.given_exit
             if task.dynamics.varies:
                 return VaryingPassage(*asked, findings.horizon, meeting)
