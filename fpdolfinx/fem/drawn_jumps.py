@@ -23,7 +23,6 @@ from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import Landing
 from fpdolfinx.model.transitions import Transition
 
-MOST_DRAWS = 6  # In one `to`. A start has the most: four of its own, and a spread along each axis.
 LATER = 0.37  # The score of a draw that has no nodes yet. It is off the median, where a jump's size may be 0.
 NEGLIGIBLE = 1e-14  # A branch with less probability than this is not split by any further draw.
 AT_ONCE = 300_000  # About so many branches are made at a time, which bounds the memory.
@@ -59,7 +58,7 @@ class _Open(NamedTuple):
 
     def continued(self, jump: Transition, rows: Array, scores: Scores, weights: Array | float = 1.0) -> "_Open":
         """Some of them, with these scores for their next jump."""
-        stage = np.zeros((len(rows), 1, MOST_DRAWS))
+        stage = np.zeros((len(rows), 1, self.scores.shape[2]))
         for index, key in enumerate(jump.draws):
             stage[:, 0, index] = scores.get(key, 0.0)
         return _Open(self.owner[rows], self.weights[rows] * weights, np.concatenate([self.scores[rows], stage], axis=1))
@@ -72,7 +71,7 @@ class Recorder:
     """
 
     def __init__(self, x: Array, scores: Array | None = None) -> None:
-        self._scores = np.empty((len(x), 0, MOST_DRAWS)) if scores is None else scores
+        self._scores = np.empty((len(x), 0, 0)) if scores is None else scores
         self._made = np.zeros(len(x), int)
         self.jumps: list[tuple[Transition, float]] = []
         self.pending = np.full(len(x), -1)
@@ -87,10 +86,25 @@ class Recorder:
                 self.jumps.append((jump, t))
             self.pending[rows[is_new]] = self.jumps.index((jump, t))
             self.source[rows[is_new]] = source[is_new]
-        chosen = np.full((len(rows), MOST_DRAWS), LATER)
-        is_known = stage < self._scores.shape[1]
-        chosen[is_known] = self._scores[rows[is_known], stage[is_known]]
-        return dict(zip(jump.draws, chosen.T, strict=False))
+        known = np.flatnonzero(stage < self._scores.shape[1])
+        places = (rows[known] * self._scores.shape[1] + stage[known]) * self._scores.shape[2]
+        chosen = {key: np.full(len(rows), LATER) for key in jump.draws}
+        for index, scores in enumerate(chosen.values()):
+            scores[known] = self._scores.take(places + index)
+        return chosen
+
+    def distinct(self, landing: Landing, rows: Array, *labels: Array) -> tuple[Array, Array]:
+        """Sorts some paths into sets with the same labels, whose next draws lead to the same places, as under a reset.
+
+        Gives the index among the `rows` of one from each set, and the set of each.
+        """
+        matters = np.zeros((len(self.jumps) + 1, self.source.shape[1]))
+        for index, (jump, _) in enumerate(self.jumps):
+            matters[index, [node.value for entry in jump.to for node in ex.walk(entry) if node.op == "state"]] = 1
+        source = self.source * matters[self.pending]
+        keys = np.column_stack([source, self.pending, landing.x, landing.mode, landing.fired, *labels])[rows]
+        _, first, alike = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
+        return first, alike.ravel()
 
 
 class Branching:
@@ -112,7 +126,8 @@ class Branching:
 
     def __iter__(self) -> Iterator[Branches]:
         count = len(self._x)
-        return self._followed(_Open(np.arange(count), np.ones(count), np.empty((count, 0, MOST_DRAWS))))
+        most = max(len(jump.draws) for jump in self._dynamics.jumps)
+        return self._followed(_Open(np.arange(count), np.ones(count), np.empty((count, 0, most))))
 
     def _land(self, branches: _Open) -> tuple[Landing, Recorder]:
         x = self._x[branches.owner]
@@ -126,6 +141,10 @@ class Branching:
             yield Branches(branches.owner[is_done], branches.weights[is_done], landing.take(is_done))
         for index, (jump, t) in enumerate(recorder.jumps):
             rows = np.flatnonzero(pending == index)
+            if branches.scores.size and len(rows):  # Those that come to the same reset go on as one.
+                first, alike = recorder.distinct(landing, rows, branches.owner)
+                branches.weights[rows[first]] = np.bincount(alike, branches.weights[rows])
+                rows = rows[first]
             size = self._first_batch(jump)
             while len(rows):
                 some, rows = rows[:size], rows[size:]
@@ -150,7 +169,7 @@ class Branching:
     @property
     def _points(self) -> int:
         """In each panel. On a line they integrate a test function almost exactly."""
-        return self._degree + 2 if self._mesh.dimension == 1 else max(self._degree - 1, 1) + self._is_few
+        return self._degree + 1 if self._mesh.dimension == 1 else max(self._degree - 1, 3) + self._is_few
 
     def _unsplit(self, jump: Transition) -> int:
         """The nodes for each draw but the last, which smooths the kinks out. With 0, all are split."""

@@ -17,11 +17,13 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.forcing import forcings, in_time
+from fpdolfinx.model.transitions import Transition
 
 MOST_TERMS = 48  # With more, assembling afresh at each time is as quick.
 # The sample that the choice is made on.
 PLACES = 400
 MOST_TIMES = 1200
+WAVE = 2.0  # The first wave's angle over the range of its argument. Under half a turn, the ends need not match.
 
 
 @dataclass(frozen=True)
@@ -97,33 +99,66 @@ def _greedy(rows: Array, tol: float) -> tuple[list[int], list[int]] | None:
     return [row for row, _ in pivots], [column for _, column in pivots]
 
 
-def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float) -> Interpolation | None:
+def _moving_parts(jump: Transition, times: Array) -> list[Expr]:
+    """The functions of time that move the places at which a jump lands."""
+    return [] if jump.times else [part for part in forcings(list(jump.to)) if np.ptp(in_time(part, times)) > 0]
+
+
+def has_moving_landings(dynamics: Dynamics, times: Array) -> bool:
+    return any(_moving_parts(jump, times) for jump in dynamics.jumps)
+
+
+def _waves(dynamics: Dynamics, x: Array, mode: Array, times: Array, count: int) -> list[Expr] | None:
+    """Functions of time that span the terms of jumps whose landings move. None if such a jump has no draw.
+
+    A draw makes the term smooth in whatever moves it, so the jump's rate times a few waves in that will do.
+    """
+    found = []
+    for jump in dynamics.jumps:
+        for part in _moving_parts(jump, times):
+            if jump.rate is None or not any(part in forcings([entry]) for entry in jump.to if ex.has(entry, "score")):
+                return None
+            busiest = x[jump.intensity(x, mode, times[0]).argmax()]
+            rate = ex.substitute(jump.rate, {ex.coordinate(axis): ex.number(at) for axis, at in enumerate(busiest)})
+            values = in_time(part, times)
+            phase = ex.apply("*", ex.apply("-", part, ex.number(values.min())), ex.number(1 / np.ptp(values)))
+            angles = (ex.apply("*", ex.number(WAVE * n), phase) for n in range(1, count + 1))
+            found += [ex.apply("*", rate, ex.apply(wave, angle)) for angle in angles for wave in ("cos", "sin")]
+    return found
+
+
+def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float, waves: int) -> Interpolation | None:
     """For a span that these times sample. The sum may leave out the share `tol` of each coefficient.
 
-    None if no short sum will do, or if the places that jumps land at move.
+    None if no short sum will do. Where jumps land at places that move, so many `waves` are used for each.
     """
-    images = [entry for jump in dynamics.jumps if not jump.times for entry in jump.to]
-    if any(np.ptp(in_time(part, times)) > 0 for part in forcings(images)):
-        return None
     if len(times) > MOST_TIMES:  # Each forcing's extremes stay, as they may be brief.
         values = [in_time(part, times) for part in forcings(dynamics.expressions)]
         extremes = [pick(each) for each in values for pick in (np.argmin, np.argmax)]
         times = times[np.union1d(np.random.default_rng(0).choice(len(times), MOST_TIMES), extremes)]
     x, mode = _places(mesh)
+    if (others := _waves(dynamics, x, mode, times, waves)) is None:
+        return None
     table = _entries(dynamics, x, mode, times)
     sizes = np.median(np.abs(table).max(axis=1), axis=0)
     sizes = np.where(sizes > 0, sizes, np.abs(table).max(axis=(0, 1))) + TINY
-    rows = np.column_stack([(table / sizes).reshape(len(times), -1), np.ones(len(times))])
+    others = [ex.ONE, *others]
+    added = np.column_stack([np.broadcast_to(ex.value_of(each, None, times), len(times)) for each in others])
+    sizes = np.concatenate([np.tile(sizes, len(x)), np.abs(added).max(axis=0) + TINY])
+    rows = np.hstack([table.reshape(len(times), -1), added]) / sizes
     if (chosen := _greedy(rows, tol)) is None:
         return None
     which, columns = chosen
     inverse = np.linalg.inv(rows[which][:, columns])
-    point, entry = np.divmod(np.array(columns), len(sizes))
-    formulas = [
-        ex.ONE if place == len(x) else _formulas(dynamics, x[place], mode[place], times[which[0]])[index]
-        for place, index in zip(point, entry, strict=True)
-    ]
-    inverse /= np.where(point == len(x), 1, sizes[entry])[:, None]
+
+    def formula_of(column: int) -> Expr:
+        if column >= table[0].size:
+            return others[column - table[0].size]
+        place, entry = divmod(column, table.shape[2])
+        return _formulas(dynamics, x[place], mode[place], times[which[0]])[entry]
+
+    formulas = [formula_of(column) for column in columns]
+    inverse /= sizes[columns, None]
 
     def weights(at: Array) -> Array:
         if len(which) == 1:

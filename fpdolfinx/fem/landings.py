@@ -10,7 +10,6 @@ from fpdolfinx.fem.drawn_jumps import Branches, Branching, Destination, Recorder
 from fpdolfinx.fem.space import Space
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.mesh import Mesh, inverse
-from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.landing import LONGEST_CHAIN, Landing, endless_jumps, lands_outside
@@ -83,17 +82,6 @@ def _tests(space: Space, dynamics: Dynamics, branches: Branches, count: int) -> 
     return sparse.csr_array(by_owner @ space.basis_in(cell, values))
 
 
-def _distinct(dynamics: Dynamics, landing: Landing, recorder: Recorder) -> tuple[Array, Array]:
-    """One point of each set whose draws lead to the same places, as under a reset, and the set of each point."""
-    matters = np.zeros((len(recorder.jumps) + 1, dynamics.dimension))
-    for index, (jump, _) in enumerate(recorder.jumps):
-        matters[index, [node.value for entry in jump.to for node in ex.walk(entry) if node.op == "state"]] = 1
-    source = recorder.source * matters[recorder.pending]
-    keys = np.column_stack([source, recorder.pending, landing.x, landing.mode, landing.fired])
-    _, first, alike = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
-    return first, alike.ravel()
-
-
 def where_they_land(
     space: Space, dynamics: Dynamics, until: Expr, destination: Destination, x: Array, mode: Array, *, cut: bool = False
 ) -> Landed:
@@ -107,7 +95,7 @@ def where_they_land(
         outside = 1.0 * _is_outside(space, dynamics, plain)
         return Landed(sparse.eye_array(len(x), format="csr"), tests, tallies_of(dynamics, plain), outside)
 
-    first, alike = _distinct(dynamics, plain, recorder)
+    first, alike = recorder.distinct(plain, own)
     parts = []
     tallies = tallies_of(dynamics, plain)
     means = np.zeros((len(first), tallies.shape[1]))

@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import TINY, Array
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.fem.edges import Reading
-from fpdolfinx.fem.interpolation import interpolation
+from fpdolfinx.fem.interpolation import has_moving_landings, interpolation
 from fpdolfinx.fem.operator import Equation, Exit, Operator
 from fpdolfinx.fem.space import Space
 from fpdolfinx.fem.stabilisation import Safeguards, safeguards_for
@@ -24,6 +24,7 @@ ROUNDED = 1e-5  # In the thinnest cells at a moving side, rounding alone makes t
 MOST_KEPT = 300_000  # If K is assembled at each time, so many unknowns' worth are kept for the next period.
 SAME_GLUE = 1e-8  # The weights on a curve and at a landing differ by less through rounding.
 MOST_KNOWN = 20_000  # The times for which weights are kept. A cycle asks for the same ones in every period.
+WAVES = (4, 12)  # The sums that are tried in turn, where jumps with draws land at places that move.
 TYPICAL = 7  # The number of times, evenly spread, that stand for the whole regime.
 
 
@@ -83,21 +84,25 @@ class Regime(Owner):
         self._equation = equation
         self._sample = sample
         self._tol = tol
-        self._sum = interpolation(equation.partition.dynamics, space.mesh, sample.times, max(MATCHED * tol, 1e-11))
         elapsed = np.cumsum(sample.weights)
         evenly = elapsed[-1] * (np.arange(TYPICAL) + 0.5) / TYPICAL
         self._typical = np.unique(sample.times[np.searchsorted(elapsed, evenly)])
-        if self._sum and len(self._sum.times) == 1:
-            self._typical = self._sum.times
-        times = self._sum.times if self._sum else self._typical[:1]
-        self._parts = [self.own(self._assembled(time)) for time in times]
-        self.operator = self._parts[0]
-        if self._sum and len(times) > 1 and not self._is_linear():
+        dynamics = equation.partition.dynamics
+        self._landings_move = has_moving_landings(dynamics, sample.times)
+        for waves in WAVES if self._landings_move and dynamics.has_drawn_jumps else WAVES[:1]:
+            self._sum = interpolation(dynamics, space.mesh, sample.times, max(MATCHED * tol, 1e-11), waves)
+            if self._sum and len(self._sum.times) == 1:
+                self._typical = self._sum.times
+            times = self._sum.times if self._sum else self._typical[:1]
+            self._parts = [self.own(self._assembled(time)) for time in times]
+            self.operator = self._parts[0]
+            if self._sum is None or len(times) == 1 or self._is_linear():
+                break
             self._sum = None
         self._known: dict[float, Array] = {}
         self._kept: dict[float, _Matrices] = {}
         self._passing = self.own(Owner())
-        is_narrow = space.mesh.dimension == 1 and not equation.partition.dynamics.has_drawn_jumps
+        is_narrow = space.mesh.dimension == 1 and not dynamics.has_drawn_jumps
         self._terms = self.own(_Matrices(self._parts, is_narrow=is_narrow)) if self._sum else None
 
     @cached_property
@@ -122,8 +127,10 @@ class Regime(Owner):
         if not all(_same_glue(first, part) for part in self._parts[1:]):
             return False
         vector = np.random.default_rng(0).standard_normal(first.size)
+        if self._landings_move:  # The flow and the noise would outweigh the jumps on a rough density.
+            vector = np.exp(-(self._space.nodes[first.glue.kept] ** 2).sum(axis=1) / 2)
         products = np.array([multiply(part.K, vector) for part in self._parts])
-        is_delicate = first.borders.outflow.any() or (first.borders.conductance != 1).any()
+        is_delicate = first.borders.outflow.any() or (first.borders.conductance != 1).any() or self._landings_move
         for time in self._typical if is_delicate else [self._typical[len(self._typical) // 2]]:
             with self._assembled(time) as other:
                 weights = self._sum.weights(np.array([time]))[0]
@@ -132,6 +139,8 @@ class Regime(Owner):
                 missed = np.abs(weights @ products - multiply(other.K, vector))
                 sizes = np.abs(weights[:, None] * products).sum(axis=0)
                 typical = np.average(missed / (sizes + TINY), weights=np.abs(first.mass))
+                if self._landings_move:  # Far out, the terms are too small for a share of them to matter.
+                    typical = missed.sum() / np.abs(weights @ products).sum()
                 if typical > CLOSE * self._tol or missed.sum() > ROUNDED * sizes.sum():
                     return False
         return True

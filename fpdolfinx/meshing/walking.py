@@ -29,15 +29,19 @@ def walk(
     back = np.linalg.inv(points[cells[:, 1:]] - origins[:, None])
     if dimension == 1:  # There a facet has the number of its own corner, and in a plane that of the opposite one.
         opposite = opposite[:, ::-1]
+    axes = range(dimension)
     local = np.zeros(xi.shape)
     rows = np.flatnonzero(found >= 0)
     for _ in range(MOST_STEPS):
         cell = found[rows]
-        local[rows] = here = np.einsum("ni,nij->nj", xi[rows] - origins[cell], back[cell])
-        barycentric = np.column_stack([1 - here.sum(axis=1), here])
-        is_left = ~(barycentric.min(axis=1) > WELL_INSIDE)
-        rows = rows[is_left]
-        found[rows] = opposite[cell[is_left], barycentric[is_left].argmin(axis=1)] // (dimension + 1)
+        offsets = [xi[:, i].take(rows) - origins[:, i].take(cell) for i in axes]
+        here = [sum(offsets[i] * back[:, i, j].take(cell) for i in axes) for j in axes]
+        for j in axes:
+            local[rows, j] = here[j]
+        barycentric = np.array([1 - sum(here), *here])
+        left = np.flatnonzero(~(barycentric.min(axis=0) > WELL_INSIDE))
+        rows = rows[left]
+        found[rows] = opposite[cell[left], barycentric[:, left].argmin(axis=0)] // (dimension + 1)
         rows = rows[found[rows] >= 0]
     found[rows] = -1
     return found, local

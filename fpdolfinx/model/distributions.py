@@ -4,11 +4,15 @@ One variable then serves sampling and quadrature alike, and both tails keep thei
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
+
+TABLE = np.linspace(-9, 9, 2401)  # The scores at which a slow quantile is tabulated, and in turn checked.
+TABLE_ERROR = 1e-11
 
 
 def _special() -> Any:
@@ -43,12 +47,42 @@ def _by_tail(lower: Callable[..., Array], upper: Callable[..., Array], score: An
     return found
 
 
+@lru_cache(32)
+def _spline(quantile: Callable[..., Any], shapes: tuple[float, ...]) -> Any:
+    """The logarithm of a quantile as a function of the score, or None if no spline holds it closely enough."""
+    from scipy.interpolate import PPoly, make_interp_spline
+
+    with np.errstate(all="ignore"):
+        logarithms = np.log(quantile(*shapes, TABLE))
+    if not np.isfinite(logarithms).all():
+        return None
+    spline = PPoly.from_spline(make_interp_spline(TABLE[::2], logarithms[::2], k=5))
+    return spline if np.abs(spline(TABLE[1::2]) - logarithms[1::2]).max() < TABLE_ERROR else None
+
+
+def _from_a_table(quantile: Callable[..., Any], score: Any, *shapes: Any) -> Any:
+    """A quantile with no closed form takes microseconds to invert, so one with fixed shapes is interpolated."""
+    if np.size(score) == 1 or any(map(np.ndim, shapes)) or not (spline := _spline(quantile, tuple(map(float, shapes)))):
+        return quantile(*shapes, score)
+    found = np.exp(spline(np.clip(score, *TABLE[[0, -1]])))
+    is_beyond = np.abs(score) > TABLE[-1]
+    found[is_beyond] = quantile(*shapes, score[is_beyond])
+    return found
+
+
+def _standard_gamma(shape: Any, score: Any) -> Any:
+    return np.where(shape == 0, 0.0, _by_tail(_special().gammaincinv, _special().gammainccinv, score, shape))
+
+
 def _gamma(shape: Any, scale: Any, score: Any) -> Any:
-    standard = _by_tail(_special().gammaincinv, _special().gammainccinv, score, shape)
-    return scale * np.where(shape == 0, 0.0, standard)
+    return scale * _from_a_table(_standard_gamma, score, shape)
 
 
 def _beta(a: Any, b: Any, score: Any) -> Any:
+    return np.minimum(_from_a_table(_inverted_beta, score, a, b), 1)
+
+
+def _inverted_beta(a: Any, b: Any, score: Any) -> Any:
     found = _by_tail(_special().betaincinv, _special().betainccinv, score, a, b)
     found = np.where(np.isnan(found), 1.0 * (np.asarray(score) > 0), found)  # SciPy gives up very far out in a tail.
     return np.where(a == 0, 0.0, np.where(b == 0, 1.0, found))

@@ -69,7 +69,8 @@ class Landing(NamedTuple):
         return np.asarray(self.ended == RUNNING)
 
     def take(self, rows: Array) -> "Landing":
-        return Landing(*(each[rows] for each in self))
+        """Those that a mask marks."""
+        return self if rows.all() else Landing(*(each.compress(rows, axis=0) for each in self))
 
 
 def _is_past(wall: Wall, x: Array, t: float, size: Array | float = 0.0) -> Array:
@@ -91,14 +92,15 @@ def ending(dynamics: Dynamics, x: Array, until: Expr, t: float) -> Array:
 def _fire(rules: _Rules, landing: Landing, index: int, here: Array) -> None:
     dynamics, t, until, strict, drawer, _ = rules
     jump = dynamics.jumps[index]
-    source = landing.x[here]
+    rows = slice(None) if here.all() else np.flatnonzero(here)
+    source = np.array(landing.x[rows])
     image = jump.image(source, t, drawer(jump, here, source, t) if drawer and jump.draws else None)
-    landing.shift[here] += image - source
-    landing.x[here] = image = dynamics.wrapped(image)
-    landing.fired[here, index] += 1
-    landing.ended[here] = ended = ending(dynamics, image, until, t)
+    landing.shift[rows] += image - source
+    landing.x[rows] = image = dynamics.wrapped(image)
+    landing.fired[rows, index] += 1
+    landing.ended[rows] = ended = ending(dynamics, image, until, t)
     if jump.to_mode is not None:
-        landing.mode[here] = jump.to_mode
+        landing.mode[rows] = jump.to_mode
     if strict and jump.to:
         _require_inside(dynamics, jump, source[ended == RUNNING], image[ended == RUNNING], t)
 
@@ -125,7 +127,7 @@ def _follow_on(rules: _Rules, landing: Landing, due: Array, *, chain: bool = Tru
     for _ in range(LONGEST_CHAIN):
         if (due < 0).all():
             return
-        for index in np.unique(due[due >= 0]).tolist():
+        for index in np.flatnonzero(np.bincount(due + 1)[1:]).tolist():
             _fire(rules, landing, index, due == index)
         if not chain:
             return

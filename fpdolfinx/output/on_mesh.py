@@ -133,7 +133,8 @@ class Steady(FiniteElementResult, OnMesh):
         density = self._density if len(self._model.state) == 1 else replace(self._density, lines=DRAWN_LINES)
         shown = self._resolved("density")
         stuck = getattr(self, "stuck", None)
-        return long_run_pictures(self._model, "stationary density", density, density.mesh, shown, stuck)
+        title = "stationary density" if getattr(self, "decay_rate", None) is None else "quasi-stationary density"
+        return long_run_pictures(self._model, title, density, density.mesh, shown, stuck)
 
     def _write_fields(self, folder: Path) -> None:
         write_fields(folder / "density.vtu", density=self._density)

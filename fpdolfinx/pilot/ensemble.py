@@ -43,6 +43,8 @@ PERIODS = (
 PATIENCE = 100  # After each so many steps, a way is sought to get on more quickly.
 QUICK = 8.0  # Switching is quick if paths move by less than their spread over this between two switches.
 MOST_STUCK = 0.3  # The share of a sample that may be on stick walls.
+# While most paths are stuck, their spread shows no scale. This share of the move that the wall prevents is added to it.
+PRESSING = 0.1
 SHARP = 30.0  # A ringing with this many radians in its decay time would take too many steps to wait for.
 
 
@@ -118,9 +120,12 @@ class Ensemble:
         """Whether the paths stay as one in some coordinate. A reset may bring them together for a moment."""
         if self.survival < 1 or len(self.history) <= 3:
             return False
-        if not all(np.abs(x[:16] - x[16:32]).max(axis=0).min() < 1 / FAR for x in self.history[:-4:-1]):
+        stuck = {wall.axis for wall in self._stick_walls if wall.holds(self.x[:32], self.time).all()}
+        free = [axis for axis in range(self.dynamics.dimension) if axis not in stuck] or list(stuck)
+        if not all(np.abs(x[:16] - x[16:32]).max(axis=0)[free].min() < 1 / FAR for x in self.history[:-4:-1]):
             return False
-        return not (self.dynamics.is_hybrid and self._jumps < SIZE and self._intensities(self.x).any())
+        may_jump_off = self.dynamics.is_hybrid and (self._jumps < SIZE or bool(stuck))
+        return not (may_jump_off and self._intensities(self.x).any())
 
     def law(self, x: Array, ahead: float = 0.0) -> tuple[Array, Array]:
         """f and Σ for the paths at these places, now or a little later."""
@@ -166,6 +171,11 @@ class Ensemble:
     def _fit(self, drift: Array, noise: Array) -> None:
         """Fit a linear function to the drift, and set `rates`."""
         self._stepper.fit(self.x, drift, noise)
+        for wall in self._stick_walls:  # A fit to the few paths that are free would lift the rest off the wall.
+            if wall.holds(self.x, self.time).mean() > 0.5:
+                self._stepper.slope[:, wall.axis] = self._stepper.slope[wall.axis] = 0
+                push = np.abs(self._program(self.x, self.mode, self._time_at(0.0))[0][:, wall.axis]).mean()
+                self._stepper.spread[wall.axis] += PRESSING * push * self.steps[-1]
         real, imaginary, *_ = dgeev(self._stepper.slope, compute_vl=0, compute_vr=0)  # NumPy's checks take far longer.
         self.rates = real + 1j * imaginary
 
@@ -342,8 +352,9 @@ class Ensemble:
         seen = self.at(np.linspace(start, end, 64)).reshape(-1, self.dynamics.dimension)
         is_stuck = np.any([wall.holds(seen, end) for wall in self._stick_walls], axis=0)
         if is_stuck.mean() > MOST_STUCK and not is_stuck.all():
-            free = np.resize(seen[~is_stuck], (int((1 / MOST_STUCK - 1) * is_stuck.sum()), seen.shape[1]))
-            seen = np.vstack([seen[is_stuck], free])
+            free = np.unique(seen[~is_stuck], axis=0)
+            stuck = np.random.default_rng(1).permutation(seen[is_stuck])
+            seen = np.vstack([free, stuck[: max(int(len(free) * MOST_STUCK / (1 - MOST_STUCK)), SIZE - len(free))]])
         return seen[np.random.default_rng(1).permutation(len(seen))[:count]]
 
     def is_settled(self) -> bool:
@@ -352,6 +363,8 @@ class Ensemble:
         if min(second - first, len(self.times) - second) < 3:
             return False
         if self.dynamics.varies and self.time < PERIODS * (self.dynamics.period or self._pacing.quiet_from):
+            return False
+        if self._stick_walls and self._jumps < 2 * SIZE and self._intensities(self.x).any():
             return False
         spans = self.history[first:second], self.history[second:]
         before, after = (np.concatenate(span[:: 1 + len(span) // 24]) for span in spans)

@@ -68,7 +68,9 @@ def has_one_far_field(dynamics: Dynamics, frame: Frame) -> bool:
 
 
 def _has_stalled(ensemble: Ensemble, growth: float) -> bool:
-    return abs(growth - 1) < 0.01 and ensemble.time < 3 * ensemble.times[STALLED]
+    """In a plane, paths may come nearer along one direction before they leave along another."""
+    change = growth - 1 if ensemble.dynamics.dimension == 1 else abs(growth - 1)
+    return change < 0.01 and ensemble.time < 3 * ensemble.times[STALLED]
 
 
 def require_return(dynamics: Dynamics, frame: Frame) -> None:

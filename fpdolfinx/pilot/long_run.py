@@ -79,6 +79,7 @@ def settle(
         return ensemble
     before = width(seen[1])
     now = width(seen[2])
+    before[[wall.axis for wall in dynamics.walls_of(Kind.STICK)]] = 0  # Most paths may well be on such a wall.
     if ensemble.collapsed or (now < SHRUNK * before).any():
         axis = int(np.argmin(now / (before + TINY) * (now > 1e-35)))
         if dynamics.varies or not _keeps_moving(ensemble, axis):

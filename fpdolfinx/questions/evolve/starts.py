@@ -85,12 +85,15 @@ def start_from(task: Task, start: Any, spread: Any, end: float, mode: int) -> Be
         return _clear_of_guards(dynamics, beginning._replace(shape=field), mode)
     starts = task.starts(start, spread)
     centre = starts.point
-    is_drawn = np.array([bool(draws_in(entry)) for entry in starts.entries])
-    if spread is None and not is_drawn.all():
+    needs_none = np.array([bool(draws_in(entry)) for entry in starts.entries])
+    drift = dynamics.coefficients(centre[None], mode=mode)[0][0]
+    for wall in dynamics.walls_of(Kind.STICK):  # A wall can hold a point.
+        needs_none[wall.axis] |= bool(wall.holds(centre)) and wall.outward * drift[wall.axis] >= 0
+    if spread is None and not needs_none.all():
         inner = task.placed(centre)
         narrow = parallel.from_root(lambda: narrow_spread(task.dynamics, inner, end, mode))
-        starts = replace(starts, spread=np.where(is_drawn, 0, narrow))
-    elif (starts.spread <= 1e-10 * np.abs(centre))[~is_drawn].any():
+        starts = replace(starts, spread=np.where(needs_none, 0, narrow))
+    elif (starts.spread <= 1e-10 * np.abs(centre))[~needs_none].any():
         raise BadInput(
             f"{option('spread')} must be positive, as a point has no density. Leave it out to get a narrow one."
         )
