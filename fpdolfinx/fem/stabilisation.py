@@ -26,9 +26,9 @@ from fpdolfinx.model.walls import Kind
 
 BAND = 0.08  # The share of the box's width, next to a cut, that holds only the far tail.
 KILLING = 10.0  # Where paths are taken out in that band, about 1 - exp(-KILLING/3) of them are as they first cross it.
-# By dimension: wall cells are mixed across their depth this many times as fast as the state moves. In a plane, much
-# more would stiffen the polynomials along the wall too.
-MIXING = {1: 1e4, 2: 30.0}
+# By dimension: wall cells are mixed across their depth this many times as fast as the state moves. Much more would leak
+# probability by rounding, and in a plane would stiffen the polynomials along the wall too.
+MIXING = {1: 300.0, 2: 30.0}
 ALONG = 0.04  # The strength along a thin cell. Without it some modes grow; 0.25 spoils very thin layers.
 THIN = 0.3  # The height over the length at which a cell counts as thin.
 PECLET = 10.0  # The Péclet number from which the stabilisation is at full strength.

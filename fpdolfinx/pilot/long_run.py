@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array, length
-from fpdolfinx.errors import NoDensity
+from fpdolfinx.errors import Error, NoDensity
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import Expr
@@ -111,7 +111,13 @@ def _out_of_step(ensemble: Ensemble) -> Ensemble:
     return spread_out
 
 
-def _collapse(ensemble: Ensemble, axis: int) -> NoDensity:
+def _collapse(ensemble: Ensemble, axis: int) -> Error:
+    """If the flow has pressed the paths against a wall that reflects, that wall is at fault."""
+    middle = np.median(ensemble.x, axis=0)
+    for wall in (wall for wall in ensemble.dynamics.walls_of(Kind.REFLECT) if wall.axis == axis):
+        drift = ensemble.law(wall.foot(ensemble.x))[0][:, axis]
+        if np.median(wall.outward * drift) > 0 and abs(wall.overshoot(middle)) <= np.abs(drift).max() * ensemble.time:
+            return wall.stuck(ensemble.dynamics.describe(wall.foot(middle).round(9) + 0))
     place = ensemble.dynamics.chart.to_model(np.median(ensemble.x, axis=0))[axis]
     return from_sampling(collapses(f"{ensemble.dynamics.state[axis]} = {place.round(9) + 0:.4g}"))
 

@@ -7,7 +7,7 @@ from fpdolfinx.adaptivity.layer_widths import layer_widths
 from fpdolfinx.fem.coefficients import Coefficients
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.boundary_layers import add_boundary_layers
-from fpdolfinx.meshing.mesh import determinant
+from fpdolfinx.meshing.mesh import WALKING, determinant
 from fpdolfinx.meshing.splitting import refine
 from fpdolfinx.meshing.tagging import tag_facets
 
@@ -49,3 +49,14 @@ def test_gmshs_tags_are_carried_through_layers_and_refinement(name):
     assert np.array_equal(mesh.facet_tags, tag_facets(mesh, partition).facet_tags)
     centres = mesh.at(reference.quadrature(mesh.dimension, 1)[0])[:, 0]
     assert np.array_equal(mesh.region, partition.dynamics.region_at(centres))
+
+
+@pytest.mark.parametrize("name", ["gene", "postural"])
+def test_a_walk_finds_the_cells_that_a_search_does(name):
+    mesh = fp.stationary(name, tol=1e-2)._density.mesh
+    random = np.random.default_rng(0)
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    xi = random.uniform(low - 0.1, high + 0.1, (WALKING * len(mesh.cells), mesh.dimension))
+    mode = random.choice(mesh.mode, len(xi))
+    for walked, searched in zip(mesh.locate(xi, mode), mesh._searched(xi, mode), strict=True):
+        assert walked == pytest.approx(searched, abs=1e-9)

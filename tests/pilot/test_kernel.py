@@ -15,7 +15,7 @@ FORMULAS = [
 
 
 def test_every_operation_has_an_instruction():
-    assert {*ex.FUNCTIONS, *ex.COMPARISONS, *ex.LOGIC} - {*OPERATIONS} == {"past"}
+    assert {*ex.FUNCTIONS, *ex.COMPARISONS, *ex.LOGIC} - {*OPERATIONS} == {"past", *ex.DRAWS}
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
