@@ -11,7 +11,8 @@ from crossed.writing import STATE
 START, SPREAD = (0.1, -0.1), 0.15  # Every side and guard is more than three spreads away.
 SURVIVAL_TIMES = np.array([0.45, 1.05, 2.45])
 FREQUENCIES, LAGS = np.array([0.05, 0.3]), np.array([0.3, 1.5])
-LATE = 30.0
+LATE = 150.0  # By this time even a slow second mode has died away.
+LATE_IN_CYCLES = 15.0  # Those are on a line, where it dies sooner, and each takes many steps.
 OF_LATE_SURVIVORS = 3e-4  # The error of a small mass is not estimated relative to itself.
 STEP = 0.002  # That of the simulation, whose bias is then measured with one four times as long.
 
@@ -162,7 +163,7 @@ def mean_by_survival(writing, answer):
 def by_late_survivors(writing):
     """The quasi-stationary figures, from an evolution that has forgotten its start. With a period, only its decay."""
     period = writing.system.period
-    times = period * (np.ceil(LATE / 2 / period) + np.arange(2)) if period else np.array([LATE, LATE + 1])
+    times = period * (np.ceil(LATE_IN_CYCLES / period) + np.arange(2)) if period else np.array([LATE, LATE + 1])
     answer = evolve(replace(writing, system=replace(writing.system, times=times)))
     masses = answer.figures.pop(("mass",))[0]
     figures = (
