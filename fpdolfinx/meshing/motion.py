@@ -23,6 +23,7 @@ from fpdolfinx.meshing.mesh import Mesh, determinant
 from fpdolfinx.meshing.splitting import edges_of
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.branches import unrolled
+from fpdolfinx.model.walls import Kind
 
 ON_CURVE = 1e-4  # A facet follows a curve if its ends are within this share of its length. Bent cells miss by less.
 ROUNDING = 1e-13  # A distance below this share of the coordinates is none.
@@ -263,7 +264,10 @@ def volume_ratios(before: Mesh, after: Mesh) -> Array:
 def _has_its_pieces(mesh: Mesh, partition: Partition) -> bool:
     """Whether the mesh lies within the domain, and each of its pieces within one of the partition's, of its region."""
     dynamics = partition.dynamics
-    low, high = mesh.frame.scaled(dynamics.bounds.T)
+    bounds = dynamics.bounds
+    for wall in dynamics.walls_of(Kind.STICK):  # Its cells lie beyond it.
+        bounds[wall.axis, int(wall.upper)] = wall.outward * np.inf
+    low, high = mesh.frame.scaled(bounds.T)
     slack = ROUNDING * 100 * np.abs(mesh.points + mesh.frame.centre / mesh.frame.scale).max()
     if ((mesh.points < low - slack) | (mesh.points > high + slack)).any():
         return False

@@ -75,7 +75,19 @@ def _travelled(
     )
     widest = Frame(frame.centre, np.minimum(frame.scale, 1.5 * np.max([cloud.std(axis=0) for cloud in clouds], axis=0)))
     box = enclose(ensemble.dynamics, widest, np.vstack([pooled, np.repeat(hull, 8, axis=0)]), tol)
-    return DomainEstimate(frame, box, clouds)
+    return DomainEstimate(frame, box, _without_the_stuck(ensemble.dynamics, clouds))
+
+
+def _without_the_stuck(dynamics: Dynamics, clouds: list[Array]) -> list[Array]:
+    """Paths on a stick wall need no small cells, however close together they are."""
+    if not (walls := dynamics.walls_of(Kind.STICK)):
+        return clouds
+    free = []
+    for cloud in clouds:
+        part = cloud[~np.any([wall.holds(cloud) for wall in walls], axis=0)]
+        if len(part) > FEW_FREE * len(cloud):
+            free.append(np.resize(part, cloud.shape))
+    return free or clouds
 
 
 def time_slabs(

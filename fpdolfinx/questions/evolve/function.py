@@ -18,7 +18,6 @@ from fpdolfinx.quantities import nested
 from fpdolfinx.questions.entry import public
 from fpdolfinx.questions.evolve.result import Evolution
 from fpdolfinx.questions.evolve.starts import Beginning, start_from
-from fpdolfinx.questions.evolve.stuck import without_the_stuck
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.task import Expect, Task
@@ -78,7 +77,6 @@ class _Question:
         stages = parallel.from_root(
             lambda: time_slabs(dynamics, sample, end, settings.box_tol, whole=whole, mode=self.mode)
         )
-        stages = {time: without_the_stuck(dynamics, domain) for time, domain in stages.items()}
         with solving():
             from fpdolfinx.questions.evolve.equation import EvolutionProblem
             from fpdolfinx.questions.evolve.slabs import evolve_in_slabs

@@ -104,7 +104,8 @@ class CycleProblem:
             memory = earlier.arrays["memory"] if earlier else None
             is_a_check = earlier is not None and earlier.degree >= space.degree and not indicators
             care = FOR_A_CURRENT if equation.partition.dynamics.periodic else 1.0
-            gain = care * CHECKED if is_a_check else 0.0
+            # The ripples that a change of degree makes in a tail would pass for a long first distance.
+            gain = care * CHECKED if is_a_check and not self.tails else 0.0
             cycle = closed_cycle(system, memory, tol, care * CLOSED * self.tol * stepping.share**0.5, gain)
             solution = self._described(system, cycle, indicators)
         return replace(solution, arrays=solution.arrays | {"memory": cycle.memory}, stepping=stepping)
