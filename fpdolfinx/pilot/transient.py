@@ -24,6 +24,8 @@ from fpdolfinx.pilot.receding import require_exits_in_reach, some_never_end
 from fpdolfinx.pilot.verdicts import AT_REST, ENDLESS, from_sampling, is_a_regular_line, returns_from
 from fpdolfinx.pilot.wandering import has_left_for_good, require_finite_moments, time_to_clear
 
+FEW_FREE = 0.2  # A cloud with a smaller share of its paths off the stick walls shows no shape.
+
 # Cells are sized for the narrowest cloud that passes them. With many clouds that is more care than the figures need.
 MANY_CLOUDS = 20
 TRAVELLING = 1.6

@@ -1,7 +1,5 @@
 """What an evolution must allow for as its probability gathers on stick walls."""
 
-
-
 from fpdolfinx.quantities import Quantities, Quantity
 
 NONE_FREE = 1e-6  # A smaller share of the probability cannot be told from a mesh's ripples.
