@@ -142,6 +142,8 @@ def interpolation(dynamics: Dynamics, mesh: Mesh, times: Array, tol: float, wave
     table = _entries(dynamics, x, mode, times)
     sizes = np.median(np.abs(table).max(axis=1), axis=0)
     sizes = np.where(sizes > 0, sizes, np.abs(table).max(axis=(0, 1))) + TINY
+    axes = np.arange(mesh.dimension)  # Where the sides move with the flow, the drift is only rounding beside the noise.
+    sizes[axes] = np.maximum(sizes[axes], sizes[mesh.dimension + axes * (mesh.dimension + 1)] / mesh.frame.scale / 2)
     others = [ex.ONE, *others]
     added = np.column_stack([np.broadcast_to(ex.value_of(each, None, times), len(times)) for each in others])
     sizes = np.concatenate([np.tile(sizes, len(x)), np.abs(added).max(axis=0) + TINY])

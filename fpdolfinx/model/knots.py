@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpdolfinx.arrays import TINY, Array
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.forcing import bounds_between, in_time
 
 SAMPLES = 2001  # The first samples of a span. More are added wherever a forcing's bounds call for them.
+FEW = 37  # So many of them show whether the terms of a forcing cancel.
 RESOLVED = 0.02  # A forcing is resolved if its bounds between two samples are within this share of its range.
 PARTS = 8  # A gap between two samples that is not resolved is cut into this many.
 SAMPLES_PER_KNOT = 60  # The bound on the samples, for each knot that is allowed. A sine takes about 30.
@@ -53,6 +55,16 @@ def _resolved(part: Expr, times: Array, gaps: Array, most: int) -> tuple[Array, 
     return np.unique(np.concatenate(added)), True
 
 
+def _uncancelled(part: Expr, times: Array) -> list[Expr]:
+    """A forcing, or its terms if they cancel to rounding, as those of a side and a flow that move together do."""
+    if part.op not in ("+", "-", "*", "/", "neg"):
+        return [part]
+    varying = [arg for arg in part.args if ex.varies(arg)]
+    terms = [term for arg in varying for term in _uncancelled(arg, times)]
+    cancels = part.op in "+-" and _range(in_time(part, times)) < NEAREST * _range(in_time(part.args[0], times))
+    return terms if cancels or terms != varying else [part]
+
+
 def _yardstick(values: Array) -> Array | float:
     """What a change is measured against: the range, or for a forcing that keeps growing, its size so far."""
     sizes = np.abs(values)
@@ -85,6 +97,7 @@ def smooth_knots(parts: Sequence[Expr], before: Array, after: Array, end: float,
     times = times[times > after[np.searchsorted(before, times, "right") - 1]]
     times = np.union1d(times, np.concatenate([before[1:], after]))
     times = times[times <= end]
+    parts = list(dict.fromkeys(term for part in parts for term in _uncancelled(part, times[:: 1 + len(times) // FEW])))
     is_complete = True
     for part in parts:
         times, is_resolved = _resolved(part, times, before, most)

@@ -100,3 +100,17 @@ def test_a_busy_period_ends_at_the_wall_that_holds(line):
     queue = line(-1, 0, more=JUMP.format(0.5, "x + exponential(1)"), kind="stick")
     result = fp.passage(queue, start="exponential(1)", until="x <= 0", times=[1])
     assert (result.mean_time, result.std_time) == pytest.approx((2, 12**0.5), rel=1e-3)
+
+
+def test_a_deadline_ends_what_is_left_of_every_drift():
+    model = fp.Model(
+        ["x"],
+        [fp.Region("all", ["v"], [1])],
+        parameters={"v": "uniform(0.5, 1.5)"},
+        domain={"x": [-np.inf, 1]},
+        boundaries=[fp.Boundary("up", "x = 1", "absorb")],
+        jumps=[fp.Jump("deadline", times=[1], to=[2])],
+    )
+    (atom,) = fp.passage(model, start=[0], times=[0.5, 1.5]).atoms
+    left = integrate.quad(lambda v: stats.invgauss(1 / v).sf(1), 0.5, 1.5)[0]
+    assert (atom["time"], atom["probability"]) == pytest.approx((1, left), abs=1e-4)

@@ -125,3 +125,13 @@ def test_meshes_end_at_the_wall(tmp_path):
 def test_ranks_agree():
     status, found = run_json("stationary", "queue", ranks=3)
     assert (status, found["stuck"]) == (0, pytest.approx(fp.stationary("queue").stuck, abs=1e-5))
+
+
+def test_a_wall_can_be_moved_for_a_derivative():
+    def empty(capacity):
+        return 0.2 / (1 - 0.8 * np.exp(-0.2 * capacity))
+
+    jumps = [fp.Jump("flood", rate=0.8, to=["min(x + exponential(1), K)"])]
+    model = line(-1, 0, parameters={"K": 5}, jumps=jumps, **IDLE | {"domain": {"x": [0, "K"]}})
+    found = fp.stationary(model, sensitivity="K").sensitivity["K"]["stuck"]["idle"]
+    assert found == pytest.approx((empty(5.001) - empty(4.999)) / 0.002, rel=1e-3)

@@ -56,3 +56,9 @@ def test_forcing_may_make_a_model_unstable():
 def test_what_cannot_vary_is_refused(ask, cause):
     with pytest.raises(fp.BadInput, match=cause):
         ask()
+
+
+def test_sides_and_a_flow_that_move_together_leave_the_density_even():
+    sway = "0.2*sin(2*pi*t)"
+    model = line("0.4*pi*cos(2*pi*t)", 0.5, domain={"x": [sway, f"1 + {sway}"]}, period=1)
+    assert fp.stationary(model).std["x"] == pytest.approx(np.sqrt(1 / 12 + 0.02), rel=1e-3)

@@ -18,6 +18,7 @@ from fpdolfinx.fem.steady import SteadyState, long_run_state, well_shape
 from fpdolfinx.fem.traps import trap_complaint
 from fpdolfinx.fem.wells import FAINTEST
 from fpdolfinx.geometry.frame import Frame
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.quantities import Key, Quantities, Quantity
@@ -65,18 +66,16 @@ def least_density(operator: Operator, nodal: Array) -> Quantity:
 
 
 def current_scale(operator: Operator, density: Array, axis: int, current: float) -> float:
-    """The scale of a current's error."""
-    speed = (
-        operator.space.integral(np.abs(operator.b[..., axis] / operator.clock * density))
-        * operator.mesh.frame.scale[axis]
-    )
-    return float(
-        max(
-            abs(current),
-            LEAST_CURRENT * speed,
-            1e-6 * operator.characteristic_rate(density) * operator.mesh.frame.scale[axis],
-        )
-    )
+    """The scale of a current's error. A jump to a fresh angle moves by the angle's own mean, and is held as that is."""
+    space = operator.space
+    unit = operator.mesh.frame.scale[axis]
+    speed = space.integral(np.abs(operator.b[..., axis] / operator.clock * density))
+    least = max(LEAST_CURRENT * speed, 1e-6 * operator.characteristic_rate(density))
+    for jump in (jump for jump in operator.dynamics.jumps if jump.rate is not None and jump.draws):
+        if ex.coordinate(axis) not in ex.walk(jump.to[axis]):
+            rate = jump.intensity(operator.mesh.frame.physical(space.xi), operator.mesh.mode[space.mine, None])
+            least += space.integral(rate * np.abs(density))
+    return float(max(abs(current), least * unit))
 
 
 def current_reach(operator: Operator, figures: Quantities) -> Array:
