@@ -18,6 +18,7 @@ MODEL = {"model": o.ModelName, "set": o.Set}
 MEASURED = MODEL | {"expect": o.Expect}
 MESH = {"tol": o.Tol, "interface": o.Interface, "paper_grid": o.PaperGrid, "mesh": o.MeshFile}
 MESH |= {"refine": o.Refine, "degree": o.Degree, "max_dofs": o.MaxDofs}
+OUTPUT = {"out": o.Out, "json": o.Json, "pictures": o.Pictures, "no_pictures": o.NoPictures}
 PATHS = {
     "start": o.Start,
     "spread": o.Spread,
@@ -71,7 +72,11 @@ COMMANDS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "simulate": (
         "Monte Carlo, with standard errors. It takes delays and any dimension.",
-        {"times": o.Times, "policy": o.Policy} | MEASURED | PATHS,
+        {"times": o.Times, "policy": o.Policy}
+        | MEASURED
+        | PATHS
+        | {"sample_rate": o.PathRate, "record": o.Record}
+        | {"trials": o.Trials, "until": o.TrialUntil, "offset": o.TrialOffset, "horizon": o.TrialHorizon},
     ),
     "sweep": (
         "The long-run statistics for each value of a parameter, or for each pair of values of two.",
@@ -103,7 +108,8 @@ def _register(name: str, text: str, options: dict[str, Any]) -> None:
 
         return run(name, given)
 
-    command.__annotations__ = options = options | {"out": o.Out, "json": o.Json, "no_pictures": o.NoPictures}
+    options = options | OUTPUT
+    command.__annotations__ = options
     defaults = {str: inspect.Parameter.empty, list[str]: inspect.Parameter.empty, bool: False}
     parameters = [
         inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=defaults.get(kind.__origin__), annotation=kind)

@@ -7,6 +7,7 @@ import typer
 MESH = "Mesh and error"
 PATHS = "Simulation"
 OUTPUT = "Output"
+RECORDING = "Paths and trials"
 DURATIONS = "Durations"
 SERIES = "Series"
 
@@ -27,6 +28,7 @@ Expect = Annotated[
 Out = Annotated[Text, _option("--out", "DIR", "Where files go: results/MODEL-COMMAND unless given.", OUTPUT)]
 Json = Annotated[bool, _option("--json", "", "Print one JSON object in place of the table.", OUTPUT)]
 NoPictures = Annotated[bool, _option("--no-pictures", "", "Write the folder without pictures.", OUTPUT)]
+Pictures = Annotated[Text, _option("--pictures", "png|svg|pdf", "The pictures' format: png unless given.", OUTPUT)]
 
 Tol = Annotated[Text, _option("--tol", "X", "The error to reach.", MESH)]
 Interface = Annotated[
@@ -50,6 +52,20 @@ BurnIn = Annotated[Text, _option("--burn-in", "T", "The time to leave out at the
 Step = Annotated[Text, _option("--dt", "DT", "The time step.", PATHS)]
 Seed = Annotated[Text, _option("--seed", "N", "Fixes the random numbers: 0 unless given.", PATHS)]
 Policy = Annotated[Text, _option("--policy", "DIR", "Run the policy that `control` saved here.")]
+PathRate = Annotated[
+    Text, _option("--sample-rate", "HZ", "Write paths.csv, with so many samples per unit time.", RECORDING)
+]
+Record = Annotated[
+    list[str] | None, _option("--record", "EXPR", "Also write this expression in paths.csv. Repeatable.", RECORDING)
+]
+Trials = Annotated[Text, _option("--trials", "N", "Write trials.csv: when and how each of N paths ends.", RECORDING)]
+TrialUntil = Annotated[
+    Text, _option("--until", "CONDITION", "What ends a trial, besides the model's absorbing sides.", RECORDING)
+]
+TrialOffset = Annotated[
+    Text, _option("--offset", "EXPR", "A time that is added to each trial. It may be drawn.", RECORDING)
+]
+TrialHorizon = Annotated[Text, _option("--horizon", "T", "A trial that is still running then has no exit.", RECORDING)]
 
 Verify = Annotated[bool, _option("--verify", "", "Also simulate, and show both answers.")]
 Quasi = Annotated[bool, _option("--quasi", "", "The long-run density of the paths that have not been absorbed.")]
