@@ -24,11 +24,16 @@ def _beyond(wall: Wall) -> Expr:
 
 
 def _inward_part(wall: Wall, speed: Expr) -> Expr:
-    """If its kink moves along the wall, no mesh can follow that. It is then written so as to be no switching curve."""
-    if not (ex.varies(speed) and ex.has(speed, "state")):
-        return ex.apply("min" if wall.upper else "max", speed, ex.ZERO)
-    size = ex.apply("sqrt", ex.apply("*", speed, speed))
-    return ex.apply("*", ex.number(0.5), ex.apply("-" if wall.upper else "+", speed, size))
+    """That of a speed on the wall, within the wall cells. A kink along the wall must not divide the domain itself."""
+    inward = "min" if wall.upper else "max"
+    if not ex.has(speed, "state"):
+        return ex.apply("*", _beyond(wall), ex.apply(inward, speed, ex.ZERO))
+    within = ex.apply("*", _beyond(wall), speed)
+    if not ex.varies(speed):
+        return ex.apply(inward, within, ex.ZERO)
+    # No mesh can follow a kink that moves, so this one is written without a switching curve.
+    size = ex.apply("sqrt", ex.apply("*", within, within))
+    return ex.apply("*", ex.number(0.5), ex.apply("-" if wall.upper else "+", within, size))
 
 
 def held(dynamics: Dynamics, expr: Expr) -> Expr:
@@ -53,8 +58,7 @@ def with_wall_cells(dynamics: Dynamics) -> Dynamics:
             on_wall = ex.substitute(plain.drift[wall.axis], {ex.coordinate(wall.axis): ex.number(wall.position)})
             inward = _inward_part(wall, held(dynamics, on_wall))
             inside = ex.apply("*", ex.apply("not", _beyond(wall)), drift[wall.axis])
-            flush = ex.apply("*", _beyond(wall), ex.apply("*", ex.number(FLUSH), inward))
-            drift[wall.axis] = ex.apply("+", inside, flush)
+            drift[wall.axis] = ex.apply("+", inside, ex.apply("*", ex.number(FLUSH), inward))
         return replace(carried_on, drift=tuple(drift))
 
     return replace(extended, laws=tuple(map(law, dynamics.laws, extended.laws)))
