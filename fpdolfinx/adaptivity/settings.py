@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
-from fpdolfinx.runtime import parallel
+from fpdolfinx.runtime import choices, parallel
 from fpdolfinx.wording import option
 
 type Interface = Literal["ito", "continuous"]
@@ -89,4 +89,5 @@ def settings_from(
     settings = Settings(
         tol or default_tol, tol or default_tol, interface, bool(paper_grid), mesh, *counts, usual_tol=default_tol
     )
+    choices.note(interface=interface, tol=None if settings.fixed else settings.aim)
     return replace(settings, limit=FIXED_MESH_TOL) if settings.fixed and tol is None else settings

@@ -2,43 +2,30 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import fpdolfinx
 from fpdolfinx import inputs
+from fpdolfinx.cli.changes import parsed, warn_of_overridden, warn_of_unused
 from fpdolfinx.cli.imports import load_less
 from fpdolfinx.errors import BadInput, Interrupted, NotConverged, Stopped, place
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import as_json
-from fpdolfinx.output.folder import require_writable
+from fpdolfinx.output.folder import place_for_interrupted, require_writable
+from fpdolfinx.output.result import picture_format
+from fpdolfinx.questions.provenance import loaded_from
 from fpdolfinx.runtime import parallel, progress
-from fpdolfinx.wording import shorten
 
-QUIET = 30.0  # Without a terminal, progress is reported at most once in so many seconds.
 GRACE = 5.0  # The seconds that the first rank gets to save an interrupted run.
-
-
-def _now_and_then() -> Callable[[str], None]:
-    """A listener for a log, where a long run would otherwise look like one that hangs."""
-    started = time.monotonic()
-    quiet_until = started + QUIET
-
-    def listen(line: str) -> None:
-        nonlocal quiet_until
-        if (now := time.monotonic()) > quiet_until:
-            print(f"fpdolfinx: after {now - started:.0f} s: {line}", file=sys.stderr, flush=True)
-            quiet_until = now + QUIET
-
-    return listen
 
 
 @contextmanager
 def _showing_progress() -> Iterator[None]:
     if not (sys.stderr.isatty() and parallel.speaks()):
-        with progress.listening(_now_and_then() if parallel.speaks() else None):
+        with progress.shown():
             yield
         return
     from rich.console import Console
@@ -48,13 +35,7 @@ def _showing_progress() -> Iterator[None]:
         yield
 
 
-def load(source: str, changes: list[str]) -> Model:
-    parameters = {}
-    for change in changes:
-        name, equals, formula = change.partition("=")
-        if not equals:
-            raise BadInput(f"--set needs NAME=EXPRESSION, not '{shorten(change)}'.")
-        parameters[name.strip()] = formula
+def load(source: str, parameters: dict[str, str]) -> Model:
     model = parallel.from_root(lambda: fpdolfinx.load(source))
     with place("--set"):
         return model.with_parameters(**parameters) if parameters else model
@@ -65,9 +46,15 @@ def run(command: str, given: dict[str, Any]) -> int:
     load_less()
     options = {name: value for name, value in given.items() if value is not None and value is not False}
     as_object = options.pop("json", False)
-    changes = options.pop("set", [])
-    pictures = not options.pop("no_pictures", False)
-    models = [load(options.pop("model"), changes)] if "model" in options else []
+    changes = parsed(options.pop("set", []))
+    if "pictures" in options and "no_pictures" in options:
+        raise BadInput("--pictures and --no-pictures contradict each other. Give only one.")
+    pictures = options.pop("pictures", not options.pop("no_pictures", False))
+    picture_format(pictures)
+    source = options.pop("model", None)
+    models = [] if source is None else [load(source, changes)]
+    for model in models:
+        warn_of_unused(model, changes, options)
     folder = Path(
         inputs.path("--out", options.pop("out", f"results/{models[0].name if models else 'postural'}-{command}"))
     )
@@ -76,7 +63,7 @@ def run(command: str, given: dict[str, Any]) -> int:
     saves_itself = command == "sweep"
     options |= {"out": folder, "pictures": pictures} if saves_itself else {}
     try:
-        with _showing_progress():
+        with _showing_progress(), loaded_from(source, changes):
             result = getattr(fpdolfinx, command)(*models, **options)
     except NotConverged as problem:
         if problem.result is None:
@@ -84,8 +71,14 @@ def run(command: str, given: dict[str, Any]) -> int:
         result = problem.result
         code = problem.exit_code
     except Interrupted as stop:
+        folder = place_for_interrupted(folder)
         _keep(stop.result, folder, as_object=as_object)
         raise Stopped(f"the best values so far are saved in {folder}.", fitted=stop.result.fitted) from None
+    if saves_itself:
+        varied = [result.vary] if isinstance(result.vary, str) else result.vary
+        warn_of_overridden(models[0], changes, options, varied, "--vary")
+    elif conditions := getattr(result, "conditions", None):
+        warn_of_overridden(models[0], changes, options, conditions, "a column of the data")
     if parallel.speaks() and not as_object:
         print(repr(result), flush=True)
     if not saves_itself:
@@ -104,6 +97,6 @@ def _keep(result: Any, folder: Path, *, as_object: bool) -> None:
         time.sleep(GRACE)
         return
     with parallel.alone():
-        result.save(folder)
+        result.save(folder, pictures=False)
     if not as_object:
         print(repr(result), flush=True)

@@ -37,13 +37,14 @@ class Density(Protocol):
 
 def _curve(axes: Axes, x: Array, p: Array, view: Array) -> None:
     axes.fill_between(x, p, color=drawing.INK, alpha=0.15, linewidth=0)
-    axes.plot(x, p, color=drawing.INK, linewidth=1.3)
+    axes.plot(x, p, color=drawing.INK, linewidth=1.3, label=drawing.unlisted("density"))
     axes.set(xlim=view, ylim=(0, drawing.height(x, p, view)), ylabel="density")
 
 
 def _by_mode(axes: Axes, model: Model, density: Density, axis: int = 0) -> None:
-    for index in range(len(model.modes)):
-        axes.plot(*density.in_mode(index).marginal(axis), color=drawing.mode_colour(index), linewidth=1.1)
+    for index, name in enumerate(model.modes):
+        x, p = density.in_mode(index).marginal(axis)
+        axes.plot(x, p, color=drawing.mode_colour(index), linewidth=1.1, label=drawing.unlisted(name))
 
 
 def _stuck(axes: Axes, model: Model, stuck: Mapping[str, float] | None, time: float = 0.0) -> None:
@@ -130,7 +131,7 @@ def joint(
         _curve(top, *marginals[0], view[0])
         _by_mode(top, model, density)
         side.fill_betweenx(*marginals[1], color=drawing.INK, alpha=0.15, linewidth=0)
-        side.plot(*marginals[1][::-1], color=drawing.INK, linewidth=1.3)
+        side.plot(*marginals[1][::-1], color=drawing.INK, linewidth=1.3, label=drawing.unlisted("density"))
         side.set(ylim=view[1], xlim=(0, drawing.height(*marginals[1], view[1])), xlabel="density")
         top.tick_params(labelbottom=False)
         side.tick_params(labelleft=False)

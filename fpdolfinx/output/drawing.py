@@ -1,5 +1,6 @@
 """Parts that many pictures share: labels, the view, colour maps and switching curves."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -27,11 +28,21 @@ SHADES = "Blues"
 UNRESOLVED = "0.85"
 NO_DENSITY = "0.6"
 PALE_ACCENT = "#f2c4bf"
+UNLISTED = "_unlisted "  # In front of a label that names a curve in the CSV file, but not in a legend.
 
 
 def plain(text: str) -> str:
-    """The user's text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+    """The user's text, kept from being read as mathematics. An SVG file could not hold a control character."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\ud800-\udfff\ufffe\uffff]", " ", text).replace("$", r"\$")
+
+
+def unlisted(name: str) -> str:
+    return UNLISTED + plain(name)
+
+
+def entries(artists: Sequence[Any]) -> tuple[Sequence[Any], list[str]]:
+    """The arguments of a legend. Left to find them itself, it would drop names that begin with an underscore."""
+    return artists, [artist.get_label() for artist in artists]
 
 
 def label(model: Model, name: str) -> str:
@@ -103,17 +114,19 @@ def switching_curves(axes: Axes, mesh: "Mesh", colour: str = ACCENT, mode: int |
     cell, local = mesh.borders
     inner = mesh.facets.opposite[cell, local] > cell * (mesh.dimension + 1) + local
     ends = reference.nodes(mesh.dimension, 1)[reference.FACET_CORNERS[mesh.dimension]]
-    for chosen, shade, style in ((inner, colour, "-"), (is_guard(mesh.border_tags), GUARD, "--")):
+    kinds = ((inner, colour, "-", "switching curve"), (is_guard(mesh.border_tags), GUARD, "--", "guard"))
+    for chosen, shade, style, name in kinds:
         drawn = chosen if mode is None else chosen & (mesh.mode[cell] == mode)
         parts = [mesh.at(np.linspace(e[0], e[-1], 6), cell[drawn & (local == i)]) for i, e in enumerate(ends)]
         lines = mesh.frame.original(np.concatenate(parts))
         if mesh.dimension == 2:
             axes.add_collection(
-                LineCollection(list(lines), colors=shade, linewidths=1.1, linestyles=style), autolim=False
+                LineCollection(list(lines), colors=shade, linewidths=1.1, linestyles=style, label=unlisted(name)),
+                autolim=False,
             )
         else:
             for place in np.unique(lines[:, 0, 0]):
-                axes.axvline(place, color=shade, linewidth=0.9, linestyle=style)
+                axes.axvline(place, color=shade, linewidth=0.9, linestyle=style, label=unlisted(name))
 
 
 def mode_colour(index: int) -> Any:

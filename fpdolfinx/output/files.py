@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from fpdolfinx.output.folder import current, locked, verified
 from fpdolfinx.wording import shorten
 
 FORMAT = 3
+ORIGINAL = "original/"  # Files that are for the user to edit have a copy among the arrays, under this prefix.
 
 
 class Stored(NamedTuple):
@@ -37,7 +39,12 @@ def write_stored(stored: Stored, folder: Path) -> None:
 
     (folder / "result.json").write_text(as_json(stored.content) + "\n", encoding="ascii")
     about = as_json({"model": to_tables(stored.model), "files": list(stored.files)})
-    np.savez_compressed(folder / "arrays.npz", about=np.array(about), **stored.arrays)
+    originals: dict[str, Any] = {
+        ORIGINAL + name: np.frombuffer(content, np.uint8)
+        for name, content in stored.files.items()
+        if isinstance(content, bytes)
+    }
+    np.savez_compressed(folder / "arrays.npz", about=np.array(about), **stored.arrays | originals)
     for name, content in stored.files.items():
         if isinstance(content, bytes):
             (folder / name).write_bytes(content)
@@ -51,6 +58,20 @@ def _load(path: Path) -> Any:
 
         return sparse.csr_array(sparse.load_npz(path))
     return np.load(path) if path.suffix == ".npy" else path.read_bytes()
+
+
+def _own_files(folder: Path, names: list[str], arrays: dict[str, Any]) -> dict[str, Any]:
+    """The files as they were written. Only those of numbers are needed, so a change to any other is no damage."""
+    files = {}
+    for name in names:
+        if ORIGINAL + name in arrays:
+            files[name] = arrays.pop(ORIGINAL + name).tobytes()
+        elif name.endswith((".npz", ".npy")):
+            files[name] = _load(verified(folder, name))
+        else:
+            with suppress(OSError, ValueError):
+                files[name] = _load(verified(folder, name))
+    return files
 
 
 def read_stored[R](folder: str | os.PathLike[str], build: Callable[[Stored], R]) -> R:
@@ -70,7 +91,7 @@ def read_stored[R](folder: str | os.PathLike[str], build: Callable[[Stored], R])
             with np.load(verified(path, "arrays.npz")) as stored:
                 arrays = dict(stored)
             about = json.loads(str(arrays.pop("about")))
-            files = {name: _load(verified(path, name)) for name in about["files"]}
+            files = _own_files(path, about["files"], arrays)
         return build(Stored(content, from_tables(about["model"], content["model"]), arrays, files))
     except (OSError, ValueError, KeyError, TypeError, RecursionError, zipfile.BadZipFile) as problem:
         raise BadInput(f"the result in {path} is damaged ({_cause(problem)}). Run the command again.") from None

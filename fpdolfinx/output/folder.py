@@ -2,7 +2,8 @@
 
 The new files are written to a draft folder. Renaming that folder commits them, and they are then moved
 into place. If a run is killed after the commit, readers find the rest there and the next run finishes
-the move. `manifest.json` lists the files that are ours, with their checksums.
+the move. `manifest.json` lists the files that are ours, with their checksums. A file whose
+checksum it does not have may hold the user's work, and is renamed where it would be replaced.
 """
 
 import errno
@@ -11,8 +12,10 @@ import hashlib
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from fpdolfinx.errors import BadInput, Error
@@ -22,11 +25,28 @@ MANIFEST = "manifest.json"
 DRAFT = ".fpdolfinx-draft"
 COMMITTED = ".fpdolfinx-committed"
 PROGRESS = ".fpdolfinx-sweep"
+INTERRUPTED = "interrupted"
 
 
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def unused_name(path: Path) -> Path:
+    """The path itself, or if that is taken, the first with a number after its stem that is not."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") if number > 1 else path for number in count(1))
+    return next(each for each in numbered if not os.path.lexists(each))
+
+
+def place_for_interrupted(folder: Path) -> Path:
+    """Where an interrupted run is saved: in the folder, or if that would replace a finished result, within it."""
+    try:
+        content = json.loads(current(folder, "result.json").read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return folder
+    is_finished = not (isinstance(content, dict) and content.get("interrupted"))
+    return place_for_interrupted(folder / INTERRUPTED) if is_finished else folder
 
 
 def _listed(manifest: Path) -> dict[str, str]:
@@ -100,17 +120,27 @@ def writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _finish(folder: Path) -> None:
+def _finish(folder: Path) -> list[str]:
+    """Move any committed files into place. Gives a sentence for each file that had to make way under another name."""
     committed = folder / COMMITTED
+    kept = []
     if (committed / MANIFEST).exists():
+        old = _ours(folder)
         new = _ours(committed)
-        for name, digest in _ours(folder).items():
+        for name, digest in old.items():
             if name not in new and (folder / name).is_file() and checksum(folder / name) == digest:
                 (folder / name).unlink()
         for name in new:  # The manifest comes last.
-            if (committed / name).exists():
-                (committed / name).replace(folder / name)
+            path = folder / name
+            if not (committed / name).exists():
+                continue
+            if path.is_file() and not (old if name == MANIFEST else checksum(path) in (old.get(name), new[name])):
+                copy = path.rename(unused_name(path.with_stem(f"{path.stem}.kept")))
+                cause = "has been changed since it was written" if name in old else "is in no manifest"
+                kept.append(f"{path} {cause}, so it is kept as {copy.name}.")
+            (committed / name).replace(path)
     shutil.rmtree(committed, ignore_errors=True)
+    return kept
 
 
 def replace_result(folder: Path, write: Callable[[Path], None]) -> None:
@@ -118,7 +148,7 @@ def replace_result(folder: Path, write: Callable[[Path], None]) -> None:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder, fcntl.LOCK_EX) as handle:
-            _finish(folder)
+            kept = _finish(folder)
             draft = folder / DRAFT
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir()
@@ -133,9 +163,11 @@ def replace_result(folder: Path, write: Callable[[Path], None]) -> None:
                 draft.rename(folder / COMMITTED)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-                _finish(folder)
+                kept += _finish(folder)
             with suppress(OSError):
                 os.fsync(handle)
+    for sentence in kept:
+        warnings.warn(sentence, stacklevel=2)
 
 
 def current(folder: Path, name: str) -> Path:

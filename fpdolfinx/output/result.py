@@ -2,10 +2,11 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, Literal, Self, dataclass_transform
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fpdolfinx.errors import place
 from fpdolfinx.model.binding import axis_of, mode_of
 from fpdolfinx.model.model import Model
 from fpdolfinx.output.files import FORMAT, Stored, write_stored
-from fpdolfinx.output.folder import replace_result
+from fpdolfinx.output.folder import place_for_interrupted, replace_result
 from fpdolfinx.output.spreadsheets import write_spreadsheet
 from fpdolfinx.output.tables import Column, Table, as_html, as_text
 from fpdolfinx.runtime import parallel, progress
@@ -26,6 +27,15 @@ if TYPE_CHECKING:
 
 type Pictures = dict[str, Callable[[Figure], None]]
 """Ways to draw a result, by file name. The first is the main one."""
+
+type PictureFormat = bool | Literal["png", "svg", "pdf"]
+
+
+def picture_format(pictures: Any) -> str | None:
+    """The ending of the pictures' files, or None if there are to be none."""
+    if isinstance(pictures, str):
+        return inputs.choice(option("pictures"), pictures, "png", "svg", "pdf")
+    return "png" if pictures else None
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(field,))
@@ -53,6 +63,11 @@ class Result:
         The formula of each parameter that is drawn once for each path, and so has no one value.
     seconds : float
         The time that the command took.
+    options : dict or None
+        How it was made: each option as it was in effect, the formulas of `set`, the `files` that were read with
+        their checksums, and the `version`. Results of formats 1 and 2 have none.
+    interrupted : bool or None
+        True if these are only the best values at the time of a Ctrl-C.
     """
 
     format: int = FORMAT
@@ -63,6 +78,8 @@ class Result:
     parameters: dict[str, float]
     drawn: dict[str, str] | None = None
     seconds: float
+    options: dict[str, Any] | None = None
+    interrupted: bool | None = None
     _model: Model
     _arrays: dict[str, Any] = field(default_factory=dict)
     _files: dict[str, Any] = field(default_factory=dict)
@@ -74,13 +91,24 @@ class Result:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @exclusively
-    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True, comm: Any = None) -> None:
+    def save(self, folder: str | os.PathLike[str], *, pictures: PictureFormat = True, comm: Any = None) -> None:
         """Write the result, its fields and its `pictures`. An earlier result there is replaced whole or not at all.
 
+        `pictures` is "png", "svg" or "pdf"; True means PNG, and False none.
         Call it on every rank of `comm`, which is the communicator that the result was computed on unless given.
         """
         path = Path(inputs.path("the folder", folder))
-        parallel.from_root(lambda: replace_result(path, lambda draft: self._write(draft, pictures=pictures)))
+        picture_format(pictures)
+
+        def write() -> None:
+            target = place_for_interrupted(path) if self.interrupted else path
+            replace_result(target, lambda draft: self._write(draft, pictures=pictures))
+            if target != path:
+                warnings.warn(f"{path} holds a finished result, so this one is saved in {target}.", stacklevel=2)
+
+        with progress.shown():
+            progress.report("saving")
+            parallel.from_root(write)
 
     @exclusively
     def plot(self) -> "Figure":
@@ -131,14 +159,17 @@ class Result:
     def _notes(self) -> list[str]:
         return [", ".join(self._facts()), *([self.message] if self.message and self.status == "ok" else [])]
 
-    def _write(self, folder: Path, *, pictures: bool) -> None:
+    def _write(self, folder: Path, *, pictures: PictureFormat) -> None:
         write_stored(Stored(self.to_dict(), self._model, self._arrays, self._files), folder)
         for name, columns in self._all_spreadsheets().items():
             write_spreadsheet(folder / f"{name}.csv", columns)
         self._write_fields(folder)
-        if pictures:
+        if ending := picture_format(pictures):
+            from fpdolfinx.output.figures import drawing_as
+
             progress.report("drawing")
-            self._write_pictures(folder)
+            with drawing_as(ending):
+                self._write_pictures(folder)
 
     @classmethod
     def _from_stored(cls, stored: Stored) -> Self:

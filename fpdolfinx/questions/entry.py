@@ -6,6 +6,8 @@ import re
 import textwrap
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import wraps
 from numbers import Real
@@ -13,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from fpdolfinx.errors import BadInput
+from fpdolfinx.errors import BadInput, Interrupted, NotConverged
 from fpdolfinx.model.files import as_model
 from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.output.result import Result
-from fpdolfinx.runtime import parallel, process
+from fpdolfinx.questions.provenance import Provenance
+from fpdolfinx.runtime import choices, parallel, process, progress
 from fpdolfinx.wording import option, suggest
 
 _SHARED = {
@@ -78,20 +81,53 @@ _SHARED = {
             If the tolerance is missed. Its ``result`` holds the best figures.""",
 }
 
+_outermost: ContextVar[Provenance | None] = ContextVar("outermost", default=None)
+
+
+def with_options[R](result: R) -> R:
+    """A result, with the options of the user's call. One that is saved before it is returned needs this first."""
+    provenance = _outermost.get()
+    return provenance.added_to(result) if provenance and isinstance(result, Result) else result
+
+
+def _recorded[R](work: Callable[[], R], arguments: Mapping[str, Any]) -> R:
+    """Do the work, and give its result its `options`, however it ends. A call within another's work records none."""
+    with choices.collected() as chosen:
+        if _outermost.get():
+            return work()
+        token = _outermost.set(Provenance(arguments, chosen))
+        try:
+            return with_options(work())
+        except NotConverged as problem:
+            problem.result = with_options(problem.result)
+            raise
+        except Interrupted as stop:
+            stop.result = replace(with_options(stop.result), interrupted=True)
+            raise
+        finally:
+            _outermost.reset(token)
+
 
 def public[**P, R](function: Callable[P, R]) -> Callable[P, R]:
-    """Check the keywords, take the caller's ranks, and see that they agree. `{name}` in the docstring is filled in."""
+    """Check the keywords, take the caller's ranks and see that they agree, show progress, and record the options.
+
+    `{name}` in the docstring is filled in.
+    """
     signature = inspect.signature(function)
 
     @wraps(function)
     def entry(*arguments: P.args, **keywords: P.kwargs) -> R:
-        with process.exclusive, parallel.using(keywords.get("comm")):
+        with process.exclusive, parallel.using(keywords.get("comm")), progress.shown():
             parallel.from_all(lambda: _require_known(keywords, signature.parameters))
             given = signature.bind(*arguments, **keywords)
+            given.apply_defaults()
+            for name, value in given.arguments.items():
+                if isinstance(value, Iterator):  # It could be read only once.
+                    given.arguments[name] = list(value)
+            as_given = dict(given.arguments)
             if parallel.size() > 1:
-                given.apply_defaults()
                 _require_agreement(function.__name__, given.arguments)
-            return function(*given.args, **given.kwargs)
+            return _recorded(lambda: function(*given.args, **given.kwargs), as_given)
 
     def shared(found: re.Match[str]) -> str:
         return textwrap.dedent(_SHARED[found[1]]).strip()
@@ -108,7 +144,6 @@ def _require_known(keywords: Iterable[str], known: Mapping[str, Any]) -> None:
 
 def _require_agreement(command: str, arguments: dict[str, Any]) -> None:
     """Ranks share the work of one question. Given several, they would mix them up and not notice."""
-    arguments |= {name: list(value) for name, value in arguments.items() if isinstance(value, Iterator)}
 
     def own_view() -> dict[str, Any]:
         if "model" in arguments:
@@ -135,7 +170,7 @@ def _comparable(value: Any) -> Any:
     if isinstance(value, Model):
         return _comparable(to_tables(value) | {"parameters": value._scope().values})
     if isinstance(value, Result):
-        return _comparable(value.to_dict() | {"seconds": 0})
+        return _comparable(value.to_dict() | {"seconds": 0, "options": None})
     if hasattr(value, "_contents"):
         return _comparable(value._contents())
     if hasattr(value, "columns"):

@@ -14,7 +14,7 @@ def numbers(content):
         return [
             each
             for key, value in content.items()
-            if key not in ("seconds", "error", "errors", "dofs")
+            if key not in ("seconds", "error", "errors", "dofs", "options")
             for each in numbers(value)
         ]
     return (
@@ -57,7 +57,9 @@ def test_several_ranks_give_one_ranks_figures(name, model, options, ranks, tol):
         name, model, *(f"--{key}={value}" for key, value in options.items()), "--out", "out", ranks=ranks
     )
     assert code == 0
-    assert np.allclose(numbers(content), numbers(getattr(fp, name)(model, **options).to_dict()), rtol=tol, atol=tol)
+    alone = getattr(fp, name)(model, **options)
+    assert np.allclose(numbers(content), numbers(alone.to_dict()), rtol=tol, atol=tol)
+    assert all(content["options"].get(key) == alone.options.get(key) for key in ("tol", "dt", "degree", "files"))
     assert fp.read("out").to_dict() == content
 
 

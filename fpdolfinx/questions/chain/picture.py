@@ -30,7 +30,8 @@ def modes(result: "Chain", figure: Figure) -> None:
         if x.shape[1] == 1:
             for index in np.unique(own):
                 colour = drawing.mode_colour(index) if result.modes else drawing.INK
-                axes.plot(x[own == index, 0], values[own == index], ".-", color=colour, markersize=3)
+                label = drawing.unlisted(list(result.modes)[index]) if result.modes else None
+                axes.plot(x[own == index, 0], values[own == index], ".-", color=colour, markersize=3, label=label)
             axes.set_ylim(*np.clip(axes.get_ylim(), -4, 4))
         else:
             (first, column), (second, row) = (np.unique(each, return_inverse=True) for each in x.T)

@@ -44,14 +44,21 @@ def durations(result: "Fit", figure: Figure) -> None:
         label = labelled(shorten(result.durations, 30), unit_of(result._model, "time"))
         axes.set(xlabel=drawing.plain(label), ylabel="density")
         axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    pairs = zip(panels[0].patches, panels[0].lines, strict=True)
+    figure.legend(
+        *drawing.entries([drawn for pair in pairs for drawn in pair]),
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+    )
     _title(result, figure)
 
 
 def series(result: "Fit", figure: Figure) -> None:
     """For each series, its spectrum and its histogram."""
     arrays = result._arrays
-    columns = [drawing.plain(shorten(name, 30)) for name in result.series or {}]
+    note = ", filtered" if (result.options or {}).get("filter") is not None else ""
+    columns = [drawing.plain(shorten(name, 30)) + note for name in result.series or {}]
     figure.set_size_inches(10, 0.6 + 3.6 * len(columns))
     for index, (left, right) in enumerate(figure.subplots(len(columns), 2, squeeze=False)):
         for axes, x, key in ((left, arrays["frequency"], "psd"), (right, arrays["values"][index], "histogram")):

@@ -57,6 +57,6 @@ def passage(result: "Passage", figure: Figure) -> None:
         panels[1].set(xlabel=time, ylabel="probability per unit time", ylim=(0, None), title="flux by exit")
         if "flux" in (result.unsettled or ()):
             panels[1].set_title("flux by exit (not settled)")
-        panels[1].legend()
+        panels[1].legend(*drawing.entries(list(panels[1].lines)))
     offset = f", plus {result.offset}" if result.offset else ""
     figure.suptitle(drawing.plain(f"{result.model}: time until {result.until or 'absorption'}{offset}"))

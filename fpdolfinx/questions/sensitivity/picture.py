@@ -35,7 +35,8 @@ def elasticities(result: "Differentiable", figure: Figure) -> None:
             x = np.array(against[1])[order]
             style = ".-" if len(x) < 30 else "-"
             lines = [
-                axes.plot(x, slope.elasticity[order], style, color=colours[slope.parameter])[0] for slope in slopes
+                axes.plot(x, slope.elasticity[order], style, color=colours[slope.parameter], label=label)[0]
+                for slope, label in zip(slopes, labels, strict=True)
             ]
             axes.axhline(0, color="black", linewidth=0.6)
             axes.set(xlabel=against[0], ylabel="elasticity")

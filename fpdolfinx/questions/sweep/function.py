@@ -16,16 +16,17 @@ from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.output.folder import checksum, require_writable
-from fpdolfinx.questions.entry import public
+from fpdolfinx.output.result import PictureFormat, picture_format
+from fpdolfinx.questions.entry import public, with_options
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.simulate.function import check_request, simulate
-from fpdolfinx.questions.stationary.function import stationary
+from fpdolfinx.questions.stationary.function import stationary, usual_tol
 from fpdolfinx.questions.stationary.result import Stationary
 from fpdolfinx.questions.sweep.checkpoints import Checkpoints, Point
 from fpdolfinx.questions.sweep.grid import Grid, Vary, described, grid_of
 from fpdolfinx.questions.sweep.result import Sweep
 from fpdolfinx.questions.task import Expect, Task
-from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime import choices, parallel, progress
 from fpdolfinx.wording import option
 
 POINTS = 400  # In each marginal that is kept for the bifurcation diagram.
@@ -40,8 +41,9 @@ def _check_options(task: Task, method: str, options: dict[str, Any]) -> dict[str
         if name not in own:
             raise BadInput(f"{option(name)} is not an option of a sweep by `{method}`. It goes with the other method.")
     if method == "simulate":
+        choices.note(seed=0)
         return {name: np.asarray(value).tolist() for name, value in vars(check_request(task, **options)).items()}
-    settings = settings_from(1e-4, *(options.get(name) for name in MESH_KEYWORDS))
+    settings = settings_from(usual_tol(task), *(options.get(name) for name in MESH_KEYWORDS))
     return vars(settings) | {"mesh": settings.mesh and parallel.from_root(lambda: checksum(Path(str(settings.mesh))))}
 
 
@@ -78,7 +80,7 @@ def sweep(
     expect: Expect = (),
     tail: Expect = (),
     out: str | os.PathLike[str] | None = None,
-    pictures: bool = True,
+    pictures: PictureFormat = True,
     paths: int | None = None,
     duration: float | None = None,
     burn_in: float | None = None,
@@ -112,8 +114,8 @@ def sweep(
         As in `stationary`.
     out : str or path, optional
         Save the result in this folder. An interrupted sweep takes up its finished values from there.
-    pictures : bool, default True
-        Whether that folder gets pictures.
+    pictures : bool or {"png", "svg", "pdf"}, default True
+        Whether that folder gets pictures, or their format. True means PNG.
     {paths}
     tol : float, optional
         The error to reach: 1e-4 unless given, or 5% on a fixed mesh.
@@ -139,6 +141,7 @@ def sweep(
     """
     is_simulated = inputs.choice(option("method"), method, "stationary", "simulate") == "simulate"
     use = Use.SIMULATED_SWEEP if is_simulated else Use.SWEEP
+    picture_format(pictures)
     grid = grid_of(vary)
     task = Task(use, model, expect)
     given: dict[str, Any] = {"paths": paths, "duration": duration, "burn_in": burn_in, "dt": dt, "seed": seed}
@@ -198,7 +201,7 @@ def sweep(
     header = task.header() | grid.keys() | {"parameters": fixed, "method": method, "resumed": resumed}
     result = _collected(task, grid, tails, header, [points[index] for index in range(len(places))])
     if folder is not None:
-        result.save(folder, pictures=pictures)
+        with_options(result).save(folder, pictures=pictures)
         parallel.from_root(checkpoints.clear)
     if result.status != "ok":
         raise NotConverged(result.message or "", result)
