@@ -155,6 +155,13 @@ def has(expr: Expr, op: str) -> bool:
     return any(node.op == op for node in walk(expr))
 
 
+def longest_lag(*expressions: Expr) -> float:
+    """That of any past(...) in them, or 0."""
+    return float(
+        max((node.args[1].value for expr in expressions for node in walk(expr) if node.op == "past"), default=0)
+    )
+
+
 def varies(expr: Expr) -> bool:
     """Whether an expression depends on time."""
     return has(expr, "time")

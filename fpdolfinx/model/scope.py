@@ -13,7 +13,7 @@ from fpdolfinx.model import expression as ex
 from fpdolfinx.model.draws import draws_in, folded
 from fpdolfinx.model.expression import DrawKey, Expr
 from fpdolfinx.model.parser import KEYWORDS, NAME, canonical, parse
-from fpdolfinx.wording import shorten, suggest
+from fpdolfinx.wording import option, shorten, suggest
 
 MAX_EXPONENT = 1000
 type Formula = str | float
@@ -196,7 +196,10 @@ class Scope:
         if condition and not ex.is_condition(tree):
             raise BadInput(f'"{shorten(formula)}" is not a condition; compare something, as in "x > 0".')
         if not delays and ex.has(tree, "past"):
-            raise BadInput("past(...) may stand only in a region's where, drift and noise.")
+            raise BadInput(
+                "past(...) may stand only in a region's where, drift and noise, and in what a simulation observes: "
+                f"{option('expect')} and {option('record')} of `simulate`, and {option('series')} of `fit`."
+            )
         if ex.varies(live := self._resolved(tree, f"({draws})")) and not time:
             raise BadInput("'t' is kept for time, and this cannot vary in time.")
         return live
@@ -204,9 +207,9 @@ class Scope:
     def constant(self, formula: object) -> float:
         return constant(self.live(formula, delays=True), self.values)
 
-    def expression(self, formula: object, *, condition: bool = False, time: bool = False) -> Expr:
+    def expression(self, formula: object, *, condition: bool = False, time: bool = False, delays: bool = False) -> Expr:
         """An expression at this scope's values of the parameters."""
-        return evaluated(self.live(formula, condition=condition, time=time), self.values)
+        return evaluated(self.live(formula, condition=condition, time=time, delays=delays), self.values)
 
     def _reached(self) -> set[str]:
         """The parameters that feed an expression bound so far."""

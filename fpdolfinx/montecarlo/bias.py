@@ -44,7 +44,9 @@ def _bias(fine: Estimates, middle: Estimates | None, coarse: Estimates | None, k
 
 def _coarser(run: Run, schedule: Schedule, times: int) -> Estimates | None:
     try:
-        return run(replace(schedule, dt=schedule.dt * RATIO**times, seed=schedule.seed + 2**64 * times))
+        return run(
+            replace(schedule, dt=schedule.dt * RATIO**times, seed=schedule.seed + 2**64 * times, is_a_check=True)
+        )
     except Error:  # The model may be unstable at so long a step.
         return None
 

@@ -16,6 +16,7 @@ from fpdolfinx.model.dynamics import Dynamics, Law
 from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.model.walls import Kind
+from fpdolfinx.montecarlo.endings import Endings
 from fpdolfinx.montecarlo.events import ESCAPED, Events, in_modes
 from fpdolfinx.montecarlo.families import column, families
 from fpdolfinx.montecarlo.population import Population
@@ -39,7 +40,7 @@ from fpdolfinx.montecarlo.normals import fill, uniform
 @compiled
 def advance(
     x, modes, clocks, fate, tallies, history, generators, step, time, stride, pace, cuts, fires, numbers, lags, table,
-    grid, out
+    grid, out, tape, next_taped, every
 ):
 {numbers}
     dt = pace
@@ -49,9 +50,11 @@ def advance(
     now = step % len(history)
     cut = 0
     clock = time
+    taped = 0
     for sample in range(len(out)):
         for count in range(stride):
 {lag_rows}
+{taping}
             now = now + 1 if now + 1 < len(history) else 0
 {stepping}
 {store}
@@ -73,6 +76,15 @@ def begin(x, modes, fate, tallies, history, generators, pace, numbers, lags, tab
     t = t_end = {first_instant!r}
     for lane in range(LANES):
 {edge}
+"""
+
+_TAPING = """\
+if sample * stride + count == next_taped and taped < len(tape):
+    t = (time + next_taped * pace) * {just_after!r} + {first_instant!r}
+    for lane in range(LANES):
+{record}
+    taped += 1
+    next_taped += every
 """
 
 _STEP = """\
@@ -117,7 +129,8 @@ class Source:
     Each sample in `out` has the state, the index of the region or action, the cost, then `observed`, whether it is
     stuck on each wall that sticks, and whether it is in each mode. `tallies` counts each jump, then the turns of each
     coordinate. With a `population`, each path's `own` values must be put among the numbers, and if the text `begins`,
-    it also defines `begin`.
+    it also defines `begin`. If anything is `recorded`, even nothing but the state, `tape` is filled as `Tape` has it.
+    With `until`, which may be 0, the paths are trials, and two more rows of `tallies` say how each has ended.
     """
 
     def __init__(
@@ -128,19 +141,25 @@ class Source:
         scale: Array,
         order: int = 1,
         population: Population | None = None,
+        recorded: Sequence[Expr] | None = None,
+        until: Expr | None = None,
     ) -> None:
         samples = [dynamics]
         if population:
             samples = [sample.dynamics for sample in population.samples]
             dynamics = population.dynamics
             observed = population.observed
+            recorded = None if recorded is None else population.recorded
+            until = None if until is None else population.until
         self._dynamics = dynamics
         self._axes = range(dynamics.dimension)
         self._scale = scale
         self._soft = soft_walls(dynamics, samples)
         self._policy_chart = policy_chart
         self._out = out = Writer()
-        self._events = Events(out, dynamics, scale, list(self._soft), self._covariance)
+        setting = (out, dynamics, scale, list(self._soft), self._covariance)
+        self._events = Events(*setting) if until is None else Endings(*setting, until)
+        self._is_trial = until is not None
         self._loud = {
             i: [j for j in range(dynamics.channels) if any(_is_loud(law, i, j) for law in dynamics.laws)]
             for i in self._axes
@@ -148,7 +167,8 @@ class Source:
         self._channels = sorted({j for channels in self._loud.values() for j in channels})
 
         just_after = 1 + 2 * SAME_TIME
-        stepping = _STEP.format(step=indent(self._step(order), " " * 4), channels=len(self._channels))
+        normals = len(self._channels) + 2 * self._is_trial
+        stepping = _STEP.format(step=indent(self._step(order), " " * 4), channels=normals)
         if dynamics.varies:
             stepping = _CUT_STEP.format(
                 step=indent(stepping, " " * 8),
@@ -156,7 +176,13 @@ class Source:
                 just_after=just_after,
                 same_time=SAME_TIME,
             )
+        elif self._is_trial:
+            stepping = f"stop = time + (sample * stride + count + 1) * pace\n{stepping}"
         observe = self._observe(observed)
+        taping = ""
+        if recorded is not None:
+            record = indent(self._record(recorded), " " * 8)
+            taping = _TAPING.format(record=record, just_after=just_after, first_instant=FIRST_INSTANT)
         self.begins = bool(population and population.has_own_dynamics and dynamics.own_jumps)
         first_edge = self._edge(is_first=True) if self.begins else ""
         self.own = out.own
@@ -175,7 +201,8 @@ class Source:
         self.text = _FUNCTION.format(
             imports="from fpdolfinx.montecarlo import samplers\n" if out.has_draws else "",
             numbers=numbers,
-            rows=ROWS_AT_ONCE * len(self._channels),
+            rows=ROWS_AT_ONCE * normals,
+            taping=indent(taping, " " * 12),
             lag_rows=indent(lag_rows, " " * 12),
             stepping=indent(stepping, " " * 12),
             store=indent(store, " " * 12),
@@ -273,6 +300,9 @@ class Source:
             out.say(f"y{i} = z{i} + dt * f{i} + kick{i}")
         if order == 2 and not is_pushed:
             self._correct()
+        if self._is_trial:  # Half the sum of two squared normal numbers is exponential, and needs no branch.
+            spare = len(self._channels)
+            out.say(f"reach = (noise[row + {spare}, lane] ** 2 + noise[row + {spare + 1}, lane] ** 2) / 4")
         self._events.after_a_step()
         out.say(*(f"x[{i}, lane] = y{i}" for i in self._axes))
         return out.take()
@@ -297,6 +327,14 @@ class Source:
         self._events.at_an_edge(is_first=is_first)
         self._out.say(*(f"x[{i}, lane] = y{i}" for i in self._axes))
         return self._out.take()
+
+    def _record(self, recorded: Sequence[Expr]) -> str:
+        out = self._out
+        self._load()
+        values = [*(f"x{i}" for i in self._axes), "law if fate[lane] == 0 else -1"]
+        values += ["mode" if self._dynamics.modes else "-1", *(out.value(expr) for expr in recorded)]
+        out.say(*(f"tape[taped, {k}, lane] = {value}" for k, value in enumerate(values)))
+        return out.take()
 
     def _observe(self, observed: Sequence[Expr]) -> str:
         out = self._out

@@ -15,8 +15,9 @@ from fpdolfinx.model.timeline import phases
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.events import ABSORBED, ESCAPED
-from fpdolfinx.montecarlo.paths import BURST, Block, Simulator
+from fpdolfinx.montecarlo.paths import Block, Simulator
 from fpdolfinx.montecarlo.schedule import Request, Schedule, longer
+from fpdolfinx.montecarlo.spool import Spool
 from fpdolfinx.montecarlo.tallies import (
     BINS,
     COARSER,
@@ -58,6 +59,8 @@ class Estimates:
     unsettled: str = ""
     remembers: bool = False
     cycle: "Estimates | None" = None
+    spool: Spool | None = None
+    """The rows of the paths or trials, if they were kept."""
 
 
 def _influences(dynamics: Dynamics, expect: Mapping[str, Expr], frame: Frame, means: Array) -> dict[Key, Array]:
@@ -164,7 +167,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
         sums = np.zeros((2 * batches, rows + len(dynamics.jumps) + d, LANES))
         histograms = empty_histograms(d, dynamics.mode_count)
         welch = Welch(length, spectra)
-        at_once = int(np.clip(BURST // stride, 1, 4096 // d))
+        at_once = int(np.clip(block.burst // stride, 1, 4096 // d))
         for batch in sums:
             block.tallies[:] = 0
             before = block.x.copy()
@@ -178,6 +181,7 @@ def long_run(simulator: Simulator, expect: Mapping[str, Expr]) -> Estimates:
             with np.errstate(all="ignore"):
                 block.tallies[-d:] += block.x - before
             batch[rows:] = block.tallies / (stride * dt)
+        block.finish_tape()
         if period:
             cycles.append((block.index, _one_cycle(block, period)))
         return sums[..., : block.count] / samples, block.fate[: block.count], (*histograms, welch.sums)

@@ -15,7 +15,7 @@ from fpdolfinx.model.landing import LONGEST_CHAIN
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
-from fpdolfinx.montecarlo.writer import OWN, STEP_END, Writer, operation, renumbered
+from fpdolfinx.montecarlo.writer import OWN, STEP_END, STEP_START, Writer, operation, renumbered
 
 # A path's fate is 0 while it runs. The last is followed by one for each wall, and then by those of `jump_fate`.
 ABSORBED = 1
@@ -202,12 +202,20 @@ class Events:
                 out.say(f"across = {self._covariance(a, a)}")
                 self._push_back(wall, f"y{a} - {position}")
 
+    def _distance(self, wall: Wall) -> str:
+        """How far inside a wall the step began."""
+        return f"{wall.outward} * ({self._position(wall, STEP_START)} - x{wall.axis})"
+
+    def _margin(self, rate: str, distance: Callable[[], str]) -> str:
+        """How near to a curve a step must end to have crossed it. `rate` is that of the variance across the curve."""
+        return f"{OVERSHOOT} * np.sqrt({rate} * dt)"
+
     def _wall(self, index: int, wall: Wall) -> None:
         """An exit is moved in by the mean overshoot, for the crossings between steps."""
         out = self._out
         a = wall.axis
         position = self._position(wall)
-        margin = "0.0" if wall.kind is Kind.REFLECT else f"{OVERSHOOT} * np.sqrt(across * dt)"
+        margin = "0.0" if wall.kind is Kind.REFLECT else self._margin("across", lambda: self._distance(wall))
         out.say("ended = 0", f"across = {self._covariance(a, a)}")
         with out.under(f"if {wall.outward} * (y{a} - {position}) > -{margin}"):
             if wall.kind is Kind.ABSORB:
@@ -257,7 +265,8 @@ class Events:
             out.say(f"{name}_{i} = " + " + ".join(f"({self._covariance(i, k)}) * {slopes[k]}" for k in self._axes))
         out.say(f"{name} = " + " + ".join(f"{name}_{i} * {slopes[i]}" for i in self._axes))
         comparison = ">=" if "=" in condition.op else ">"
-        holds = f"({after} + {outward * OVERSHOOT} * np.sqrt(abs({name}) * dt) {comparison} 0)"
+        margin = self._margin(f"abs({name})", lambda: f"{-outward} * {before}")
+        holds = f"({after} + {outward} * {margin} {comparison} 0)"
         by_noise = f"{after} ** 2 < {NOISE_REACH**2} * {name} * dt"
         crossings.append(f"if {outward} * {before} < 0 and {holds} == {outward > 0}:")
         for i in self._axes:

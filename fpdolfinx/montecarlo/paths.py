@@ -17,26 +17,30 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput, Error
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
 from fpdolfinx.model.expression import Expr
-from fpdolfinx.model.landing import LONGEST_CHAIN, endless_jumps
+from fpdolfinx.model.landing import LONGEST_CHAIN, ending, endless_jumps
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.model.walls import Kind
 from fpdolfinx.montecarlo.codegen import Source
 from fpdolfinx.montecarlo.compiling import LANES
 from fpdolfinx.montecarlo.cuts import Cuts
+from fpdolfinx.montecarlo.endings import EXIT_ROW
 from fpdolfinx.montecarlo.events import ABSORBED, ENDLESS, STUCK, Fault, jump_fate
 from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable
 from fpdolfinx.montecarlo.normals import generators
 from fpdolfinx.montecarlo.population import Population
 from fpdolfinx.montecarlo.schedule import Schedule
 from fpdolfinx.montecarlo.starts import CLOCKS, beginning, stream
+from fpdolfinx.montecarlo.tape import Tape
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.runtime.cache import cache_folder, scratch_folder
 from fpdolfinx.runtime.machine import cores, require_memory
 from fpdolfinx.wording import option
 
 BURST = 200_000  # Steps between two looks at whether to stop.
+MOST_TAPED = 2**13  # The numbers of each path that are taped in one go.
 
 
 @cache
@@ -72,18 +76,30 @@ def _stored(text: str, path: Path) -> Path:
 
 @dataclass(frozen=True)
 class Simulator:
-    """What all blocks of one run share. With a `population`, `dynamics` and `observed` are a typical path's."""
+    """What all blocks of one run share. With a `population`, `dynamics` and `observed` are a typical path's.
+
+    With `until`, which is 0 if only sides end them, the paths are trials.
+    """
 
     dynamics: Dynamics
     observed: Sequence[Expr]
     schedule: Schedule
     policy: PolicyTable = NO_POLICY
     population: Population | None = None
+    tape: Tape | None = None
+    until: Expr | None = None
     stop: threading.Event = field(default_factory=threading.Event)
 
     @cached_property
     def cuts(self) -> Cuts:
         return Cuts(self.dynamics, self.schedule.duration, self.schedule.dt)
+
+    @property
+    def own_paths(self) -> range:
+        """This rank's, which make up whole blocks."""
+        each, spare = divmod(-(-self.schedule.paths // LANES), parallel.size())
+        ranks = (parallel.rank(), parallel.rank() + 1)
+        return range(*(min(LANES * (rank * each + min(rank, spare)), self.schedule.paths) for rank in ranks))
 
     def blocks[T](self, work: Callable[["Block"], T]) -> Iterator[T]:
         """The work's value for each of this rank's blocks, in order. Ranks have consecutive blocks."""
@@ -94,11 +110,13 @@ class Simulator:
             self.schedule.frame.scale,
             self.schedule.order,
             self.population,
+            self.tape.recorded if self.tape else None,
+            self.until,
         )
         loop = _loop(source.text)
         threads = _threads()
         _ = self.cuts  # Made once, before the threads share them.
-        mine = np.array_split(np.arange(-(-self.schedule.paths // LANES)), parallel.size())[parallel.rank()].tolist()
+        mine = [path // LANES for path in self.own_paths[::LANES]]
         history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
         require_memory(history * threads, "the history for the delay", f"Use a larger {option('dt')}.")
         with ThreadPoolExecutor(threads) as pool:
@@ -135,7 +153,7 @@ class Block:
         self._lags = np.array(source.lags, float)
         self.index = index
         self.count = min(LANES, schedule.paths - index * LANES)
-        first = beginning(dynamics, schedule, simulator.population, index)
+        first = beginning(dynamics, schedule, simulator.population, index, simulator.until or ex.ZERO)
         self.scores = first.scores
         if simulator.population:
             for expr, place in source.own.items():
@@ -145,7 +163,11 @@ class Block:
         self.time = 0.0
         self._cut = 0
         self.fate = np.where(first.is_running, 0, ABSORBED).astype(np.int64)
-        self.tallies = np.zeros((len(dynamics.jumps) + len(self.x), LANES))
+        self.tallies = np.zeros((len(dynamics.jumps) + len(self.x) + 2 * (simulator.until is not None), LANES))
+        if simulator.until is not None:
+            self.tallies[EXIT_ROW] = np.maximum(ending(dynamics, first.x, ex.ZERO, ex.FIRST_INSTANT), 0)
+        tape = simulator.tape
+        self.burst = min(BURST, tape.every * max(MOST_TAPED // tape.spool.columns, 1)) if tape else BURST
         self._clocks = stream(schedule, index, CLOCKS).exponential(size=LANES)
         self._history = np.tile(self.x[source.remembered], (int(max(source.lags, default=0) / schedule.dt) + 3, 1, 1))
         self._generators = generators(schedule.seed, index)
@@ -153,7 +175,7 @@ class Block:
             state = (self.x, self._modes, self.fate, self.tallies, self._history, self._generators)
             loop.begin(*state, float(schedule.dt), self._numbers, self._lags, *simulator.policy[:2])
             self._history[:] = self.x[source.remembered]
-            self.tallies[:] = 0
+            self.tallies[: len(dynamics.jumps) + len(self.x)] = 0
 
     def advance(self, samples: int, stride: int, dt: float) -> Array:
         """Take `stride` steps for each sample. Gives samples by quantities by paths."""
@@ -165,7 +187,14 @@ class Block:
         state = (self.x, self._modes, self._clocks, self.fate, self.tallies, self._history, self._generators)
         end = self.time + samples * stride * dt
         timing = (self._step, self.time, stride, float(dt), *simulator.cuts.up_to(self._cut, end))
-        self._cut += self._loop.advance(*state, *timing, self._numbers, self._lags, *simulator.policy[:2], out)
+        tape = simulator.tape
+        due = tape.due(self._step, samples * stride) if tape else range(0)
+        every = tape.every if tape else 0
+        taped = np.empty((len(due), tape.spool.columns if tape else 0, LANES))
+        outputs = (out, taped, due.start * every - self._step, every)
+        self._cut += self._loop.advance(*state, *timing, self._numbers, self._lags, *simulator.policy[:2], *outputs)
+        if tape and due:
+            tape.keep(self.index * LANES, due, taped[..., : self.count])
         self._step += samples * stride
         self.time = end
         if self.fate[: self.count].max() >= ENDLESS:
@@ -202,13 +231,18 @@ class Block:
         """Go on to a time, and give the sample there. With a delay steps stay equal, so it is only the nearest."""
         dt = self._simulator.schedule.dt
         span = max(time - self.time, 0)
-        if self._simulator.dynamics.lags:
+        if len(self._lags):
             return self.skip(round(span / dt), dt)
         steps = int(np.ceil(span / dt - 1e-6)) or int(span > SAME_TIME * time)
         return self.skip(steps, span / steps if steps else dt)
 
     def skip(self, steps: int, dt: float) -> Array:
         """Take some steps, and give the sample at their end."""
-        for _ in range(steps // BURST):
-            self.advance(1, BURST, dt)
-        return np.asarray(self.advance(1, steps % BURST, dt)[0])
+        for _ in range(steps // self.burst):
+            self.advance(1, self.burst, dt)
+        return np.asarray(self.advance(1, steps % self.burst, dt)[0])
+
+    def finish_tape(self) -> None:
+        """Go on until the last sample of any tape has been taken."""
+        if tape := self._simulator.tape:
+            self.skip(max(tape.samples[-1] * tape.every + 1 - self._step, 0), self._simulator.schedule.dt)

@@ -102,6 +102,8 @@ class Population:
     samples: tuple[Sample, ...]
     parameters: tuple[str, ...] = ()
     """The names of those that are drawn."""
+    recorded: tuple[Expr, ...] = ()
+    until: Expr = ex.ZERO
 
     @cached_property
     def has_own_dynamics(self) -> bool:
@@ -131,11 +133,11 @@ class Population:
                 raise self._fault(f"jump '{jump.name}' is set for a time before 0")
         return scores
 
-    def values(self, expr: Expr, scores: Scores, t: float = FIRST_INSTANT) -> Array:
-        """For each path, the value of an expression that does not hold the state."""
+    def values(self, expr: Expr, scores: Scores, t: float = FIRST_INSTANT, x: Array | None = None) -> Array:
+        """For each path, the value of an expression. One that holds the state needs `x`."""
         leaves = {node: node.value for node in ex.walk(expr) if node.op == OWN}
         count = len(next(iter(scores.values())))
-        found = ex.evaluate(ex.substitute(expr, leaves), np.zeros((count, 1)), t, scores)
+        found = ex.evaluate(ex.substitute(expr, leaves), np.zeros((count, 1)) if x is None else x, t, scores)
         if not np.isfinite(found).all():
             raise self._fault("an expression of what is drawn is not a finite number")
         return found

@@ -55,3 +55,20 @@ def beta(state: Array, lane: int, a: float, b: float) -> float:
     if a == 0:
         return 0.0
     return float(1 / (1 + np.exp(_log_of_gamma(state, lane, b) - _log_of_gamma(state, lane, a))))
+
+
+@compiled
+def touching(state: Array, lane: int, start: float, end: float, variance: float) -> float:
+    """The share s of its time at which a Brownian bridge first touches 0, given that it does. No model names this.
+
+    s/(1 - s) is inverse Gaussian, with the mean start/|end| and the shape start²/variance. It is drawn by the method of
+    Michael, Schucany and Haas (1976), written so that it also holds with no variance, or an end at 0.
+    """
+    if not start > 0:
+        return 0.0
+    end = abs(end)
+    blur = normal(state, lane, 0.0, 1.0) ** 2 * variance / (2 * start) if variance > 0 else 0.0
+    root = end + blur + np.sqrt(blur * (blur + 2 * end))
+    if normals.uniform(state, lane) * (root + end) > root:
+        root = end * end / root
+    return float(start / (start + root))

@@ -58,7 +58,8 @@ class Request:
     """The user's options, checked. None leaves one to the model. A start that was not given `may_move`.
 
     With a `cloud`, paths start from that, and `start` is only a typical point. So it is if it is drawn, and
-    `drawn_start` then has it as it was given.
+    `drawn_start` then has it as it was given. `memory` is the longest lag of what is observed, and `unit_of_time`
+    serves if nothing in the model sets a scale.
     """
 
     start: Array
@@ -73,6 +74,8 @@ class Request:
     mode: int = 0
     cloud: Cloud | None = None
     drawn_start: str = ""
+    memory: float = 0.0
+    unit_of_time: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ class Schedule:
     may_move: bool = False
     is_mixture: bool = False
     has_late_jumps: bool = False
+    is_a_check: bool = False
+    """Whether the run only serves to measure the bias of another."""
 
     @property
     def weak_order(self) -> int:
@@ -137,13 +142,15 @@ def _without_heating(rate: complex, order: int) -> float:
     return float((8 * HEATING * damping) ** (1 / 3) / abs(rate) / 3)  # A third, so that the bias can be measured.
 
 
-def _time_scales(dynamics: Dynamics, ensemble: Ensemble, settled: bool, order: int) -> tuple[float, float, float]:
+def _time_scales(
+    dynamics: Dynamics, ensemble: Ensemble, settled: bool, order: int, unit: float
+) -> tuple[float, float, float]:
     """The time over which the drift changes, a step that keeps the bias near 0.2%, and the time to settle."""
     rates = _rates(ensemble)
     own_step = np.median(ensemble.steps[np.searchsorted(ensemble.times, ensemble.time / 2) :])
     quick = min([own_step, *(0.5 / np.abs(rates))])
     if not settled and (quick > 0.02 * ensemble.time or not 0 < quick < 1e30):  # Nothing sets a scale.
-        return 0.2, 1e-3, 5.0
+        return 0.2 * unit, 1e-3 * unit, 5 * unit
     usual = _usual_time(ensemble)
     if quick < usual / STIFF:  # A few paths in a fast corner have set the pilot's step, and its time is too short.
         return usual / STIFF, usual / STIFF / STEPS_OF_EULER, max(ensemble.time, 3 * usual)
@@ -237,7 +244,7 @@ def make_schedule(
     is_mixture = bool(population and population.is_mixture)
     pilots = [_pilot(*case, law) for case in cases]
     order = _order(dynamics, np.concatenate([_rates(ensemble) for ensemble, _ in pilots]))
-    scales = np.array([_time_scales(dynamics, *pilot, order) for pilot in pilots])
+    scales = np.array([_time_scales(dynamics, *pilot, order, request.unit_of_time) for pilot in pilots])
     quick, dt, _ = scales.min(axis=0).tolist()
     settling = float(scales[:, 2].max())
     if dynamics.varies and dynamics.period and request.times is None:
@@ -246,7 +253,7 @@ def make_schedule(
         dt = min(dt, dynamics.period / 1000)
         quick = min(quick, dynamics.period / 10, 3 * typical)
     decay = max(_decay_time(ensemble) for ensemble, _ in pilots)
-    settling = max(settling, decay, 10 * max(dynamics.lags, default=0))
+    settling = max(settling, decay, 10 * max(dynamics.lags, default=0), request.memory)
     if request.times is None:
         burn_in = request.burn_in
         if burn_in is None:
@@ -271,7 +278,7 @@ def make_schedule(
     else:
         burn_in = 0.0
         duration = float(request.times[-1])
-        dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=1) / 200))
+        dt = request.dt or _round(min(dt, request.times[request.times > 0].min(initial=request.unit_of_time) / 200))
         paths = request.paths or int(np.clip(WORK / (duration / dt + 1) // 128 * 128, 1024, 16384))
     if duration / dt > MAX_STEPS:
         raise BadInput(

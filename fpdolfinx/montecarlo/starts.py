@@ -1,13 +1,15 @@
 """What each path of a block has at time 0: its draws, its place and its mode."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import FIRST_INSTANT
+from fpdolfinx.model.expression import FIRST_INSTANT, Expr
 from fpdolfinx.model.landing import RandomScores, cross
 from fpdolfinx.model.starts import MOST_TRIES
 from fpdolfinx.model.timeline import Edge
@@ -22,6 +24,7 @@ PLACES = 1
 CLOCKS = 2
 OWN_DRAWS = 3
 FIRST_JUMPS = 4
+OFFSETS = 5
 
 
 class Beginning(NamedTuple):
@@ -38,8 +41,13 @@ def stream(schedule: Schedule, block: int, purpose: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(schedule.seed, spawn_key=(block, purpose)))
 
 
-def beginning(dynamics: Dynamics, schedule: Schedule, population: Population | None, block: int) -> Beginning:
-    """A block's paths once all that fires at time 0 has done so. If their dynamics differ, that is left to the loop."""
+def beginning(
+    dynamics: Dynamics, schedule: Schedule, population: Population | None, block: int, until: Expr = ex.ZERO
+) -> Beginning:
+    """A block's paths once all that fires at time 0 has done so. If their dynamics differ, that is left to the loop.
+
+    A start that is random is cut off where `until` holds.
+    """
     random = stream(schedule, block, PLACES)
     scores = population.scores(stream(schedule, block, OWN_DRAWS), LANES) if population else {}
     bounds = population.bounds(scores) if population else dynamics.bounds.T
@@ -53,7 +61,12 @@ def beginning(dynamics: Dynamics, schedule: Schedule, population: Population | N
         if population:
             x = np.clip(x, bounds[0], bounds[1]) if schedule.may_move else x
             _require_inside(dynamics, x, bounds, *Kind)
-        x = _spread_out(dynamics, x, schedule.spread, bounds, random)
+
+        def has_ended(x: Array) -> Array:
+            found = population.values(population.until, scores, x=x) if population else ex.evaluate(until, x)
+            return np.asarray((found > 0) & schedule.spread.any())
+
+        x = _spread_out(dynamics, x, schedule.spread, bounds, random, has_ended)
     if population and population.has_own_dynamics:
         return Beginning(x, mode, np.full(LANES, True), scores)
     drawer = RandomScores(stream(schedule, block, FIRST_JUMPS))
@@ -83,6 +96,7 @@ def _drawn(
         _require_inside(dynamics, centres, bounds, *(kind for kind in Kind if kind is not Kind.ABSORB))
         x[outside] = dynamics.wrapped(centres + spread * random.standard_normal(x.shape))[outside]
         outside = ((x < bounds[0]) | (x > bounds[1])).any(axis=1)
+        outside |= population.values(population.until, scores, x=x) > 0
         if not outside.any():
             break
         again = {key: np.where(outside, random.standard_normal(LANES), scores[key]) for key in population.of_the_start}
@@ -91,12 +105,19 @@ def _drawn(
     return x, scores
 
 
-def _spread_out(dynamics: Dynamics, centres: Array, spread: Array, bounds: Array, random: np.random.Generator) -> Array:
-    """Points of a Gaussian round each centre. Those outside the domain are drawn again."""
+def _spread_out(
+    dynamics: Dynamics,
+    centres: Array,
+    spread: Array,
+    bounds: Array,
+    random: np.random.Generator,
+    has_ended: Callable[[Array], Array],
+) -> Array:
+    """Points of a Gaussian round each centre. Those outside the domain, or that have ended, are drawn again."""
     x = centres + spread * random.standard_normal(centres.shape)
     for _ in range(MOST_TRIES):
         x = dynamics.wrapped(x)
-        if not (outside := (x < bounds[0]) | (x > bounds[1])).any():
+        if not (outside := (x < bounds[0]) | (x > bounds[1]) | has_ended(x)[:, None]).any():
             return np.asarray(x)
         x = np.where(outside, centres + spread * random.standard_normal(x.shape), x)
-    raise BadInput(f"{option('spread')} is far wider than the domain. Make it narrower.")
+    raise BadInput(f"{option('spread')} is far wider than the room that paths have to start in. Make it narrower.")

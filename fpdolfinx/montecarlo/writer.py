@@ -16,9 +16,12 @@ from fpdolfinx.montecarlo.families import column, families
 STEP_END = Expr("step end")
 """Stands for the time at the end of a step. Time itself is that in its middle."""
 
+STEP_START = Expr("step start")
+
 OWN = "own"
 """The kind of leaf for a value that each path has of its own. It holds that value's expression of draws."""
 
+_TIMES = {ex.TIME: "t", STEP_START: "t_start", STEP_END: "t_end"}
 _CALLS = {
     "atan": "np.arctan",
     "asinh": "np.arcsinh",
@@ -173,8 +176,8 @@ class Writer:
             return self._draw(expr, state)
         if op == "state":
             return f"{state}{value}"
-        if expr in (ex.TIME, STEP_END):
-            return "t" if op == "time" else "t_end"
+        if expr in _TIMES:
+            return _TIMES[expr]
         if op == "past":
             text = self._past(args[0].value, args[1].value)
         elif op == "^" and args[1].op == "number" and args[1].value in _WHOLE_POWERS:

@@ -27,6 +27,7 @@ class Use(Enum):
     CONTROL = ("control",)
     SIMULATE = ("simulate",)
     SNAPSHOTS = ("simulate", "times")
+    TRIALS = ("simulate", "trials")
     SIMULATED_SWEEP = ("sweep", "method", "simulate")
     DURATIONS = ("fit", "durations")
     SERIES = ("fit", "series")
@@ -75,9 +76,11 @@ def _moving_curve(dynamics: Dynamics) -> bool:
     return dynamics.varies and has_moving_curve(dynamics, dynamics.expressions)
 
 
-_BY_PATHS = (Use.SIMULATE, Use.SNAPSHOTS, Use.SIMULATED_SWEEP)
-IN_TIME = (Use.EVOLVE, Use.PASSAGE, Use.SNAPSHOTS, Use.DURATIONS, Use.MESH)
+_BY_PATHS = (Use.SIMULATE, Use.SNAPSHOTS, Use.TRIALS, Use.SIMULATED_SWEEP)
+IN_TIME = (Use.EVOLVE, Use.PASSAGE, Use.SNAPSHOTS, Use.TRIALS, Use.DURATIONS, Use.MESH)
 PER_PATH = (Use.EVOLVE, Use.PASSAGE, *_BY_PATHS)
+WITH_HISTORY = (Use.SIMULATE, Use.SNAPSHOTS, Use.SIMULATED_SWEEP)
+"""These may observe past(...)."""
 LONG_RUN = (Use.STATIONARY, Use.QUASI, Use.SWEEP, Use.CONVERGE, Use.SIMULATE, Use.SIMULATED_SWEEP)
 _NOT_CONTROL = tuple(use for use in Use if use is not Use.CONTROL)
 
@@ -91,7 +94,7 @@ FEATURES = (
     Feature(
         "actions",
         _when(lambda d: d.controlled, "has actions, not regions"),
-        (Use.CONTROL, Use.CHAIN, Use.SIMULATE, Use.SNAPSHOTS),
+        (Use.CONTROL, Use.CHAIN, Use.SIMULATE, Use.SNAPSHOTS, Use.TRIALS),
     ),
     Feature(
         "`past`",

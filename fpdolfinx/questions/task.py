@@ -33,7 +33,7 @@ from fpdolfinx.output.on_mesh import FiniteElementResult
 from fpdolfinx.output.result import Result
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.quantities import WORST
-from fpdolfinx.questions.features import IN_TIME, LONG_RUN, PER_PATH, Use, require_taken
+from fpdolfinx.questions.features import IN_TIME, LONG_RUN, PER_PATH, WITH_HISTORY, Use, require_taken
 from fpdolfinx.runtime import parallel
 from fpdolfinx.wording import option, shorten
 
@@ -96,7 +96,7 @@ class Task:
         task._scope = scope
         dynamics = self.model._symbolic.at(scope.values)
         task.dynamics = task.original = dynamics if self._is_in_time else dynamics.in_the_long_run()
-        task.expect = {text: scope.expression(text, time=True) for text in self.expect}
+        task.expect = {text: scope.expression(text, time=True, delays=True) for text in self.expect}
         return task
 
     def per_path(self, label: str, formula: Any, entry: int = 0) -> Expr:
@@ -151,14 +151,16 @@ class Task:
         return self.dynamics.period if self.dynamics.varies or any(map(ex.varies, self.expect.values())) else None
 
     def expression(self, label: str, text: object, *, condition: bool = False) -> Expr:
+        is_observed = label.startswith((option("expect"), option("record")))
+        delays = is_observed and self._use in WITH_HISTORY
         with place(f"{label} '{shorten(text)}'"):
-            expr = self._scope.expression(text, condition=condition, time=True)
-            if draws := draws_in(self._scope.per_path(self._scope.live(text, time=True))):
+            expr = self._scope.expression(text, condition=condition, time=True, delays=delays)
+            if draws := draws_in(self._scope.per_path(self._scope.live(text, time=True, delays=delays))):
                 if self._use not in PER_PATH:
                     raise BadInput(f"it uses a parameter that is drawn at random, which {self._use} cannot take.")
                 self.draws = self.draws | draws
         refuse_poles(self.original, f"{label} '{shorten(text)}'", expr)
-        if ex.varies(expr) and not label.startswith(option("expect")):
+        if ex.varies(expr) and not is_observed:
             raise BadInput(f"{label} '{shorten(text)}' uses t, which only the model and {option('expect')} may do.")
         return self.dynamics.chart.rewritten(expr)
 

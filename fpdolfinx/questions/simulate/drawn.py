@@ -1,5 +1,8 @@
 """What a simulation draws once for each path."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
 from fpdolfinx.errors import place
@@ -10,7 +13,9 @@ from fpdolfinx.montecarlo.population import Population, Sample, own_dynamics, sa
 from fpdolfinx.questions.task import Task
 
 
-def population_of(task: Task, starts: Starts) -> tuple[Task, Population | None]:
+def population_of(
+    task: Task, starts: Starts, recorded: Iterable[str], until: str | None
+) -> tuple[Task, Population | None]:
     """The task of a typical path, and the population if paths differ."""
     draws = {**task.draws, **starts.draws}
     if not draws:
@@ -29,8 +34,12 @@ def population_of(task: Task, starts: Starts) -> tuple[Task, Population | None]:
     for scores in rows:
         own = task.at_scores(scores).dynamics if task.draws else task.dynamics
         samples.append(Sample(own, np.clip(starts.at(scores)[0], own.low, own.high)))
-    observed = tuple(bind(scope.live(text, time=True)) for text in task.expect)
+
+    def bound(texts: Iterable[str]) -> tuple[Expr, ...]:
+        return tuple(bind(scope.live(text, time=True, delays=True)) for text in texts)
+
     start = tuple(starts.entries) if starts.draws else ()
     of_the_start = tuple(key for key in draws if key not in task.draws)
     names = tuple(task.header()["drawn"] or ())
-    return typical, Population(dynamics, observed, start, draws, of_the_start, tuple(samples), names)
+    population = Population(dynamics, bound(task.expect), start, draws, of_the_start, tuple(samples), names)
+    return typical, replace(population, recorded=bound(recorded), until=bound([until or "0"])[0])

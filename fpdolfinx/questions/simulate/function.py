@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fpdolfinx import inputs
 from fpdolfinx.errors import BadInput
+from fpdolfinx.model import expression as ex
 from fpdolfinx.model.files import ModelLike
 from fpdolfinx.model.starts import Starts
 from fpdolfinx.model.timeline import phases
@@ -24,6 +26,14 @@ from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option
 
 type PolicyLike = Policy | Control | str | os.PathLike[str]
+
+_NEEDS = {"record": "sample_rate", "until": "trials", "offset": "trials", "horizon": "trials"}
+_NOT_FOR_TRIALS = {
+    "paths": "which is the number of paths",
+    "duration": "which run until they end or reach their horizon",
+    "burn_in": "which are timed from their start",
+    **dict.fromkeys(("times", "sample_rate", "expect"), "of which only the durations and exits are kept"),
+}
 
 
 def check_request(task: Task, **given: Any) -> Request:
@@ -73,6 +83,16 @@ def _checked(task: Task, **given: Any) -> tuple[Request, Starts]:
     return request, starts
 
 
+def _require_compatible(**options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    for name, needed in _NEEDS.items():
+        if name in given and needed not in given:
+            raise BadInput(f"{option(name)} needs {option(needed)}. Give that too, or leave it out.")
+    for name, reason in _NOT_FOR_TRIALS.items():
+        if name in given and "trials" in given:
+            raise BadInput(f"{option(name)} does not go with {option('trials')}, {reason}. Leave one of them out.")
+
+
 def _if_control(stored: Stored) -> Control | None:
     return Control._from_stored(stored) if stored.content["command"] == "control" else None
 
@@ -113,6 +133,12 @@ def simulate(
     times: inputs.Numbers | None = None,
     policy: PolicyLike | None = None,
     expect: Expect = (),
+    sample_rate: float | None = None,
+    record: Expect = (),
+    trials: int | None = None,
+    until: str | None = None,
+    offset: float | str | None = None,
+    horizon: float | None = None,
     comm: Any = None,
 ) -> Simulation:
     """Estimate statistics from sample paths, with standard errors.
@@ -128,6 +154,18 @@ def simulate(
     policy : Control, Policy, str or path, optional
         For a model with actions: a result of `control`, its policy, or its folder.
     {expect}
+    sample_rate : float, optional
+        Keep so many samples of each path per unit time, after the burn-in, as the result's `samples`.
+    record : str or list of str, optional
+        Expressions to keep with each sample. Like those of `expect`, they may use ``past``.
+    trials : int, optional
+        Run so many paths until they end, and keep their durations and exits as the result's `trials`.
+    until : str, optional
+        A condition that ends a trial, beside any absorbing sides.
+    offset : float or str, optional
+        A time that is added to each trial. It may use parameters and random draws.
+    horizon : float, optional
+        A trial that is still running at this time, offset included, has this duration and no exit.
     {comm}
 
     Returns
@@ -149,7 +187,25 @@ def simulate(
     >>> abs(result.std["x"] - 0.8) < 4 * result.stderr["std"]["x"]
     True
     """
-    task = Task(Use.SIMULATE if times is None else Use.SNAPSHOTS, model, expect)
+    task = Task(Use.TRIALS if trials is not None else Use.SIMULATE if times is None else Use.SNAPSHOTS, model, expect)
+    recorded = task.expressions("record", record)
+    _require_compatible(
+        paths=paths,
+        duration=duration,
+        burn_in=burn_in,
+        times=times,
+        expect=task.expect or None,
+        sample_rate=sample_rate,
+        record=recorded or None,
+        trials=trials,
+        until=until,
+        offset=offset,
+        horizon=horizon,
+    )
+    recorded = {text: expr for text, expr in recorded.items() if text not in task.dynamics.state}
+    rate = None if sample_rate is None else inputs.positive(option("sample_rate"), sample_rate)
+    horizon = None if horizon is None else inputs.positive(option("horizon"), horizon)
+    condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
     if task.dynamics.controlled and policy is None:
         raise BadInput(
             f"{task.model.name}: the model has actions, not regions. "
@@ -157,7 +213,7 @@ def simulate(
         )
     request, starts = _checked(
         task,
-        paths=paths,
+        paths=paths if trials is None else inputs.whole(option("trials"), trials, 1, 10**10),
         duration=duration,
         burn_in=burn_in,
         dt=dt,
@@ -167,30 +223,46 @@ def simulate(
         start_mode=start_mode,
         times=times,
     )
+    request = replace(request, memory=ex.longest_lag(*task.expect.values(), *recorded.values()))
     rule = None if policy is None else _policy_for(task, policy)
     from fpdolfinx.montecarlo.bias import with_small_bias
     from fpdolfinx.montecarlo.estimates import Estimates, forgetful_run, long_run
     from fpdolfinx.montecarlo.lookup import NO_POLICY, PolicyTable, law_under
     from fpdolfinx.montecarlo.paths import Simulator
-    from fpdolfinx.montecarlo.snapshots import snapshots
+    from fpdolfinx.montecarlo.snapshots import snapshots, with_tape
+    from fpdolfinx.montecarlo.tape import Tape, for_sampling, samples_within
     from fpdolfinx.questions.simulate.drawn import population_of
 
-    typical, population = population_of(task, starts)
+    typical, population = population_of(task, starts, recorded, until)
     dynamics = typical.dynamics
     table = NO_POLICY if rule is None else PolicyTable(*rule._table())
     progress.report("finding the model's time scales")
-    schedule = parallel.from_root(
-        lambda: make_schedule(dynamics, request, None if rule is None else law_under(dynamics, table), population)
-    )
+    law = None if rule is None else law_under(dynamics, table)
+
+    def planner(request: Request) -> Schedule:
+        return parallel.from_root(lambda: make_schedule(dynamics, request, law, population))
+
+    def simulator(schedule: Schedule) -> Simulator:
+        ending = None if trials is None else condition
+        return Simulator(dynamics, list(typical.expect.values()), schedule, table, population, until=ending)
+
+    if trials is not None:
+        from fpdolfinx.questions.simulate.trials import run_trials
+
+        return run_trials(task, request, planner, simulator, until, offset, horizon)
+
+    def estimate(simulator: Simulator) -> Estimates:
+        if request.times is None:
+            return long_run(simulator, typical.expect)
+        return snapshots(simulator, typical.expect, request.times)
 
     def run(schedule: Schedule) -> Estimates:
-        simulator = Simulator(dynamics, list(typical.expect.values()), schedule, table, population)
-        return (
-            long_run(simulator, typical.expect)
-            if request.times is None
-            else snapshots(simulator, typical.expect, request.times)
-        )
+        if rate is None or schedule.is_a_check:
+            return estimate(simulator(schedule))
+        tape = Tape(schedule, rate, list(recorded.values()))
+        return with_tape(estimate, replace(simulator(schedule), tape=tape), request.times)
 
+    schedule = planner(request) if rate is None else for_sampling(planner(request), request, rate)
     groups = ["expect", "rate"] if request.times is None else ["expect"]
     keys: dict[str, Any] = {"min_density": 0.0} if request.times is None else {"times": request.times.tolist()}
     notes = []
@@ -215,6 +287,10 @@ def simulate(
     if estimates.cycle and typical.period:
         keys["cycle"] = nested(estimates.cycle.values | {("times",): phases(typical.period)}, "expect")
         stderr["cycle"] = nested(estimates.cycle.stderr, "expect")
+    if rate is not None:
+        samples = samples_within(schedule, rate)
+        estimates.arrays["samples"] = np.array([samples.start, samples.stop])
+        keys |= {"sample_rate": rate, "record": list(recorded) or None, "_spool": estimates.spool}
     result = Simulation(
         **task.header(),
         **keys,

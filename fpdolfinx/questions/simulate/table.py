@@ -10,7 +10,20 @@ if TYPE_CHECKING:
     from fpdolfinx.questions.simulate.result import Simulation
 
 
+def _trials(result: "Simulation", probability: dict[str, float]) -> Table:
+    unit = unit_of(result._model, "time")
+    errors = result.stderr
+    times = {"mean time": "mean_time", "std time": "std_time"} if result.mean_time is not None else {}
+    figures = [(name, getattr(result, key), errors[key], unit) for name, key in times.items()]
+    figures += [(f"probability {name}", share, errors["probability"][name], "") for name, share in probability.items()]
+    figures += [("unfinished", result.unfinished, errors["unfinished"], "")] if result.unfinished else []
+    rows = [[name, to_error(value, error), number(error, 2), unit] for name, value, error, unit in figures]
+    return Table(["figure", "value", "std. error", "unit"], rows)
+
+
 def tables(result: "Simulation") -> list[Table]:
+    if result.probability is not None:
+        return [_trials(result, result.probability)]
     if result.times is not None:
         time = labelled("time", unit_of(result._model, "time"))
         mass = list(map(to_error, result.mass, result.stderr["mass"]))
@@ -27,6 +40,8 @@ def tables(result: "Simulation") -> list[Table]:
 
 
 def facts(result: "Simulation") -> list[str]:
+    if result.probability is not None:
+        return [f"{result.paths:,} trials", f"step {result.dt:g}"]
     found = [
         f"{result.paths:,} paths of {result.duration:g} {unit_of(result._model, 'time')}".strip(),
         f"step {result.dt:g}",

@@ -8,7 +8,7 @@ import numpy as np
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import NoDensity
 from fpdolfinx.model.dynamics import Dynamics
-from fpdolfinx.model.expression import Expr
+from fpdolfinx.model.expression import Expr, longest_lag
 from fpdolfinx.model.model import Model
 from fpdolfinx.model.scope import Scope, evaluated
 from fpdolfinx.montecarlo.compiling import LANES
@@ -39,8 +39,8 @@ class Observer:
 
     def schedule(self, parameters: Mapping[str, float]) -> Schedule:
         """The time step, burn-in and start that suit the model at these values."""
-        dynamics = self.at(parameters)[0]
-        request = Request(dynamics.home, np.zeros(dynamics.dimension), may_move=True)
+        dynamics, series = self.at(parameters)
+        request = Request(dynamics.home, np.zeros(dynamics.dimension), may_move=True, memory=longest_lag(*series))
         return parallel.from_root(lambda: make_schedule(dynamics, request))
 
 
@@ -69,7 +69,7 @@ class SimulatedMoments:
         )
 
         def after_burn_in(block: Block) -> T:
-            block.skip(int(schedule.burn_in / dt) + 1, dt)
+            block.skip(int((schedule.burn_in + longest_lag(*series)) / dt) + 1, dt)
             with np.errstate(all="ignore"):
                 found = work(block)
             if block.fate.any():

@@ -11,7 +11,7 @@ from fpdolfinx.errors import BadInput, place
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.model import Model
 from fpdolfinx.model.parser import canonical
-from fpdolfinx.model.scope import Scope, tree_of
+from fpdolfinx.model.scope import Scope, evaluated, tree_of
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.series.design import design_for
@@ -55,9 +55,14 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
     series = []
     for column, text in named:
         with place(f"{option('series')} {shorten(column)}"):
-            series.append(scope.live(text))
+            series.append(scope.live(text, delays=True))
             if not ex.has(series[-1], "state"):
                 raise BadInput(f"'{shorten(text)}' does not depend on the state ({', '.join(model.state)}).")
+            evaluated(series[-1], scope.values)
+            if ex.has(series[-1], "past"):
+                if method == "density":
+                    raise BadInput(f"it uses past(...), which no density gives. Use {option('method', 'simulate')}.")
+                method = "simulate"
     if not named or len(dict(named)) < len(named):
         raise BadInput(f"{option('series')} must name at least one column, and none twice.")
     clock, apart = (None if given[name] is None else str(given[name]) for name in ("clock", "records"))
