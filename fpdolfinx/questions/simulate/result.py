@@ -13,7 +13,7 @@ from fpdolfinx.errors import BadInput
 from fpdolfinx.montecarlo.spool import Spool
 from fpdolfinx.output.files import Stored
 from fpdolfinx.output.on_mesh import ByName, snapshot_index
-from fpdolfinx.output.result import Pictures, Result, result
+from fpdolfinx.output.result import PictureFormat, Pictures, Result, result
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.questions.simulate import table
 from fpdolfinx.questions.simulate.histograms import Histograms
@@ -110,7 +110,7 @@ class Simulation(Result):
         names = (model.state, [law.name for law in model._dynamics.laws], model.modes, self.record or ())
         return PathRows(self._spool, samples, self.sample_rate, *names)
 
-    def _write(self, folder: Path, *, pictures: Any) -> None:
+    def _write(self, folder: Path, *, pictures: PictureFormat) -> None:
         """The stored files are held in memory, so the rows are only listed among them, and then streamed."""
         listed = self if self._spool is None else replace(self, _files={ROWS: b""})
         super(Simulation, listed)._write(folder, pictures=pictures)

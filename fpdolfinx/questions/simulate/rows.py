@@ -11,7 +11,7 @@ import numpy as np
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.montecarlo.spool import Spool
-from fpdolfinx.output.spreadsheets import _as_text
+from fpdolfinx.output.spreadsheets import as_text
 
 
 class Field(NamedTuple):
@@ -24,7 +24,7 @@ class Field(NamedTuple):
 
 def _cell(text: str) -> str:
     line = io.StringIO()
-    csv.writer(line).writerow([_as_text(text)])
+    csv.writer(line).writerow([as_text(text)])
     return line.getvalue().removesuffix("\r\n")
 
 
