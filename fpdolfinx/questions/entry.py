@@ -90,12 +90,12 @@ def with_options[R](result: R) -> R:
     return provenance.added_to(result) if provenance and isinstance(result, Result) else result
 
 
-def _recorded[R](work: Callable[[], R], arguments: Mapping[str, Any]) -> R:
+def _recorded[R](work: Callable[[], R], signature: inspect.Signature, arguments: Mapping[str, Any]) -> R:
     """Do the work, and give its result its `options`, however it ends. A call within another's work records none."""
     with choices.collected() as chosen:
         if _outermost.get():
             return work()
-        token = _outermost.set(Provenance(arguments, chosen))
+        token = _outermost.set(Provenance(signature, arguments, chosen))
         try:
             return with_options(work())
         except NotConverged as problem:
@@ -127,7 +127,7 @@ def public[**P, R](function: Callable[P, R]) -> Callable[P, R]:
             as_given = dict(given.arguments)
             if parallel.size() > 1:
                 _require_agreement(function.__name__, given.arguments)
-            return _recorded(lambda: function(*given.args, **given.kwargs), as_given)
+            return _recorded(lambda: function(*given.args, **given.kwargs), signature, as_given)
 
     def shared(found: re.Match[str]) -> str:
         return textwrap.dedent(_SHARED[found[1]]).strip()

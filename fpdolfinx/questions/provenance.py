@@ -1,8 +1,10 @@
 """A result's `options`: how it was made, as strict JSON from which the command can be run again."""
 
 import hashlib
+import inspect
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -69,6 +71,19 @@ def _plain(value: Any) -> Any:
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
+def _as_numbers(value: Any, annotation: Any) -> Any:
+    """The command line passes numbers as text. Any that is a formula stays so."""
+    if not isinstance(value, str):
+        return value
+    kinds = set(re.findall(r"\w+", str(annotation)))
+    with suppress(ValueError):
+        if kinds & {"Numbers", "Formulas"}:
+            return [float(part) for part in value.split(",")]
+        if kinds & {"float", "int"}:
+            return float(value) if "float" in kinds else int(value)
+    return value
+
+
 def _bytes_of(column: Any) -> bytes:
     with suppress(ValueError, TypeError):  # A column of lists may make no array.
         array = np.asarray(column)
@@ -114,8 +129,12 @@ def _files(given: Mapping[str, Any]) -> list[dict[str, Any]]:
 class Provenance:
     """The options of one call. They are taken before the work, since a file may be edited during a long run."""
 
-    def __init__(self, arguments: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
-        given = {name: value for name, value in arguments.items() if name not in NOT_RECORDED}
+    def __init__(self, signature: inspect.Signature, arguments: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
+        given = {
+            name: _as_numbers(value, signature.parameters[name].annotation)
+            for name, value in arguments.items()
+            if name not in NOT_RECORDED
+        }
         given |= {"set": {}} | (_origin.get() or {})
         self._files = parallel.from_root(lambda: _files(given))
         if "data" in given:

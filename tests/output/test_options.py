@@ -45,7 +45,7 @@ def test_the_command_line_records_formulas_and_defaults():
     _, content = run_json("evolve", "neuron", "--set", "mu=2*sigma", "--times", "1", "--no-pictures")
     options = content["options"]
     assert (options["set"], options["tol"], options["version"]) == ({"mu": "2*sigma"}, 1e-3, fp.__version__)
-    assert options["spread"] == content["spread"]
+    assert (options["spread"], options["times"]) == (content["spread"], [1])
     assert again("evolve", options)["std"] == content["std"]
 
 
