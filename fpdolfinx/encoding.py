@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from fpdolfinx.errors import BadInput
 
@@ -31,11 +31,32 @@ class Decoded(NamedTuple):
     guess: str = ""
 
 
-def decode(data: bytes, comments: re.Pattern[bytes] | None = None) -> Decoded:
-    """Raises BadInput where the encoding cannot be told. That does not matter within `comments`."""
+def _unicode_form(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+        return "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def encoding_of(file: IO[bytes]) -> str:
+    """The likeliest encoding of a file that may be large. UTF-8 stands for one that cannot be told."""
+    piece = file.read(SAMPLE)
+    if (encoding := _unicode_form(piece)) != "utf-8-sig":
+        return encoding
+    decoder = codecs.getincrementaldecoder(encoding)()
+    while piece:
+        piece += file.readline(SAMPLE)
+        try:
+            decoder.decode(piece)
+        except UnicodeDecodeError:
+            return _code_page(piece, piece) or encoding
+        piece = file.read(SAMPLE)
+    return encoding
+
+
+def decode(data: bytes, comments: re.Pattern[bytes] | None = None) -> Decoded:
+    """Raises BadInput where the encoding cannot be told. That does not matter within `comments`."""
+    encoding = _unicode_form(data)
     try:
         return Decoded(data.decode(encoding))
     except UnicodeDecodeError:

@@ -10,35 +10,50 @@ import pandas as pd
 from fpdolfinx.arrays import Array
 from fpdolfinx.errors import BadInput
 from fpdolfinx.recordings import cells
-from fpdolfinx.recordings.names import matches
+from fpdolfinx.recordings.columns import Column, Texts, texts_of
+from fpdolfinx.recordings.names import located
+from fpdolfinx.recordings.numbers import Numbers, Style, numbers_in, seconds_in, trouble
 from fpdolfinx.wording import shorten, suggest
+
+MAX_ROWS = 50_000_000
+
+
+def require_few(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise BadInput(f"the data have more than the limit of {MAX_ROWS:,} rows. Fit a part of them.")
 
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` has each row's number in its source, and `left_out` counts the rest by reason.
+    """`columns` holds those that were asked for, by position. `long_names` include the heading above each name.
 
-    `mark` is the decimal mark, or "" if the source does not show which it uses.
+    `rows` has each row's number in its source, and `left_out` counts all the others but the header, by reason.
+    `breaks` has the numbers of the rows that interrupt the data: empty ones, and repeated headers.
     """
 
     source: str
     names: list[str]
-    frame: Any
+    long_names: list[str]
+    columns: dict[int, Column]
     rows: Array
-    mark: str = ""
-    left_out: Counter[str] = field(default_factory=Counter)
+    breaks: Array
+    left_out: Counter[str]
+    style: Style = field(default_factory=Style)
 
     def column(self, name: str) -> int:
-        if len(found := matches(name, self.names)) > 1:
-            which = " and ".join(f"'{shorten(self.names[index])}'" for index in found[:2])
-            raise BadInput(f"{self.source}: '{shorten(name)}' could be either of the columns {which}. Rename one.")
+        if len(found := located(name, self.names, self.long_names)) > 1:
+            long = [shorten((self.long_names or self.names)[index]) for index in found[:2]]
+            raise BadInput(
+                f"{self.source}: '{shorten(name)}' could be either of the columns {found[0] + 1} ('{long[0]}') and "
+                f"{found[1] + 1} ('{long[1]}'). Give its number, or rename one."
+            )
         if not found:
             hint = suggest(name, [shorten(each) for each in self.names if each])
             raise BadInput(f"{self.source} has no column '{shorten(name)}'. {hint}")
         return found[0]
 
-    def _cells(self, name: str) -> Any:
-        return self.frame.iloc[:, self.column(name)]
+    def cells(self, name: str) -> Column:
+        return self.columns[self.column(name)]
 
     def fault(self, index: Any, name: str, cause: str) -> BadInput:
         return BadInput(f"{self.source}, row {self.rows[index]}, column '{shorten(name)}': {cause}")
@@ -47,46 +62,61 @@ class Table:
         if wanted.all():
             return self
         left_out = self.left_out + Counter({reason: int((~wanted).sum())})
-        return replace(self, frame=self.frame[wanted], rows=self.rows[wanted], left_out=left_out)
+        columns: dict[int, Column] = {at: column[wanted] for at, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[wanted], left_out=left_out)
 
-    def numbers_or_blanks(self, name: str) -> Array:
-        """NaN stands for a missing number."""
-        column = self._cells(name)
-        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
-            return np.asarray(column.to_numpy(float, na_value=np.nan))
-        if pd.api.types.is_timedelta64_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
-            spans = column if pd.api.types.is_timedelta64_dtype(column) else column - column.min()
-            return np.asarray(spans.dt.total_seconds())
-        index, found = cells.distinct(column)
-        texts = [cells.tidy(cell) for cell in found]
-        marks = cells.decimal_marks([text for cell, text in zip(found, texts, strict=True) if isinstance(cell, str)])
-        mark = marks.pop() if len(marks) == 1 else self.mark
-        values = [cells.number(text, mark or ".") if isinstance(cell, str) else cells.number(text, ".")
-                  for cell, text in zip(found, texts, strict=True)]  # fmt: skip
-        for place, (text, value) in enumerate(zip(texts, values, strict=True)):
-            if cause := _trouble(text, value, mark):
-                raise self.fault(np.argmax(index == place), name, f"'{shorten(text)}' {cause}")
-        return np.asarray(np.array(values, float)[index])
+    def readable_numbers(self, name: str) -> Numbers:
+        """Nothing is refused yet, as the faulty cells may not matter."""
+        column = self.cells(name)
+        if isinstance(column, Texts):
+            return numbers_in(column, self.style)
+        if column.dtype.kind == "M":
+            column = column - pd.Series(column).min().to_datetime64()
+        values = column / np.timedelta64(1, "s") if column.dtype.kind == "m" else column.astype(float, copy=False)
+        return Numbers(values, np.zeros(len(column), bool))
 
-    def numbers(self, name: str, remedy: str = "Fill it in, or take the row out.") -> Array:
-        values = self.numbers_or_blanks(name)
+    def unreadable(self, index: Any, name: str, remedy: str = "") -> BadInput:
+        """Why a cell gave no number."""
+        column = self.cells(name)
+        text = cells.tidy(column.at(index)) if isinstance(column, Texts) else ""
+        if text.casefold() in cells.MISSING or text == "#N/A":
+            return self.fault(index, name, f"the number is missing{f' ({text})' if text else ''}. {remedy}")
+        return self.fault(index, name, cells.UNKNOWN.get(text, f"'{shorten(text)}' {trouble(text)}"))
+
+    def _finite(self, values: Array, name: str, remedy: str) -> Array:
         if not (finite := np.isfinite(values)).all():
-            cause = "the number is missing" if np.isnan(values[finite.argmin()]) else "the number is infinite"
-            raise self.fault(finite.argmin(), name, f"{cause}. {remedy}")
+            if np.isnan(values[at := finite.argmin()]):
+                raise self.unreadable(at, name, remedy)
+            raise self.fault(at, name, f"the number is infinite. {remedy}")
         return values
 
-    def labels(self, name: str) -> tuple[Array, list[str]]:
+    def numbers(self, name: str, remedy: str = "Fill it in, or take the row out.") -> Array:
+        return self._finite(self.readable_numbers(name).values, name, remedy)
+
+    def times(self, name: str, remedy: str) -> Array:
+        """Numbers as they are; dates and times of day in seconds."""
+        column = self.cells(name)
+        if isinstance(column, Texts):
+            first = cells.tidy(column.at(0))
+            if ":" in first or first.endswith(" sec"):
+                return self._finite(seconds_in(column), name, remedy)
+        return self.numbers(name, remedy)
+
+    def readable_labels(self, name: str) -> tuple[Array, list[str]]:
         """Each row's index among the column's distinct labels, and those labels. An empty cell has ""."""
-        index, found = cells.distinct(self._cells(name))
-        merged, labels = cells.distinct(np.array([cells.label(cell, self.mark or ".") for cell in found], object))
-        return merged[index], labels
+        column = self.cells(name)
+        if not isinstance(column, Texts):
+            index, found = pd.factorize(column, use_na_sentinel=False)
+            column = texts_of(found)[index]
+        column = column.compact()
+        known: dict[str, int] = {}
+        merged = np.fromiter((known.setdefault(cells.label(cell), len(known)) for cell in column.cells()), np.int32)
+        return merged[column.index], list(known)
 
-
-def _trouble(text: str, value: float, mark: str) -> str:
-    if text not in cells.MISSING and np.isnan(value):
-        if cells.looks_like_a_number(text):
-            return "has another decimal mark than the rest of its column. Use points throughout."
-        return "is not a number. Correct it, or take the row out."
-    if not mark and "," in text and "." not in text:
-        return "is ambiguous, as its comma may mark decimals or thousands. Save the file with decimal points."
-    return ""
+    def labels(self, name: str) -> tuple[Array, list[str]]:
+        """Likewise, but a cell whose content is unknown is refused."""
+        index, labels = self.readable_labels(name)
+        for text, cause in cells.UNKNOWN.items():
+            if text in labels:
+                raise self.fault(np.argmax(index == labels.index(text)), name, cause)
+        return index, labels

@@ -116,6 +116,15 @@ def test_bad_input_is_named(changes, options, cause):
         fp.fit(TRUE, data, **AS_CHOICES, **options)
 
 
+def test_missing_exits_are_counted_and_the_columns_that_set_parameters_are_named():
+    data = {"rt": [0.5] * 7, "correct": ["1.0", "FALSE", "NA", "NaN", "null", None, ""], "COH": [0] * 7, "b": [9] * 7}
+    result = fp.fit(TRUE, data, **AS_CHOICES)
+    assert result.unfinished == 5
+    assert (result.set_by_columns, result.nearly_matched) == ({"coh": "COH"}, {"b": "B"})
+    assert "column 'COH' sets coh" in result._facts()
+    assert "'b' does not set the parameter B" in result.message
+
+
 def test_an_interrupt_keeps_the_best_so_far():
     def stop(text):
         if "descending" in text:

@@ -20,7 +20,7 @@ from fpdolfinx.questions.fit.unknowns import Free, Unknowns, unknowns_from
 from fpdolfinx.questions.loading import blas_on_one_thread
 from fpdolfinx.questions.task import not_converged
 from fpdolfinx.runtime import parallel
-from fpdolfinx.wording import option
+from fpdolfinx.wording import option, shorten
 
 if TYPE_CHECKING:
     from fpdolfinx.questions.fit.study import Study
@@ -36,13 +36,20 @@ def _study(model: Model, data: Any, rows: str | None, method: str | None, *kinds
     chosen, stray = ("durations", given[1]) if "durations" in given[0] else ("series", given[0])
     if stray:
         raise BadInput(f"{option(stray[0])} has no meaning with {option(chosen)}. Leave it out.")
+    from fpdolfinx.questions.fit.study import Data
+
+    sources = Data(data, model, are_series=chosen == "series")
     if chosen == "durations":
         from fpdolfinx.questions.fit.durations.study import study_of_durations
 
-        return study_of_durations(model, data, rows, method, kinds[0])
-    from fpdolfinx.questions.fit.series.study import study_of_series
+        study = study_of_durations(model, sources, rows, method, kinds[0])
+    else:
+        from fpdolfinx.questions.fit.series.study import study_of_series
 
-    return study_of_series(model, data, rows, method, kinds[1])
+        study = study_of_series(model, sources, rows, method, kinds[1])
+    keys = {"set_by_columns": sources.set_by, "nearly_matched": sources.nearly}
+    fixed = {name: f"a column of the data sets it, '{shorten(column)}'" for name, column in sources.set_by.items()}
+    return replace(study, keys=study.keys | keys, fixed=study.fixed | fixed)
 
 
 def _result(model: Model, study: "Study", unknowns: Unknowns, point: Array, started: float, **keys: Any) -> Fit:
@@ -99,11 +106,12 @@ def fit(
     ----------
     {model}
     data : path, mapping of columns, data frame, or a list of those
-        A file may be CSV, TSV, text in columns, or xlsx.
+        A file may be CSV, TSV, text in columns, or xlsx, and may be gzipped. A column may be given by its number.
     free : dict or list of str, optional
         The bounds of each parameter to fit, as ``{"k": (0, 20)}`` or ``"k=0:20"``. With none, the model is only judged.
     rows : str, optional
-        A condition on the columns. Only the rows where it holds are used.
+        A condition on the columns. Only the rows where it holds are used. A name may have dots, or stand
+        between backticks.
     method : {"density", "simulate"}, optional
         For series: "density" wherever the model allows it.
     seed : int, default 0
@@ -113,7 +121,7 @@ def fit(
     durations : str, optional
         The column of durations, one row a trial. A column that is named like a parameter sets it for its row.
     exits : str, optional
-        The column of the exits that were taken. An empty cell is a trial that had not ended.
+        The column of the exits that were taken. An empty cell, NA or NaN is a trial that had not ended.
     codes : dict or str, optional
         The exit that each code stands for, as ``{1: "upper", 0: "lower"}``.
     start : list of float or str, optional

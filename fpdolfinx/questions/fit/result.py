@@ -7,6 +7,7 @@ from fpdolfinx.model.model import Model, to_tables
 from fpdolfinx.output.result import Pictures, Result, result
 from fpdolfinx.output.tables import Column, Table
 from fpdolfinx.questions.fit import table
+from fpdolfinx.wording import shorten
 
 UNLIKELY = 0.01  # Below this p-value, the misfit is put into words.
 
@@ -37,6 +38,10 @@ class Fit(Result):
         The trials or samples that were used.
     left_out : dict
         The rows that were not, counted by reason.
+    unfinished : int or None
+        For durations: the trials that had not ended.
+    set_by_columns, nearly_matched : dict
+        The column that set each parameter, and the parameter that each of the other columns nearly names.
     method : str
         "density" or "simulate".
     log_likelihood : float or None
@@ -62,6 +67,9 @@ class Fit(Result):
     durations: str | None = None
     exits: list[str] | None = None
     conditions: list[str] | None = None
+    unfinished: int | None = None
+    set_by_columns: dict[str, str] | None = None
+    nearly_matched: dict[str, str] | None = None
     series: dict[str, str] | None = None
     records: int | None = None
 
@@ -79,6 +87,8 @@ class Fit(Result):
             found.append(f"The data do not pin down {', '.join(self.undetermined)}: fix one, or get more data.")
         if self.at_bound:
             found.append(f"On a bound: {', '.join(self.at_bound)}. The best value may lie beyond it.")
+        for column, name in (self.nearly_matched or {}).items():
+            found.append(f"The column '{shorten(column)}' does not set the parameter {name}; rename it if it should.")
         return found
 
     def _tables(self) -> list[Table]:

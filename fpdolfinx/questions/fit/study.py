@@ -2,19 +2,26 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.model import Model
+from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.scope import Scope
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.uncertainty import Estimate
+from fpdolfinx.recordings.gathering import Wanted
+from fpdolfinx.recordings.names import nearly_named, parameters_named
 from fpdolfinx.recordings.reading import read_tables
-from fpdolfinx.recordings.selection import selected
+from fpdolfinx.recordings.selection import condition_from, selected
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
+
+SAME = 1e-6  # A column agrees with a parameter within this share, as files often hold seven digits.
 
 
 @dataclass(frozen=True)
@@ -37,20 +44,90 @@ class Study:
                 raise BadInput(f"{option('free')} {name}: {cause}. Leave it out.")
 
 
+@dataclass(frozen=True)
+class Data:
+    """A fit's sources, and the model whose parameters their columns may set.
+
+    `read` fills in `set_by`, the column that sets each such parameter, and `nearly`, the parameter that each of the
+    other columns nearly names. For series, a column must agree with the model's own value.
+    """
+
+    sources: Any
+    model: Model
+    are_series: bool
+    set_by: dict[str, str] = field(default_factory=dict)
+    nearly: dict[str, str] = field(default_factory=dict)
+
+    def named_by(self, column: str) -> list[str]:
+        names = list(self.model.parameters)
+        return parameters_named(column, names, {*names, *self.model.state})
+
+    def parameter_columns(self, table: Table, measured: list[str]) -> dict[str, str]:
+        """The column that sets each parameter, of those that have one. The `measured` columns set none."""
+        used = [table.column(name) for name in measured]
+        found: dict[str, str] = {}
+        for column in (name for index, name in enumerate(table.names) if index not in used):
+            if len(meant := self.named_by(column)) > 1:
+                cause = f"the column '{shorten(column)}' fits two parameters. Spell it as one does."
+                raise BadInput(f"{table.source}: {cause}")
+            for name in meant:
+                if name in found and [found[name], column].count(name) != 1:
+                    both = f"'{shorten(found[name])}' and '{shorten(column)}'"
+                    raise BadInput(f"{table.source}: either of the columns {both} could set {name}. Rename one.")
+                if found.get(name) != name:
+                    found[name] = column
+        return found
+
+
+def _require_the_model_s_value(table: Table, model: Model, name: str, column: str) -> None:
+    own = model._scope().values[canonical(name)]
+    values = table.numbers(column, f"The column is named like the parameter {name}: fill it in, or rename it.")
+    if (differs := ~np.isclose(values, own, rtol=SAME, atol=0)).any():
+        raise table.fault(
+            differs.argmax(),
+            column,
+            f"it would set the parameter {name} to {values[differs][0]:.9g}, but all the records of a fit to series "
+            f"share the model's value, {own:.9g}. Give the model that value and choose its records with "
+            f"{option('rows')}, or rename the column.",
+        )
+
+
+def _settings(data: Data, tables: list[Table], measured: list[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The columns that set parameters, and those that nearly do."""
+    set_by: dict[str, str] = {}
+    nearly = {}
+    for table in tables:
+        set_by |= (own := data.parameter_columns(table, measured))
+        for name, column in own.items() if data.are_series else ():
+            _require_the_model_s_value(table, data.model, name, column)
+        taken = {*own.values(), *(table.names[table.column(name)] for name in measured), *data.model.state}
+        unset = [name for name in data.model.parameters if name not in own]
+        nearly |= {each: near for each in table.names if each not in taken and (near := nearly_named(each, unset))}
+    return set_by, nearly
+
+
 def read[T](
-    data: Any, columns: list[str | None], rows: str | None, make: Callable[[list[tuple[Table, Table]]], T]
+    data: Data, columns: list[str | None], rows: str | None, make: Callable[[list[tuple[Table, Table]]], T]
 ) -> tuple[T, dict[str, int]]:
     """What `make` finds in the tables, and the rows that were left out by reason. One rank reads for all.
 
-    It gets each table as it was read, and with only the chosen rows.
+    It gets each table as it was read, and with only the chosen rows. For series, the last of the `columns` is the one
+    that tells records apart, and may also set a parameter.
     """
+    names = [column for column in columns if column is not None]
+    measured = [column for column in columns[:-1] if column is not None] if data.are_series else names
 
-    def work() -> tuple[T, dict[str, int]]:
+    def work() -> tuple[T, dict[str, int], tuple[dict[str, str], dict[str, str]]]:
         progress.report("reading the data")
-        whole = read_tables(data, [column for column in columns if column is not None])
+        tested = [] if rows is None else condition_from(rows).columns
+        whole = read_tables(data.sources, Wanted(names, tested, lambda column: bool(data.named_by(column))))
         chosen = whole if rows is None else [selected(table, rows) for table in whole]
         if not (tables := [pair for pair in zip(whole, chosen, strict=True) if len(pair[1].rows)]):
             raise BadInput(f"{option('rows')}: '{shorten(rows)}' holds in no row.")
-        return make(tables), dict(sum((table.left_out for table in chosen), Counter()))
+        settings = _settings(data, [table for _, table in tables], measured)
+        return make(tables), dict(sum((table.left_out for table in chosen), Counter())), settings
 
-    return parallel.from_root(work)
+    found, left_out, (set_by, nearly) = parallel.from_root(work)
+    data.set_by.update(set_by)
+    data.nearly.update(nearly)
+    return found, left_out

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fpdolfinx.output.tables import Column, Table, number, to_error
+from fpdolfinx.wording import shorten
 
 if TYPE_CHECKING:
     from fpdolfinx.questions.fit.result import Fit
@@ -33,6 +34,11 @@ def chance(p_value: float) -> str:
 
 def facts(result: "Fit") -> list[str]:
     found = [f"{result.observations:,} {'samples' if result.series else 'trials'}"]
+    if result.unfinished:
+        found.append(f"{result.unfinished:,} of them unfinished")
+    if result.set_by_columns is not None:
+        settings = [f"column '{shorten(column)}' sets {name}" for name, column in result.set_by_columns.items()]
+        found += settings or ["no column sets a parameter"]
     found += [f"{count:,} rows left out ({reason})" for reason, count in result.left_out.items()]
     if result.log_likelihood is not None:
         found.append(f"log-likelihood {result.log_likelihood:.2f}")

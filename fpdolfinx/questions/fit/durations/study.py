@@ -9,13 +9,13 @@ from fpdolfinx.model.model import Model
 from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.fit.durations.experiment import experiment_from
 from fpdolfinx.questions.fit.durations.fitting import fit_durations
-from fpdolfinx.questions.fit.durations.trials import trials_from
-from fpdolfinx.questions.fit.study import Study, read
+from fpdolfinx.questions.fit.durations.trials import RUNNING, trials_from
+from fpdolfinx.questions.fit.study import Data, Study, read
 from fpdolfinx.questions.task import Task
 from fpdolfinx.wording import option
 
 
-def study_of_durations(model: Model, data: Any, rows: str | None, method: str | None, given: dict[str, Any]) -> Study:
+def study_of_durations(model: Model, data: Data, rows: str | None, method: str | None, given: dict[str, Any]) -> Study:
     """`given` holds the options that are for durations."""
     if method == "simulate":
         raise BadInput(
@@ -31,12 +31,10 @@ def study_of_durations(model: Model, data: Any, rows: str | None, method: str | 
         data,
         [column, exits],
         rows,
-        lambda tables: trials_from(
-            [each for _, each in tables], model, column, exits, given["codes"], experiment.exits
-        ),
+        lambda tables: trials_from([each for _, each in tables], data, column, exits, given["codes"], experiment.exits),
     )
     keys = {"method": "density", "observations": len(trials.durations), "left_out": left_out, "durations": column}
     keys["conditions"] = trials.varied
-    fixed = dict.fromkeys(trials.varied, "a column of the data sets it for each row")
+    keys["unfinished"] = int((trials.exit == RUNNING).sum())
     estimate = partial(fit_durations, experiment, trials, horizon)
-    return Study(estimate, experiment.scope, keys, fixed, trials.hint(model))
+    return Study(estimate, experiment.scope, keys, {}, trials.hint(model))

@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fpdolfinx.arrays import Array, members_of
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.model import Model
+from fpdolfinx.questions.fit.study import Data
 from fpdolfinx.questions.fit.unknowns import pairs
-from fpdolfinx.recordings.cells import label
-from fpdolfinx.recordings.names import matches
+from fpdolfinx.recordings.cells import ERROR, MISSING, code, label
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import option, shorten, suggest
 
@@ -53,23 +54,38 @@ class Trials:
 
 def _meanings(codes: Any, names: list[str]) -> dict[str, int]:
     """The exit that each label stands for."""
-    found = {label(name): index for index, name in enumerate(names)} | {"": RUNNING}
+    found = {label(name): index for index, name in enumerate(names)}
     listed = codes.split(",") if isinstance(codes, str) else codes or {}
-    for code, name in pairs("codes", listed, "CODE=EXIT, as in 1=upper,0=lower"):
+    for given, name in pairs("codes", listed, "CODE=EXIT, as in 1=upper,0=lower"):
         if name not in names:
             raise BadInput(f"{option('codes')}: the model has no exit '{shorten(name)}'. {suggest(str(name), names)}")
-        found[label(code)] = names.index(name)
+        found[label(given)] = names.index(name)
     return found
+
+
+def _meaning(text: str, meanings: Mapping[str, int]) -> int | None:
+    """A label means what it is given as; or else what an equal number is, so that 1.0 is 1."""
+    if text in meanings:
+        return meanings[text]
+    if text in MISSING:
+        return RUNNING
+    equal = {meaning for each, meaning in meanings.items() if code(each) is not None and code(each) == code(text)}
+    return equal.pop() if len(equal) == 1 else None
 
 
 def _exits(table: Table, column: str, meanings: Mapping[str, int], names: list[str]) -> Array:
     index, labels = table.labels(column)
+    found = []
     for place, text in enumerate(labels):
-        if text not in meanings:
+        found.append(_meaning(text, meanings))
+        if found[-1] is None:
             known = ", ".join(f"'{each}'" for each in meanings if each)
             remedy = f"Give its exit with {option('codes', f'{shorten(text, 20)}={names[0]}')}."
-            raise table.fault(np.argmax(index == place), column, f"'{shorten(text)}' is none of {known}. {remedy}")
-    return np.asarray(np.array([meanings[text] for text in labels])[index])
+            cause = f"'{shorten(text)}' is none of {known}. {remedy}"
+            if ERROR.fullmatch(text.upper()):
+                cause = f"'{shorten(text.upper())}' is a spreadsheet's error. Correct it, or empty it if unfinished."
+            raise table.fault(np.argmax(index == place), column, cause)
+    return np.asarray(np.array(found)[index])
 
 
 def _durations(table: Table, column: str) -> Array:
@@ -80,21 +96,19 @@ def _durations(table: Table, column: str) -> Array:
     return values
 
 
-def _parameter_columns(table: Table, model: Model, taken: list[str]) -> dict[str, str]:
-    """The column that sets each parameter, of those that have one."""
-    names = list(model.parameters)
-    used = [table.column(name) for name in taken]
-    found = {}
-    for index, column in enumerate(table.names):
-        if index not in used and len(meant := matches(column, names)) > 1:
-            raise BadInput(f"{table.source}: the column '{shorten(column)}' fits two parameters. Spell it as one does.")
-        if index not in used and meant:
-            found[names[meant[0]]] = table.names[table.column(names[meant[0]])]
-    return found
+def _grouped(columns: list[Array], count: int) -> tuple[Array, Array]:
+    """The distinct rows of some columns, in order, and each row's index among them."""
+    group = np.zeros(count, int)
+    for column in columns:
+        index, levels = pd.factorize(column, sort=True)
+        group = pd.factorize(group * len(levels) + index, sort=True)[0]
+    member = np.zeros(group.max() + 1, int)
+    member[group] = np.arange(count)
+    return np.array([column[member] for column in columns]).reshape(len(columns), len(member)).T, group
 
 
 def trials_from(
-    tables: list[Table], model: Model, durations: str, exits: str | None, codes: Any, names: list[str]
+    tables: list[Table], data: Data, durations: str, exits: str | None, codes: Any, names: list[str]
 ) -> Trials:
     """`names` are those of the model's exits."""
     if codes and exits is None:
@@ -102,16 +116,14 @@ def trials_from(
     times = np.concatenate([_durations(table, durations) for table in tables])
     meanings = _meanings(codes, names)
     taken = [np.zeros(len(times), int)] if exits is None else [_exits(each, exits, meanings, names) for each in tables]
-    columns = [
-        _parameter_columns(table, model, [durations, *([exits] if exits is not None else [])]) for table in tables
-    ]
-    varied = [name for name in model.parameters if any(name in own for own in columns)]
-    values = np.zeros((len(times), len(varied)))
-    for place, name in enumerate(varied):
-        values[:, place] = np.concatenate(
-            [t.numbers(own.get(name, name)) for t, own in zip(tables, columns, strict=True)]
+    columns = [data.parameter_columns(table, [durations, *([] if exits is None else [exits])]) for table in tables]
+    varied = [name for name in data.model.parameters if any(name in own for own in columns)]
+    values = []
+    for name in varied:
+        if lacking := [table for table, own in zip(tables, columns, strict=True) if name not in own]:
+            raise BadInput(f"{lacking[0].source} has no column '{name}', which sets that parameter in another table.")
+        remedy = f"The column sets the parameter {name}: fill it in, or leave such rows out with {option('rows')}."
+        values.append(
+            np.concatenate([each.numbers(own[name], remedy) for each, own in zip(tables, columns, strict=True)])
         )
-    conditions, group = (
-        np.unique(values, axis=0, return_inverse=True) if varied else (values[:1], np.zeros(len(times), int))
-    )
-    return Trials(times, np.concatenate(taken), exits is not None, varied, conditions, group.ravel())
+    return Trials(times, np.concatenate(taken), exits is not None, varied, *_grouped(values, len(times)))

@@ -62,9 +62,24 @@ def _spacing(table: Table, clock: str, times: Array, rows: Array, usual: float |
 def _places(whole: Table, chosen: Table, records: str | None) -> Array:
     """Each chosen row's count within its record, before any were left out."""
     places = np.empty(len(whole.rows), int)
-    index = np.zeros(len(places), int) if records is None else whole.labels(records)[0]
+    index = np.zeros(len(places), int) if records is None else whole.readable_labels(records)[0]
     places[np.argsort(index, kind="stable")] = np.arange(len(places))
     return places[np.searchsorted(whole.rows, chosen.rows)]
+
+
+def _require_unbroken(table: Table, rows: Array, column: str) -> None:
+    """With no clock, an empty row may be a lost sample, unless the file is double-spaced."""
+    if not len(table.breaks):
+        return
+    before = np.searchsorted(table.breaks, table.rows[rows])
+    between = np.diff(before)
+    if between.any() and np.ptp(between):
+        at = np.argmax(between > between.min())
+        cause = f"there is a gap before it, as row {table.breaks[before[at]]} has no sample."
+        remedy = (
+            f"Fill it, or part the record there with {option('records')}; or if nothing is lost, take that row out."
+        )
+        raise table.fault(rows[at + 1], column, f"{cause} {remedy}")
 
 
 def records_from(
@@ -76,7 +91,7 @@ def records_from(
     for whole, table in tables:
         remedy = f"A series may have no gap: fill it, or part the record there with {option('records')}."
         values = np.array([table.numbers(column, remedy) for column in columns])
-        times = _places(whole, table, records) if clock is None else table.numbers(clock, remedy)
+        times = _places(whole, table, records) if clock is None else table.times(clock, remedy)
         for rows in _members(table, records):
             if len(rows) < SHORTEST:
                 cause = f"the record that starts here has {len(rows)} samples, and needs at least {SHORTEST}."
@@ -85,6 +100,8 @@ def records_from(
                 spacings.append(_spacing(table, clock, times[rows], rows, spacings[0] if spacings else None))
             elif (gaps := np.diff(times[rows]) > 1).any():
                 raise table.fault(rows[gaps.argmax() + 1], columns[0], f"{option('rows')} leaves a gap before it.")
+            else:
+                _require_unbroken(table, rows, columns[0])
             found.append(values[:, rows])
             for column, series in zip(columns, found[-1], strict=True):
                 if not np.ptp(series):
