@@ -18,6 +18,7 @@ from fpdolfinx.output.folder import current, locked, verified
 from fpdolfinx.wording import shorten
 
 FORMAT = 3
+OF_NUMBERS = (".npz", ".npy")
 ORIGINAL = "original/"  # Files that are for the user to edit have a copy among the arrays, under this prefix.
 
 
@@ -42,7 +43,7 @@ def write_stored(stored: Stored, folder: Path) -> None:
     originals: dict[str, Any] = {
         ORIGINAL + name: np.frombuffer(content, np.uint8)
         for name, content in stored.files.items()
-        if isinstance(content, bytes)
+        if isinstance(content, bytes) and not name.endswith(OF_NUMBERS)
     }
     np.savez_compressed(folder / "arrays.npz", about=np.array(about), **stored.arrays | originals)
     for name, content in stored.files.items():
@@ -66,7 +67,7 @@ def _own_files(folder: Path, names: list[str], arrays: dict[str, Any]) -> dict[s
     for name in names:
         if ORIGINAL + name in arrays:
             files[name] = arrays.pop(ORIGINAL + name).tobytes()
-        elif name.endswith((".npz", ".npy")):
+        elif name.endswith(OF_NUMBERS):
             files[name] = _load(verified(folder, name))
         else:
             with suppress(OSError, ValueError):

@@ -151,6 +151,8 @@ class Provenance:
             found["levels"] = len(result.levels)
         if not self._starts_at_a_point:
             found |= {"spread": None, "start_mode": None}
+        if self._given.get("trials") is not None:  # Their number and their horizon stand in for these.
+            found |= {"paths": None, "duration": None, "burn_in": None}
         return found | dict(self._chosen)
 
     def added_to[R: Result](self, result: R) -> R:

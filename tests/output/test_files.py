@@ -26,6 +26,7 @@ MAKERS = {
     "mesh": lambda: fp.mesh("noise-jump"),
     "simulate": lambda: fp.simulate("neuron", paths=64, duration=20),
     "snapshots": lambda: fp.simulate("decision", paths=64, times=[0, 1, 50]),
+    "trials": lambda: fp.simulate("decision", trials=50),
     "sweep": lambda: fp.sweep("neuron", vary="mu=0,1"),
     "converge": lambda: fp.converge("neuron", levels=3),
     "modes": lambda: fp.stationary("thermostat"),

@@ -20,6 +20,8 @@ CALLS = [
     ("mesh", "neuron", {}),
     ("simulate", "neuron", {"paths": 64}),
     ("simulate", "decision", {"paths": 64, "times": [0.5, 1]}),
+    ("simulate", "decision", {"trials": 50}),
+    ("simulate", "neuron", {"paths": 4, "duration": 5, "sample_rate": 10}),
     ("sweep", "neuron", {"vary": {"mu": (0, 1)}}),
     ("fit", "decision", {"data": Path("trials.csv"), "durations": "rt", "free": {"mu": (0, 3)}}),
 ]

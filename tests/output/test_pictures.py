@@ -75,6 +75,6 @@ def test_a_filtered_series_says_so():
 
 
 def test_an_unknown_format_is_refused_before_the_work():
-    with pytest.raises(fp.BadInput, match="cannot be .jpg"):
+    with pytest.raises(fp.BadInput, match="cannot be 'jpg'"):
         fp.sweep("neuron", vary="mu=0,1", out="out", pictures="jpg")
     assert not Path("out").exists()
