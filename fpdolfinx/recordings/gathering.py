@@ -86,6 +86,8 @@ class _Sorter:
         first = row[0].strip()
         if first[:1] in ("#", "%") and self.is_text and self.comments.has(row):
             return "comments"
+        if first == "```" and len(row) == 1:  # It was pasted from Markdown.
+            return "comments"
         may_be_names = self.header.at is not None and bool(self.names) and self.names[-1] in map(str.strip, row)
         if may_be_names and [text for text in map(cells.plain, row) if text] == self.names:
             self.breaks.append(number)

@@ -60,6 +60,8 @@ def _term(table: Table, column: str, text: str | None) -> Numbers:
     is_spelled = isinstance(table.cells(column), Texts) and table.style.separator
     if not any(is_same) and not is_spelled and cells.code(wanted) is not None:
         is_same = [cells.code(each) == cells.code(wanted) for each in labels]
+    elif not any(is_same):  # pandas writes whole numbers with a point if their column has a blank.
+        is_same = [each == f"{wanted}.0" for each in labels]
     return Numbers(np.array(is_same, float)[index], np.array([each == cells.UNCOMPUTED for each in labels])[index])
 
 

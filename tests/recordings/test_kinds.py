@@ -48,6 +48,7 @@ KINDS = {
     "joined files": "rt,n\n0.5,1\nrt,n\n1.25,1\n0.75,1\n",
     "a blank in aligned columns": "   n    rt  m\n       0.5  1\n   1  1.25  1\n   2  0.75  1\n",
     "a last line cut short": "n,rt,m\n1,0.5,1\n1,1.25,1\n1,0.75,1\n1,0.",
+    "pasted from Markdown": "```csv\nrt,n\n0.5,1\n1.25,1\n0.75,1\n```\n",
     "Kistler": KISTLER,
     "unknown bytes": b"rt,who\n0.5,\xc8\xe2\xe0\xed\n1.25,\x81\x8d\xff\n0.75,\xe5\xb1\xb1\n",
     "gzip": gzip.compress(b"rt\n0.5\n1.25\n0.75\n", mtime=0),
