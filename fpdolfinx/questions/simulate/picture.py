@@ -76,6 +76,7 @@ def paths(result: "Simulation", rows: PathRows, figure: Figure) -> None:
     panels = drawing.panels(figure, len(views), (5.4, 3.8))
     for axes, (across, up) in zip(panels, views, strict=True):
         _by_region(axes, shown, across, up, model)
+        axes.locator_params(nbins=5)
         axes.set(xlabel=drawing.label(model, names[across - 1]), ylabel=drawing.label(model, names[up - 1]))
         if len(model.state) == up - 1 and not model._dynamics.controlled:
             axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
