@@ -28,7 +28,7 @@ requirements:
     - python-gmsh >=4.13
     - chardet >=7.4.3
     - contourpy >=1.2.1
-    - matplotlib-base >=3.9
+    - matplotlib-base >=3.10
     - meshio >=5.3.5
     - numba >=0.61
     - numpy >=2

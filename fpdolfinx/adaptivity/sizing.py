@@ -13,6 +13,7 @@ from fpdolfinx.runtime.machine import memory, require_memory
 # Either takes about 1.5 GB: where a jump can land anywhere, and in a plane where it can land only along a curve.
 DENSE_DOFS = 5_000
 BANDED_DOFS = 16_000
+IN_TIME = 1_500  # On a line with `t`, a solve with so many already takes half a minute.
 
 
 def count_dofs(mesh: Mesh, degree: int, refinements: int = 0) -> int:
@@ -37,7 +38,8 @@ def dofs_with_draws(dynamics: Dynamics) -> int:
     directions = max((min(len(jump.draws), sum(map(_is_drawn, jump.to))) for jump in dynamics.jumps), default=0)
     if not directions:
         return sys.maxsize
-    return int((DENSE_DOFS if directions >= dynamics.dimension else BANDED_DOFS) * np.sqrt(dynamics.mode_count))
+    most = DENSE_DOFS if directions >= dynamics.dimension else BANDED_DOFS
+    return int((IN_TIME if dynamics.varies and dynamics.dimension == 1 else most) * np.sqrt(dynamics.mode_count))
 
 
 def _is_drawn(entry: ex.Expr) -> bool:

@@ -119,6 +119,7 @@ class Simulator:
         mine = [path // LANES for path in self.own_paths[::LANES]]
         history = max(source.lags, default=0) / self.schedule.dt * len(source.remembered) * LANES * 8
         require_memory(history * threads, "the history for the delay", f"Use a larger {option('dt')}.")
+        progress.report("simulating")
         with ThreadPoolExecutor(threads) as pool:
             try:
                 for start in range(0, len(mine), 256):

@@ -1,6 +1,7 @@
 """The size of a simulation: what the user asked for, and for the rest what suits the model."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import PHASES, first_stretch
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.montecarlo.population import Population
 from fpdolfinx.montecarlo.writer import OWN
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width
 from fpdolfinx.wording import option
+
+if TYPE_CHECKING:
+    from fpdolfinx.montecarlo.population import Population
 
 WORK = 6e8  # The most steps, over all paths, that the defaults ask for at first. That is a few seconds.
 PILOT_STEPS = 1500
@@ -235,7 +238,7 @@ def _places(ensemble: Ensemble, settled: bool, duration: float) -> Array:
 
 
 def make_schedule(
-    dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None, population: Population | None = None
+    dynamics: Dynamics, request: Request, law: DriftAndNoise | None = None, population: "Population | None" = None
 ) -> Schedule:
     """For a `population`, the step suits the quickest of its samples, and the length the slowest."""
     cases = [(dynamics, request)]

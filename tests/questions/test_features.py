@@ -14,6 +14,8 @@ EXAMPLES = {
     "`t` or set `times`, with a `period`": line("sin(t) - x", period="2*pi"),
     "a switching curve or guard that moves": line("-sign(x - sin(t))", period="2*pi"),
     "a curve that does not keep its place between moving sides": line("-sign(x)", domain={"x": [-1, SIDE]}),
+    "a parameter that is drawn at random": line("-k*x", parameters={"k": "uniform(1, 2)"}),
+    "a `stick` wall": fp.load("queue"),
     "an absorbing side": fp.load("decision"),
 }
 

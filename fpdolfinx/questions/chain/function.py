@@ -16,6 +16,7 @@ from fpdolfinx.questions.features import Use
 from fpdolfinx.questions.loading import solving
 from fpdolfinx.questions.stationary.function import solve_stationary
 from fpdolfinx.questions.task import Expect, Task
+from fpdolfinx.runtime import choices
 from fpdolfinx.wording import option
 
 MAX_STATES = 100_000
@@ -80,6 +81,7 @@ def chain(
         if states is None
         else inputs.whole(option("states"), states, task.dynamics.mode_count * 2**dimension, MAX_STATES)
     )
+    choices.note(states=most)
     if task.dynamics.controlled:
         outcome = best_policy(task, replace(settings, aim=min(settings.aim, 1e-2)))
     else:

@@ -111,6 +111,7 @@ def converge(
     with solving():
         from fpdolfinx.adaptivity.adapt import adapt
         from fpdolfinx.adaptivity.hierarchy import Hierarchy
+        from fpdolfinx.adaptivity.sizing import dofs_with_draws
         from fpdolfinx.fem.discretisation import Discretisation
 
         partition = task.partition()
@@ -131,7 +132,8 @@ def converge(
         finest = STEPPING if task.period else 1e-9
         aim = float(np.clip(difference(found[-1][0], found[-2][0])[0] / 4**degree / 10, finest, 1e-4))
         with progress.within("finding a reference for the error"):
-            reference = adapt(problem, partition, domain, Settings(aim, aim, settings.interface, max_dofs=100_000))
+            most = min(100_000, dofs_with_draws(task.dynamics))
+            reference = adapt(problem, partition, domain, Settings(aim, aim, settings.interface, max_dofs=most))
     rows = [
         {
             "dofs": dofs,

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from fpdolfinx.adaptivity.solution import Outcome, Problem
 
 
-def _require_running(dynamics: Dynamics, point: Array, mode: int, condition: Expr, until: str | None) -> None:
+def require_running(dynamics: Dynamics, point: Array, mode: int, condition: Expr, until: str | None) -> None:
     """Refuse a start at which paths have already ended."""
     landing = land(dynamics, point[None], mode, until=condition)
     (point,), (mode,) = landing[:2]
@@ -196,7 +196,7 @@ class Question:
                 f"nothing ends the paths. Give a condition that can hold, as in {option('until', 'x > 1')}, "
                 "or an absorbing [[boundary]]."
             )
-        _require_running(task.dynamics, task.placed(setting.starts.point), self.mode, setting.condition, self.until)
+        require_running(task.dynamics, task.placed(setting.starts.point), self.mode, setting.condition, self.until)
         findings = _Findings()
 
         def pose(other: Task) -> Posed:

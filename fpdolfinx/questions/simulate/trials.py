@@ -17,7 +17,7 @@ from fpdolfinx.montecarlo.schedule import Request, Schedule
 from fpdolfinx.montecarlo.trials import Experiment
 from fpdolfinx.quantities import nested
 from fpdolfinx.questions.passage.offset import MOST_DRAWS, RARE, Offset
-from fpdolfinx.questions.passage.question import _require_running
+from fpdolfinx.questions.passage.question import require_running
 from fpdolfinx.questions.simulate.result import Simulation
 from fpdolfinx.questions.task import Task
 from fpdolfinx.wording import option
@@ -61,7 +61,7 @@ def run_trials(
     experiment = Experiment(simulator, _exits(task, until), _offset(task, offset), horizon)
     if not (request.spread.any() or request.drawn_start or task.draws or task.dynamics.has_drawn_jumps):
         condition = ex.ZERO if until is None else task.expression(option("until"), until, condition=True)
-        _require_running(task.dynamics, request.start, request.mode, condition, until)
+        require_running(task.dynamics, request.start, request.mode, condition, until)
     schedule = experiment.schedule(lambda time: planner(replace(request, times=np.array([time]), unit_of_time=time)))
     estimates = experiment.run(schedule)
     keys: dict[str, Any] = {}

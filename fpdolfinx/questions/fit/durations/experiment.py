@@ -73,8 +73,10 @@ def experiment_from(
 
     def live(keyword: str, given: Any) -> Expr:
         with place(option(keyword)):
-            if ex.has(expr := scope.live(0 if given is None else given), "state"):
+            if ex.has(expr := scope.live(0 if given is None else given, draws=keyword), "state"):
                 raise BadInput("it may use parameters, but not the state.")
+            if ex.has(expr, "score"):
+                raise BadInput("it has a random draw, which `fit` cannot take. Give its mean, or use `passage`.")
         return expr
 
     def vector(keyword: str, given: Any, *, one_for_all: bool = False) -> tuple[Expr, ...]:

@@ -18,7 +18,7 @@ from fpdolfinx.questions.fit.objective import Objective, Quadratic, corrected
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.uncertainty import Estimate
 from fpdolfinx.questions.fit.unknowns import Unknowns
-from fpdolfinx.runtime import parallel, progress
+from fpdolfinx.runtime import choices, parallel, progress
 from fpdolfinx.wording import option
 
 # The differences of the descent, as a share of the box, and those of settling, in standard errors: for the method on
@@ -47,6 +47,7 @@ def _likelihood(experiment: Experiment, trials: Trials, unknowns: Unknowns, hori
             setting = experiment.at(unknowns.named(point) | trials.setting(-(index % 2)))[0]
             verdicts.append(interval.suits(setting, BEYOND * longest, typical))
     passages = (OnAnInterval if any(verdicts) and all(verdicts) else Adaptive)(experiment, typical)
+    choices.note(horizon=horizon or longest)
     return Likelihood(experiment, trials, unknowns, horizon or longest, typical, longest, passages)
 
 
