@@ -16,7 +16,8 @@ from fpdolfinx.runtime import parallel
 
 
 def main(warm_up: str, expression: str, repeats: int) -> None:
-    names = {"fp": fp, "np": np} | {name: import_module(name) for name in ("peers", "problems") if name in expression}
+    own = [name for name in ("peers", "problems", "reading") if name in expression]
+    names = {"fp": fp, "np": np} | {name: import_module(name) for name in own}
     eval(warm_up, names)
     seconds = []
     for _ in range(repeats):

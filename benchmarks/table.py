@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from reading import write_table
 from timing import Row, fipy, on_one_and_two, pinned, share_of_fipy, timed
 
 import fpdolfinx as fp
@@ -193,6 +194,21 @@ def fitting() -> Iterator[Row]:
     yield "`fit` to a million samples", measured, "10, 1,000 MB", ratio <= 10 and many.megabytes < 1000
 
 
+def tables() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "trials.csv")
+        write_table(path)
+        write_table(few := Path(folder, "few.csv"), 100)
+        timing = timed(f"reading.read_table('{path}')", f"reading.read_table('{few}')")
+    share = timing.seconds / fipy().seconds
+    measured = f"{share:.3f} of FiPy's time ({timing})"
+    yield "reading three million rows", measured, "0.5, 600 MB", share <= 0.5 and timing.megabytes <= 600
+    run = "fp.simulate('postural', paths=512, duration=260, burn_in=60, dt=1e-3{})"
+    plain, recorded = (timed(run.format(more), repeats=3) for more in ("", ", sample_rate=100"))
+    ratio = recorded.seconds / plain.seconds
+    yield "`simulate --sample-rate 100`", f"{ratio:.1f} times the time without ({recorded})", "2", ratio <= 2
+
+
 def _square(folder: str, cells: int) -> str:
     """A mesh of equal triangles for `two-springs`, with (4 cells + 1)² unknowns at degree 4."""
     points = grid_points([np.linspace(-6, 6, cells + 1)] * 2).reshape(-1, 2)
@@ -253,7 +269,8 @@ def plot() -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group for group in (stationary, dynamics, simulation, gallery, draws, hard, fitting, scale, plot)
+    group.__name__: group
+    for group in (stationary, dynamics, simulation, gallery, draws, hard, fitting, tables, scale, plot)
 }
 
 if __name__ == "__main__":

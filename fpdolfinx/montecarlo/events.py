@@ -15,7 +15,8 @@ from fpdolfinx.model.landing import LONGEST_CHAIN
 from fpdolfinx.model.timeline import SAME_TIME
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Kind, Wall
-from fpdolfinx.montecarlo.writer import OWN, STEP_END, STEP_START, Writer, operation, renumbered
+from fpdolfinx.montecarlo.families import OWN
+from fpdolfinx.montecarlo.writer import STEP_END, STEP_START, Writer, operation, renumbered
 
 # A path's fate is 0 while it runs. The last is followed by one for each wall, and then by those of `jump_fate`.
 ABSORBED = 1

@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from fpdolfinx.model.expression import Expr
 
+OWN = "own"
+"""The kind of leaf for a value that each path has of its own. It holds that value's expression of draws."""
+
 
 class Family(NamedTuple):
     """`merged` is the expression of any of the `members`, with a `column` for each number in which they differ."""

@@ -15,7 +15,8 @@ from fpdolfinx.model.expression import FIRST_INSTANT, DrawKey, Expr
 from fpdolfinx.model.symbolic import SymbolicDynamics
 from fpdolfinx.model.transitions import Transition
 from fpdolfinx.model.walls import Wall
-from fpdolfinx.montecarlo.writer import OWN, out_of_range
+from fpdolfinx.montecarlo.families import OWN
+from fpdolfinx.montecarlo.writer import out_of_range
 from fpdolfinx.wording import option
 
 # The scores at which a population is sampled, to find its time scales and to check it. The first is near the median but

@@ -14,7 +14,7 @@ from fpdolfinx.model.dynamics import DriftAndNoise, Dynamics
 from fpdolfinx.model.ito import in_chart, with_fixed_sides
 from fpdolfinx.model.timeline import PHASES, first_stretch
 from fpdolfinx.model.walls import Kind
-from fpdolfinx.montecarlo.writer import OWN
+from fpdolfinx.montecarlo.families import OWN
 from fpdolfinx.pilot.domain import frame_of
 from fpdolfinx.pilot.ends import choose_stretches
 from fpdolfinx.pilot.ensemble import SIZE, Ensemble, scattered, width

@@ -11,15 +11,12 @@ from itertools import accumulate, chain
 from fpdolfinx.model import expression as ex
 from fpdolfinx.model.expression import Expr
 from fpdolfinx.montecarlo.compiling import LANES
-from fpdolfinx.montecarlo.families import column, families
+from fpdolfinx.montecarlo.families import OWN, column, families
 
 STEP_END = Expr("step end")
 """Stands for the time at the end of a step. Time itself is that in its middle."""
 
 STEP_START = Expr("step start")
-
-OWN = "own"
-"""The kind of leaf for a value that each path has of its own. It holds that value's expression of draws."""
 
 _TIMES = {ex.TIME: "t", STEP_START: "t_start", STEP_END: "t_end"}
 _CALLS = {

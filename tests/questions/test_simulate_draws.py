@@ -52,7 +52,7 @@ def test_samplers_have_their_distributions(name, arguments, law):
 
 
 def test_a_queue_follows_pollaczek_and_khinchine_and_its_density_leaves_the_wall_out():
-    result = fp.simulate(queue(), paths=256, expect="x <= 0")
+    result = fp.simulate(queue(), paths=4096, expect="x <= 0")
     assert_near(result, "mean.x", 1.0)
     assert_near(result, "stuck.idle", 0.5)
     assert result.stuck["idle"] == pytest.approx(result.expect["x <= 0"])
