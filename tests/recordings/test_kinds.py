@@ -158,7 +158,12 @@ def test_a_parameter_s_column_is_not_ignored_in_a_series():
     model = line("-k*x", parameters={"k": 2})
     assert records_of({"x": SAMPLES, "k": [2] * 40}, model=model).spacing == 0.1
     with pytest.raises(fp.BadInput, match="parameter k to 3"):
-        records_of({"x": SAMPLES, "k": [3] * 40}, model=model)
+        records_of({"x": SAMPLES, "k": [2] * 20 + [3] * 20}, model=model)
+    options = {"series": "x=x", "sample_rate": 10}
+    by_column = fp.fit(model, {"x": SAMPLES, "k": [3] * 40}, **options)
+    by_hand = fp.fit(model.with_parameters(k=3), {"x": SAMPLES}, **options)
+    assert (by_column.set_by_columns, by_column.parameters) == ({"k": "k"}, {"k": 3})
+    assert by_column.p_value == by_hand.p_value
 
 
 def workbook(cell, more=""):

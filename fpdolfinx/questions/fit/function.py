@@ -195,6 +195,7 @@ def fit(
     values = model._scope().values
     model = model.with_parameters(**{name: values[canonical(name)] for name in unknowns.names})
     study = _study(model, data, rows, method, of_durations, of_series)
+    model = model.with_parameters(**study.values) if study.values else model
     study.require_free(model, unknowns.names)
     search = Search(unknowns, unknowns.point_of(model), seed)
     try:

@@ -21,14 +21,17 @@ from fpdolfinx.recordings.table import Table
 from fpdolfinx.runtime import parallel, progress
 from fpdolfinx.wording import option, shorten
 
-SAME = 1e-6  # A column agrees with a parameter within this share, as files often hold seven digits.
+SAME = 1e-6  # Two values of a parameter agree within this share, as files often hold seven digits.
+
+type Settings = tuple[dict[str, str], dict[str, str], dict[str, float]]
+"""The `set_by`, `nearly` and `values` of `Data`."""
 
 
 @dataclass(frozen=True)
 class Study:
     """`scope` has seen the options' expressions. `keys` go into the result, and `hint` goes with any failure.
 
-    `fixed` says why a parameter cannot be free.
+    `fixed` says why a parameter cannot be free, and `values` are those that the data give parameters throughout.
     """
 
     estimate: Callable[[Search, float], Estimate]
@@ -36,6 +39,7 @@ class Study:
     keys: dict[str, Any]
     fixed: dict[str, str]
     hint: str = ""
+    values: dict[str, float] = field(default_factory=dict)
 
     def require_free(self, model: Model, names: tuple[str, ...]) -> None:
         used = model._values | self.scope.in_effect()
@@ -49,7 +53,7 @@ class Data:
     """A fit's sources, and the model whose parameters their columns may set.
 
     `read` fills in `set_by`, the column that sets each such parameter, and `nearly`, the parameter that each of the
-    other columns nearly names. For series, a column must agree with the model's own value.
+    other columns nearly names. For series, each such column has one of the `values` throughout.
     """
 
     sources: Any
@@ -57,6 +61,7 @@ class Data:
     are_series: bool
     set_by: dict[str, str] = field(default_factory=dict)
     nearly: dict[str, str] = field(default_factory=dict)
+    values: dict[str, float] = field(default_factory=dict)
 
     def named_by(self, column: str) -> list[str]:
         names = list(self.model.parameters)
@@ -79,31 +84,37 @@ class Data:
         return found
 
 
-def _require_the_model_s_value(table: Table, model: Model, name: str, column: str) -> None:
-    own = model._scope().values[canonical(name)]
-    values = table.numbers(column, f"The column is named like the parameter {name}: fill it in, or rename it.")
-    if (differs := ~np.isclose(values, own, rtol=SAME, atol=0)).any():
-        raise table.fault(
-            differs.argmax(),
-            column,
-            f"it would set the parameter {name} to {values[differs][0]:.9g}, but all the records of a fit to series "
-            f"share the model's value, {own:.9g}. Give the model that value and choose its records with "
-            f"{option('rows')}, or rename the column.",
-        )
+def _shared_values(tables: list[Table], columns: list[dict[str, str]]) -> dict[str, float]:
+    """For series: the one value that the `columns` of all the tables give each parameter."""
+    shared: dict[str, float] = {}
+    for table, own in zip(tables, columns, strict=True):
+        if missing := sorted({name for each in columns for name in each} - set(own)):
+            raise BadInput(
+                f"{table.source} has no column to set {missing[0]}, but another table has. Add or rename it."
+            )
+        for name, column in own.items():
+            values = table.numbers(column, f"The column is named like the parameter {name}: fill it in, or rename it.")
+            first = shared.setdefault(name, float(values[0]))
+            if (differs := ~np.isclose(values, first, rtol=SAME, atol=0)).any():
+                raise table.fault(
+                    differs.argmax(),
+                    column,
+                    f"it would set the parameter {name} to {values[differs][0]:.9g}, but all the records of a fit to "
+                    f"series share one value, here {first:.9g}. Choose records with {option('rows')}, or rename it.",
+                )
+    return shared
 
 
-def _settings(data: Data, tables: list[Table], measured: list[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """The columns that set parameters, and those that nearly do."""
+def _settings(data: Data, tables: list[Table], measured: list[str]) -> Settings:
     set_by: dict[str, str] = {}
     nearly = {}
-    for table in tables:
-        set_by |= (own := data.parameter_columns(table, measured))
-        for name, column in own.items() if data.are_series else ():
-            _require_the_model_s_value(table, data.model, name, column)
+    columns = [data.parameter_columns(table, measured) for table in tables]
+    for table, own in zip(tables, columns, strict=True):
+        set_by |= own
         taken = {*own.values(), *(table.names[table.column(name)] for name in measured), *data.model.state}
         unset = [name for name in data.model.parameters if name not in own]
         nearly |= {each: near for each in table.names if each not in taken and (near := nearly_named(each, unset))}
-    return set_by, nearly
+    return set_by, nearly, _shared_values(tables, columns) if data.are_series else {}
 
 
 def read[T](
@@ -117,7 +128,7 @@ def read[T](
     names = [column for column in columns if column is not None]
     measured = [column for column in columns[:-1] if column is not None] if data.are_series else names
 
-    def work() -> tuple[T, dict[str, int], tuple[dict[str, str], dict[str, str]]]:
+    def work() -> tuple[T, dict[str, int], Settings]:
         progress.report("reading the data")
         tested = [] if rows is None else condition_from(rows).columns
         whole = read_tables(data.sources, Wanted(names, tested, lambda column: bool(data.named_by(column))))
@@ -127,7 +138,8 @@ def read[T](
         settings = _settings(data, [table for _, table in tables], measured)
         return make(tables), dict(sum((table.left_out for table in chosen), Counter())), settings
 
-    found, left_out, (set_by, nearly) = parallel.from_root(work)
+    found, left_out, (set_by, nearly, values) = parallel.from_root(work)
+    data.values.update(values)
     data.set_by.update(set_by)
     data.nearly.update(nearly)
     return found, left_out

@@ -77,11 +77,15 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
         data, [*columns, clock, apart], rows, lambda tables: records_from(tables, columns, clock, rate, apart)
     )
     view = View(spacing, band, bool(given["centre"]))
-    fixed = {}
+    fixed = dict.fromkeys(data.values, "a column of the data sets it")
+    if data.values:
+        model = model.with_parameters(**data.values)
+        scope = model._scope()
+        series = [scope.live(text, delays=True) for _, text in named]
     if given["filter"] is not None:
         gain, used = _gain(model, given["filter"], view)
         records = [with_gain(record, spacing, gain) for record in records]
-        fixed = dict.fromkeys(used, f"{option('filter')} uses it, and is applied to the data only once")
+        fixed |= dict.fromkeys(used, f"{option('filter')} uses it, and is applied to the data only once")
     design = design_for(records, view, shapes=method == "simulate" or (view.has_mean and not view.is_cut))
     observer = Observer(model, scope, [str(text) for _, text in named], series)
 
@@ -90,4 +94,4 @@ def study_of_series(model: Model, data: Any, rows: str | None, method: str | Non
 
     keys = {"method": method or "density", "observations": design.samples, "left_out": left_out}
     keys |= {"series": dict(zip(columns, observer.texts, strict=True)), "records": len(records)}
-    return Study(estimate, scope, keys, fixed)
+    return Study(estimate, scope, keys, fixed, values=data.values)
