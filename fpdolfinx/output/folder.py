@@ -13,7 +13,7 @@ import json
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -120,12 +120,12 @@ def writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _finish(folder: Path) -> list[str]:
+def _finish(folder: Path, used: Collection[str] = ()) -> list[str]:
     """Move any committed files into place. Gives a sentence for each file that had to make way under another name."""
     committed = folder / COMMITTED
     kept = []
     if (committed / MANIFEST).exists():
-        old = _ours(folder)
+        old = {name: "" if digest in used else digest for name, digest in _ours(folder).items()}
         new = _ours(committed)
         for name, digest in old.items():
             if name not in new and (folder / name).is_file() and checksum(folder / name) == digest:
@@ -137,14 +137,18 @@ def _finish(folder: Path) -> list[str]:
             if path.is_file() and not (old if name == MANIFEST else checksum(path) in (old.get(name), new[name])):
                 copy = path.rename(unused_name(path.with_stem(f"{path.stem}.kept")))
                 cause = "has been changed since it was written" if name in old else "is in no manifest"
+                cause = "is what the new result was made from" if checksum(copy) in used else cause
                 kept.append(f"{path} {cause}, so it is kept as {copy.name}.")
             (committed / name).replace(path)
     shutil.rmtree(committed, ignore_errors=True)
     return kept
 
 
-def replace_result(folder: Path, write: Callable[[Path], None]) -> None:
-    """Have `write` fill an empty folder, and make its files the result in `folder`."""
+def replace_result(folder: Path, write: Callable[[Path], None], used: Collection[str] = ()) -> None:
+    """Have `write` fill an empty folder, and make its files the result in `folder`.
+
+    `used` has the checksums of the files that the result was made from. They are kept, even if they are ours.
+    """
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder, fcntl.LOCK_EX) as handle:
@@ -163,7 +167,7 @@ def replace_result(folder: Path, write: Callable[[Path], None]) -> None:
                 draft.rename(folder / COMMITTED)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-                kept += _finish(folder)
+                kept += _finish(folder, used)
             with suppress(OSError):
                 os.fsync(handle)
     for sentence in kept:

@@ -102,7 +102,8 @@ class Result:
 
         def write() -> None:
             target = place_for_interrupted(path) if self.interrupted else path
-            replace_result(target, lambda draft: self._write(draft, pictures=pictures))
+            used = {file["sha256"] for file in (self.options or {}).get("files", ())}
+            replace_result(target, lambda draft: self._write(draft, pictures=pictures), used)
             if target != path:
                 warnings.warn(f"{path} holds a finished result, so this one is saved in {target}.", stacklevel=2)
 

@@ -14,6 +14,8 @@ from fpdolfinx.recordings.splitting import NONE, SPACES, Row, batches, words
 TOP = 300  # The lines within which the header must stand.
 UNDER = 4  # The most rows of units or descriptions under it.
 SEPARATORS = ("\t", ";", "|", ",", SPACES, NONE)  # A comma may be a decimal mark, so it comes late.
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_DAMAGED_NUMBER = re.compile(r"[<>~]\s*\d.*|\w?\d*[.,]\d+\s*\w*|[-+]?inf", re.IGNORECASE)  # Such as >2 or 0.61s.
 _UNIT = re.compile(r"\([^,']+\)|\[[^,']+\]|[-=:+ ]*|[mμu]?s|sec|seconds|[cm]?m|rad|deg|°|Nm?|m?V|Hz|%")
 
 
@@ -58,7 +60,7 @@ def _is_of_units(row: Row, body: list[Row]) -> bool:
         if cells.label(text) in cells.MISSING or text == "1":
             continue
         under = [cells.plain(each[index]) for each in body if index < len(each) and each[index].strip()]
-        if text in under or text in cells.UNKNOWN or cells.ERROR.fullmatch(text):
+        if text in under or text in cells.UNKNOWN or cells.ERROR.fullmatch(text) or _DAMAGED_NUMBER.fullmatch(text):
             return False
         has_words |= 2 * sum(map(cells.is_a_value, under)) > len(under)
     return has_words
@@ -165,4 +167,21 @@ def layout_of(lines: list[str], wanted: Sequence[str]) -> tuple[str, Header, lis
             choices.append((separator, header, body))
     if not choices:
         raise no_header()
-    return max(choices, key=lambda choice: choice[1].found)
+    best = max(choices, key=lambda choice: choice[1].found)
+    if best[0] == "," and best[1].at is None:
+        for separator, header, body in choices:
+            if separator in (SPACES, NONE) and _has_decimal_commas(header, body, wanted):
+                if separator == NONE:
+                    raise BadInput(
+                        f"with no header, a line such as '{body[0][0].strip()}' may be one number with a decimal "
+                        "comma, or two columns. Add a header, or use decimal points."
+                    )
+                return separator, header, body
+    return best
+
+
+def _has_decimal_commas(header: Header, body: list[Row], wanted: Sequence[str]) -> bool:
+    """Whether a table that is not parted at its commas has the wanted columns, and all its commas within numbers."""
+    with_commas = (cell.strip() for row in body for cell in row if "," in cell)
+    has_the_columns = all(int(name) <= len(header.names) for name in wanted if is_a_position(name))
+    return has_the_columns and all(map(_DECIMAL_COMMA.fullmatch, with_commas))

@@ -16,6 +16,7 @@ from fpdolfinx.recordings.numbers import Numbers
 from fpdolfinx.recordings.table import Table
 from fpdolfinx.wording import option, shorten
 
+EXACT = 2.0**53  # From here on, neighbouring whole numbers are the same in floating point.
 _COLUMN = rf"`[^`]+`|(?<![\w.]){NAME}(?:\.[\w.]*)?"
 _TEXT = r""""[^"]*"|'[^']*'"""
 _PART = re.compile(rf"({_COLUMN})\s*(==|!=)\s*({_TEXT})|({_TEXT})\s*(==|!=)\s*({_COLUMN})|({_COLUMN})")
@@ -48,6 +49,9 @@ def condition_from(text: str) -> Condition:
         tree = tree_of(_PART.sub(as_a_name, str(text)))
         if not ex.is_condition(tree) or ex.has(tree, "past"):
             raise BadInput(f'"{shorten(text)}" is not a condition; compare a column, as in "rt > 0.1".')
+        for node in (node for node in ex.walk(tree) if node.op in ("==", "!=")):
+            if any(side.op == "number" and abs(side.value) >= EXACT for side in node.args):
+                raise BadInput("a number of 16 digits or more cannot be told from its neighbours. Put it in quotes.")
     return Condition(tree, {name: terms.get(name, (name, None)) for name in ex.names(tree)})
 
 

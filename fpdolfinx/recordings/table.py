@@ -16,6 +16,8 @@ from fpdolfinx.recordings.numbers import Numbers, Style, numbers_in, seconds_in,
 from fpdolfinx.wording import shorten, suggest
 
 MAX_ROWS = 50_000_000
+DAY = 86_400.0
+AROUND_MIDNIGHT = 7200.0  # A clock that falls back by a day, to within so many seconds, has passed midnight.
 
 
 def require_few(rows: int) -> None:
@@ -99,7 +101,9 @@ class Table:
         if isinstance(column, Texts):
             first = cells.tidy(column.at(0))
             if ":" in first or first.endswith(" sec"):
-                return self._finite(seconds_in(column), name, remedy)
+                seconds = self._finite(seconds_in(column), name, remedy)
+                is_midnight = np.abs(np.diff(seconds, prepend=seconds[0]) + DAY) < AROUND_MIDNIGHT
+                return np.asarray(seconds + DAY * np.cumsum(is_midnight))
         return self.numbers(name, remedy)
 
     def readable_labels(self, name: str) -> tuple[Array, list[str]]:

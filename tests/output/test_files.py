@@ -88,6 +88,15 @@ def test_results_stored_by_any_release_open_whole(folder):
         assert np.trapezoid(p * (x - result.mean["x"]) ** 2, x) == pytest.approx(result.std["x"] ** 2, rel=5e-3)
 
 
+def test_a_result_leaves_the_files_that_it_was_made_from():
+    MAKERS["trials"]().save("out", pictures=False)
+    trials = Path("out/trials.csv").read_bytes()
+    fp.fit("decision", "out/trials.csv", durations="duration", exits="exit").save("out", pictures=False)
+    fp.passage("out/fitted.toml").save("out", pictures=False)
+    assert Path("out/trials.csv").read_bytes() == trials
+    assert fp.load("out/fitted.toml").state == ("x",)
+
+
 def test_a_new_result_replaces_only_our_own_files(two):
     two[0].save("out")
     Path("out/notes.txt").write_text("mine")

@@ -82,6 +82,8 @@ def test_each_kind_reads_as_a_clean_file(kind):
         (KISTLER, "2"),
         ("  1  0.5\n  2  1.25\n  3  0.75\n", "2"),
         ("0.5\n1.25\n0.75\n", "1"),
+        ("0,5 1\n1,25 0\n0,75 1\n", "1"),
+        ("1,0.5\n0,1.25\n1,0.75\n", "2"),
         ("n,rt\n1,0.5\n2,1.25\n3,0.75\n", "2"),
         ("x,x*(1 + v),'-x\n1,2,0.5\n1,2,1.25\n1,2,0.75\n", "-x"),
         ('"past(x, 0.1)","past(x, 0.2)"\n1,0.5\n1,1.25\n1,0.75\n', "past(x, 0.2)"),
@@ -98,6 +100,7 @@ def test_columns_by_heading_number_or_expression(content, name):
         ("n;rt\n1;1.934\n2;482\n", "row 2.*ambiguous"),
         ("n;rt\n1;0,5\n2;1.934\n", "row 3.*ambiguous"),
         ("n,rt\n1,0.5\n2\n3,0.6\n", "row 3.*fewer cells"),
+        ("rt\n>2\n0.5\n0.6\n", "row 2.*not a number"),
         ("count rt m\n1 0.5 1\n2 1\n3 0.6 1\n", "row 3.*fewer cells"),
         ('w,rt\n"a,0.5\nb",0.6\n', "quotation mark opens in row 2"),
         ('n,rt\n1,"[0.5, 0.6]"\n2,0.5\n', "row 2.*list"),
@@ -128,6 +131,24 @@ def test_a_data_frame_may_hold_anything_in_other_columns():
     assert table.numbers("rt").tolist() == RT
     assert labels_of(table, "ok") == ["true", "", "false"]
     assert labels_of(table, "id") == ["1", "2", ""]
+
+
+def test_a_comma_with_no_header_is_not_taken_to_part_one_number():
+    with pytest.raises(fp.BadInput, match="decimal comma"):
+        table_of("2,1038\n1,5\n1,75\n", "1")
+    assert table_of("512,1\n734,0\n", "1", "2").numbers("1").tolist() == [512, 734]
+
+
+def test_numbers_too_long_to_tell_apart_are_compared_as_text():
+    table = table_of("rt,id\n0.5,20240101123456789\n0.6,20240101123456788\n", "rt", "id")
+    assert selected(table, "id == '20240101123456789'").numbers("rt").tolist() == [0.5]
+    with pytest.raises(fp.BadInput, match="quotes"):
+        selected(table, "id == 20240101123456789")
+
+
+def test_a_clock_goes_on_past_midnight():
+    table = table_of("t,x\n23:59:59.5,1\n00:00:00.0,2\n00:00:00.5,3\n", "t")
+    assert np.diff(table.times("t", "")).tolist() == [0.5, 0.5]
 
 
 def records_of(data, clock=None, model=None):

@@ -9,7 +9,6 @@ import numpy as np
 
 from fpdolfinx.errors import BadInput
 from fpdolfinx.model.model import Model
-from fpdolfinx.model.parser import canonical
 from fpdolfinx.model.scope import Scope
 from fpdolfinx.questions.fit.search import Search
 from fpdolfinx.questions.fit.uncertainty import Estimate
