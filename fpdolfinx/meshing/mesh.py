@@ -17,7 +17,7 @@ from fpdolfinx.geometry.tags import CUT, SEAM
 from fpdolfinx.meshing import reference
 from fpdolfinx.meshing.walking import walk
 
-WALKING = 40  # With so many points for each cell, a walk is quicker than a search of the tree.
+WALKING = 25  # With so many points for each cell, a walk is quicker than a search of the tree.
 MATCH = 1e-11  # Two facets face each other across a seam if they are in line to this share of the mesh's extent.
 ALL = slice(None)
 type Cells = Array | slice

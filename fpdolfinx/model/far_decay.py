@@ -10,7 +10,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from fpdolfinx.arrays import Array
 from fpdolfinx.model import expression as ex
@@ -91,6 +90,8 @@ def _at(dynamics: Dynamics, x: Array, scale: float, nodes: int, *, upper: bool) 
         return FarDecay(upper, 0.0, 0.0)
     if best in (0, len(slopes) - 1):
         return None
+    from scipy.optimize import minimize_scalar  # It is slow to load, and few models need it.
+
     found = minimize_scalar(eigenvalue, bounds=slopes[[best - 1, best + 1]], options={"xatol": 1e-9 * slopes[best]})
     step = 1e-3 * found.x
     curvature = (eigenvalue(found.x - step) - 2 * found.fun + eigenvalue(found.x + step)) / step**2

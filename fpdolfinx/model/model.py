@@ -5,6 +5,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -173,6 +174,10 @@ class Model:
         return from_tables, (to_tables(self, strict=False), self.name)
 
     def _scope(self) -> Scope:
+        return self._unused_scope.afresh()
+
+    @cached_property
+    def _unused_scope(self) -> Scope:
         return Scope(self.state, self.parameters)
 
     def _repr_html_(self) -> str:

@@ -115,6 +115,13 @@ class Scope:
                     values[name] = constant(formula, values)
         return {name: values[name] for name in self._formulas}
 
+    def afresh(self) -> "Scope":
+        """A copy that remembers no parameter as used."""
+        scope = copy.copy(self)
+        scope._used = set()
+        scope.values = dict(self.values)
+        return scope
+
     def changed(self, changes: Mapping[str, float]) -> "Scope":
         """The same names, with some parameters replaced by these numbers."""
         scope = copy.copy(self)

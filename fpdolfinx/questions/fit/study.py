@@ -106,7 +106,7 @@ def _shared_values(tables: list[Table], columns: list[dict[str, str]]) -> dict[s
 
 def _settings(data: Data, tables: list[Table], measured: list[str]) -> Settings:
     set_by: dict[str, str] = {}
-    nearly = {}
+    nearly: dict[str, str] = {}
     columns = [data.parameter_columns(table, measured) for table in tables]
     for table, own in zip(tables, columns, strict=True):
         set_by |= own
