@@ -106,7 +106,7 @@ def where_they_land(
         if not cut and (worst := np.where(is_outside, weights, 0)).max() > IMPOSSIBLE:
             row = int(worst.argmax())
             jump = next(jump for jump, _ in recorder.jumps if jump.draws)
-            raise lands_outside(dynamics, jump, x[first][owner[row]], landing.x[row], 0.0)
+            raise lands_outside(dynamics, jump, dynamics.held(x[first][owner[row]]), landing.x[row], 0.0)
         weights = weights * ~(is_outside & cut)
         parts.append(_tests(space, dynamics, Branches(owner, weights, landing), len(first)).tocoo())
         by_owner = sparse.csr_array((weights, (owner, np.arange(len(owner)))), (len(first), len(owner)))
