@@ -85,13 +85,12 @@ class HandedOn:
     is_a_result: bool = False
 
     def loads(self, space: Space, partition: Partition) -> Array:
+        volume = space.mesh.frame.volume
+        if not self.is_a_result:  # A model with a stick wall has one slab, so nothing here is stuck.
+            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)) * volume
         dynamics = partition.dynamics.without_timed_guards()
         x, modes, weights = self.field.stuck()
-        y = dynamics.chart.to_solver(x) if self.is_a_result else x
-        stuck = _at_points(space, dynamics, ex.ZERO, y, modes, weights)
-        volume = space.mesh.frame.volume
-        if not self.is_a_result:
-            return space.load(self.field.on_cells_of(space.mesh, space.points, space.mine)) * volume + stuck
+        stuck = _at_points(space, dynamics, ex.ZERO, dynamics.chart.to_solver(x), modes, weights)
         parts = [_in_cells(self.field.in_mode(mode), mode, space, dynamics) for mode in self.field.modes]
         return _of_mass_one(np.sum(parts, axis=0) + stuck / volume)
 

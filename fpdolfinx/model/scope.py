@@ -232,8 +232,3 @@ class Scope:
         """The values of those parameters, but for any that are random."""
         fixed = self._reached() - self.drawn.keys()
         return {self._spelling[name]: self.values[name] for name in self._needs if name in fixed}
-
-    def draws_in_effect(self) -> dict[DrawKey, Expr]:
-        """The draws of those that are."""
-        reached = self._reached()
-        return draws_in(*(value for name, value in self.drawn.items() if name in reached))

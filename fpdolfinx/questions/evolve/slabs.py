@@ -11,7 +11,6 @@ from fpdolfinx.arrays import Array
 from fpdolfinx.fem.starts import HandedOn
 from fpdolfinx.geometry.partition import Partition
 from fpdolfinx.meshing.field import Field
-from fpdolfinx.meshing.wall_cells import stick_walls
 from fpdolfinx.model.timing import placings
 from fpdolfinx.pilot.domain import DomainEstimate
 from fpdolfinx.quantities import Quantity
@@ -46,7 +45,7 @@ def evolve_in_slabs(
         series.append({key: np.array(np.broadcast_arrays(*figure))[:, : len(asked)] for key, figure in figures.items()})
         kept = solution.kept("density", others=("frames", "frame_times"))
         last = Field(solution.mesh, solution.degree, kept["density"][-1] / solution.figures["mass",].value[-1])
-        start = HandedOn(last.apart_from(stick_walls(solution.mesh, partition.dynamics)))
+        start = HandedOn(last)
         kept |= {"density": mass * kept["density"][: len(asked)]}
         kept |= placings(partition.dynamics, density=asked, frames=kept["frame_times"])
         arrays |= {f"{index}/{name}": array for name, array in kept.items()}
